@@ -1,0 +1,73 @@
+"""What the library raises and warns of."""
+
+
+class DataError(ValueError):
+    """Bad input. The message names the column, the cause and the remedy."""
+
+
+class ProgramError(ValueError):
+    """A NumPyro program breaks the engine's contract. The message names the site."""
+
+
+class FitError(RuntimeError):
+    """No start gave a finite likelihood."""
+
+
+class MEMoEWarning(UserWarning):
+    """Base of every warning of this library."""
+
+
+class MissingDataWarning(MEMoEWarning):
+    """Rows with missing values were left out."""
+
+
+class ExtrapolationWarning(MEMoEWarning):
+    """New rows lie outside the range on which a spline was learnt."""
+
+
+class ConvergenceWarning(MEMoEWarning):
+    """The optimiser stopped before its criterion was met."""
+
+
+class IntegrationWarning(MEMoEWarning):
+    """The integral over the random effects is less accurate than asked for."""
+
+
+class LocalOptimumWarning(MEMoEWarning):
+    """Only one start reached the best optimum, so a better one may exist."""
+
+
+class SingularCovarianceWarning(MEMoEWarning):
+    """A random effect has variance 0, or two have correlation 1."""
+
+
+class EmptyExpertWarning(MEMoEWarning):
+    """An expert accounts for too few rows to estimate it."""
+
+
+class DuplicateExpertWarning(MEMoEWarning):
+    """Two experts make the same predictions."""
+
+
+class CollapsedVarianceWarning(MEMoEWarning):
+    """An expert's noise has shrunk towards 0, where the likelihood has no maximum."""
+
+
+class SeparationWarning(MEMoEWarning):
+    """The gate, or a binary or count response, is separated by the covariates."""
+
+
+class SingularInformationWarning(MEMoEWarning):
+    """The data do not identify some parameters; they get no standard error."""
+
+
+class FewSubjectsWarning(MEMoEWarning):
+    """There are too few subjects for sandwich standard errors."""
+
+
+class ApproximationWarning(MEMoEWarning):
+    """The normal approximation to the posterior is poor."""
+
+
+class FailedReplicateWarning(MEMoEWarning):
+    """Some folds or replicates could not be fitted."""
