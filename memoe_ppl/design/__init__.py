@@ -1,0 +1,36 @@
+"""Tables and formulas to arrays. Every check of the user's input is made here."""
+
+from memoe_ppl.design.arrays import Design
+from memoe_ppl.design.encoder import Encoder
+from memoe_ppl.design.formula import Formula, Formulas, parse_formula
+from memoe_ppl.design.learn import learn_design
+from memoe_ppl.design.limits import (
+    MAX_DESIGN_COLUMNS,
+    MAX_EXPERTS,
+    MAX_FORMULA_LENGTH,
+    MAX_RANDOM_TERMS,
+    check_level,
+    check_size,
+)
+from memoe_ppl.design.packing import pack_table, unpack_table
+from memoe_ppl.design.subjects import match_ids
+from memoe_ppl.design.tables import as_table
+
+__all__ = [
+    "MAX_DESIGN_COLUMNS",
+    "MAX_EXPERTS",
+    "MAX_FORMULA_LENGTH",
+    "MAX_RANDOM_TERMS",
+    "Design",
+    "Encoder",
+    "Formula",
+    "Formulas",
+    "as_table",
+    "check_level",
+    "check_size",
+    "learn_design",
+    "match_ids",
+    "pack_table",
+    "parse_formula",
+    "unpack_table",
+]

@@ -1,0 +1,76 @@
+"""The arrays that a table becomes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from memoe_ppl.design.checks import per_subject
+from memoe_ppl.design.formula import PARTS, Formulas
+from memoe_ppl.design.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The n usable rows of a table, in its order, for S subjects.
+
+    Attributes
+    ----------
+    y, offset
+        [n]. `y` is NaN where it was not given; `offset` is 0 without an offset term.
+    x, z, gate, covariates
+        [n, p], [n, q], [n, g] and [n, c]. `gate` may be the same array as `x`.
+    w, weights
+        [S, d] and [S].
+    subject
+        [n] positions in `subject_ids`.
+    subject_ids
+        The user's ids, sorted, then None for each row that has no id. A model without a subject
+        column has the row positions here in training, and None for new rows.
+    rows, index
+        [n] positions in the input, and the whole input's index.
+    dropped
+        The number of missing values in each needed column that has any.
+    table
+        A private copy of the usable rows and the columns read, with text as categoricals.
+    """
+
+    y: np.ndarray
+    x: np.ndarray
+    z: np.ndarray
+    gate: np.ndarray
+    covariates: np.ndarray
+    offset: np.ndarray
+    w: np.ndarray
+    weights: np.ndarray
+    subject: np.ndarray
+    subject_ids: pd.Index
+    rows: np.ndarray
+    index: pd.Index
+    dropped: dict[str, int]
+    table: pd.DataFrame
+
+
+def build_matrices(
+    formulas: Formulas,
+    layouts: dict[str, Layout],
+    coded: dict[str, np.ndarray],
+    subject: np.ndarray,
+    ids: pd.Index,
+) -> dict[str, np.ndarray]:
+    """Build the fields of a Design named in `PARTS`; those not in `layouts` get no columns."""
+    n_rows = len(subject)
+    built = {layout: layout.build(coded, n_rows) for layout in dict.fromkeys(layouts.values())}
+    out = {p: built[layouts[p]] if p in layouts else np.empty((n_rows, 0)) for p in PARTS}
+    names = {p: layouts[p].names if p in layouts else () for p in PARTS}
+    if formulas.gate_per_subject:
+        per_subject(out["gate"], names["gate"], subject, ids, "a gate that labels whole subjects")
+    out["w"] = per_subject(out["w"], names["w"], subject, ids, "random_mean")
+    out["offset"] = out["offset"].sum(axis=1)
+    return out
+
+
+def describe_missing(dropped: dict[str, int], n_kept: int, n_rows: int) -> str:
+    """Say how many rows are incomplete, with the count by column."""
+    counts = ", ".join(f"{name}: {n:,}" for name, n in dropped.items())
+    return f"{n_rows - n_kept:,} of {n_rows:,} rows have missing values ({counts})"

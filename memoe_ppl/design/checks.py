@@ -1,0 +1,110 @@
+"""Checks on finished arrays: rank, constancy within subjects, and the response."""
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+
+from memoe_ppl.design.messages import count, listing
+from memoe_ppl.design.subjects import first_rows
+from memoe_ppl.errors import DataError
+
+_ROUNDING = 1e-13  # relative to a column's size: what float64 arithmetic leaves behind
+_ALIASED = 1e-7  # relative to a column's spread: the tolerance of R's lm()
+_CHUNK = 8192
+
+
+def check_rank(matrix: np.ndarray, names: tuple[str, ...], role: str, unit: str = "row") -> None:
+    """Refuse constant or collinear columns, whatever their units and offsets."""
+    n_rows, n_columns = matrix.shape
+    if n_columns > n_rows:
+        raise DataError(
+            f"There are more parameters than {unit}s: {n_columns} columns in {role} for "
+            f"{count(n_rows, f'usable {unit}')}. Use fewer terms."
+        )
+    if n_columns == 0:
+        return
+    r, spread = _unit_triangle(matrix)
+    for j, name in enumerate(names):
+        coefficients = solve_triangular(r[:j, :j], r[:j, j]) if j else np.zeros(0)
+        noise = _ROUNDING * (1 + np.abs(coefficients).sum())
+        if abs(r[j, j]) > max(noise, _ALIASED * spread[j]):
+            continue
+        if spread[j] <= 10 * _ROUNDING:
+            raise DataError(
+                f"The column {name!r} of {role} is constant: it is {matrix[0, j]:g} in every "
+                f"usable {unit}. Remove the term, or merge factor levels that have no rows."
+            )
+        share = np.abs(coefficients)
+        partners = [names[i] for i in np.flatnonzero(share > 1e-6 * min(spread[j], share.max()))]
+        raise DataError(
+            f"The column {name!r} of {role} is collinear with {listing(partners, 10)}. "
+            + _collinearity_remedy(name)
+        )
+
+
+def _unit_triangle(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R of the QR of the columns at unit length, and each one's length about its mean."""
+    chunks = [matrix[start : start + _CHUNK] for start in range(0, len(matrix), _CHUNK)]
+    size = np.max([np.abs(chunk).max(axis=0) for chunk in chunks], axis=0)
+    size[size == 0] = 1
+    # With a column of ones first, the rows of R below the first hold the centred columns.
+    r = np.zeros((0, matrix.shape[1] + 1))
+    for chunk in chunks:
+        block = np.column_stack([np.ones(len(chunk)), chunk / size])
+        r = np.linalg.qr(np.vstack([r, block]), mode="r")
+    length = np.linalg.norm(r[:, 1:], axis=0)
+    unit = r[:, 1:] / np.where(length > 0, length, 1)
+    return np.linalg.qr(unit, mode="r"), np.linalg.norm(unit[1:], axis=0)
+
+
+def _collinearity_remedy(name: str) -> str:
+    if name.startswith(("cr(", "cs(", "cc(")) and "constraints" not in name:
+        return "This spline includes a constant: add constraints='center' to it."
+    if name.startswith(("bs(", "cr(", "cs(", "cc(")):
+        return "Lower the spline's df, or remove the terms that it already covers."
+    if "**" in name:
+        return "Remove one of them, or centre the column before taking powers."
+    return "Remove one of them from the formula."
+
+
+def per_subject(
+    matrix: np.ndarray, names: tuple[str, ...], subject: np.ndarray, ids: pd.Index, role: str
+) -> np.ndarray:
+    """Return one row a subject [S, d], refusing a column that varies within one."""
+    if matrix.size == 0:
+        return np.empty((len(ids), matrix.shape[1]))
+    reduced = matrix[first_rows(subject, len(ids))]
+    for name, column, first in zip(names, matrix.T, reduced.T, strict=True):
+        varies = np.abs(column - first[subject]) > _ROUNDING * np.abs(column).max()
+        if varies.any():
+            culprits = ids[np.unique(subject[varies])]
+            raise DataError(
+                f"{name!r} varies within {count(len(culprits), 'subject')} "
+                f"({listing(culprits, 3)}), but {role} must be constant within a subject. "
+                "Use one value a subject, such as its baseline value."
+            )
+    return reduced
+
+
+def check_response(y: np.ndarray, name: str, kind: str) -> None:
+    """Refuse values that a count or binary response cannot take."""
+    if kind == "count" and (bad := (y < 0) | (y != np.floor(y))).any():
+        raise DataError(
+            f"The response {name!r} must hold counts (non-negative integers), but has "
+            f"{listing(np.unique(y[bad]), 3)}. For a rate, model the count with "
+            "+ offset(log(exposure))."
+        )
+    if kind == "binary" and (bad := (y != 0) & (y != 1)).any():
+        raise DataError(
+            f"The response {name!r} must be binary (0 or 1, or boolean), but has "
+            f"{listing(np.unique(y[bad]), 3)}. Recode it, as in I({name} == {y.max():g})."
+        )
+
+
+def check_varies(y: np.ndarray, name: str) -> None:
+    """Refuse a constant response."""
+    if np.ptp(y) <= 1e-15 * np.abs(y).max():
+        raise DataError(
+            f"The response {name!r} is constant: it is {y[0]:g} in every usable row. "
+            "Check that it is the right column."
+        )

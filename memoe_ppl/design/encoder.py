@@ -1,0 +1,190 @@
+"""Encode new rows as the training rows were encoded."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from memoe_ppl.design.arrays import Design, build_matrices, describe_missing
+from memoe_ppl.design.checks import check_response
+from memoe_ppl.design.columns import Columns, read_columns
+from memoe_ppl.design.evaluate import Evaluator
+from memoe_ppl.design.expressions import Expression
+from memoe_ppl.design.factors import apply_coding
+from memoe_ppl.design.formula import PARTS, Formulas, factors_of, response_of
+from memoe_ppl.design.layout import Layout, lay_out
+from memoe_ppl.design.learnt import Learnt, conform, single_number
+from memoe_ppl.design.limits import check_choice
+from memoe_ppl.design.messages import warn
+from memoe_ppl.design.stored import dump_encoder, load_encoder
+from memoe_ppl.design.subjects import number_subjects
+from memoe_ppl.design.tables import as_table, has_column, refuse_near_miss
+from memoe_ppl.design.weights import row_weights
+from memoe_ppl.errors import MissingDataWarning
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """A model's formulas with the levels and transforms learnt by `learn_design`.
+
+    Attributes
+    ----------
+    formulas
+        The model's formulas.
+    subject_ids
+        The ids of the subjects that had a usable training row.
+    """
+
+    formulas: Formulas
+    subject_ids: pd.Index = field(repr=False)
+    _learnt: Learnt = field(repr=False)
+
+    @cached_property
+    def _layouts(self) -> dict[str, Layout]:
+        return lay_out(self.formulas, self._learnt.codings)
+
+    @property
+    def response_name(self) -> str:
+        """The left side of the formula, such as ``"log(y)"``."""
+        return response_of(self.formulas).text
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of the columns of x."""
+        return self._layouts["x"].names
+
+    @property
+    def random_terms(self) -> tuple[str, ...]:
+        """The names of the columns of z."""
+        return self._layouts["z"].names
+
+    @property
+    def gate_terms(self) -> tuple[str, ...]:
+        """The names of the gate's columns."""
+        return self._layouts["gate"].names
+
+    @property
+    def mean_terms(self) -> tuple[str, ...]:
+        """The names of the columns of w."""
+        return self._layouts["w"].names
+
+    @property
+    def covariate_terms(self) -> tuple[str, ...]:
+        """The names of the extra columns."""
+        return self._layouts["covariates"].names
+
+    def encode(
+        self,
+        data: Any,
+        *,
+        response: Literal["ignore", "optional", "require"] = "ignore",
+        parts: Iterable[str] | None = None,
+    ) -> Design:
+        """Turn new rows into arrays.
+
+        Rows with a missing covariate are left out; `Design.rows` says which remain. A row with
+        no id, or in a table with no id column, is a new subject of its own, with None as its id.
+
+        Parameters
+        ----------
+        data
+            Anything that `as_table` accepts.
+        response
+            "ignore" gives NaN for y, and "optional" gives NaN where it is absent. "require"
+            leaves out rows without it, warns of all rows left out, and reads the training's
+            weights column if the table has it. Otherwise the weights are 1.
+        parts
+            Which of "x", "z", "gate", "w", "covariates" and "offset" to build; by default all.
+            The others have no columns, and what only they use need not be in the table.
+        """
+        check_choice("response", response, ("ignore", "optional", "require"))
+        wanted = PARTS if parts is None else tuple(parts)
+        for part in wanted:
+            check_choice("parts", part, PARTS)
+        frame, factors = as_table(data), factors_of(self.formulas, wanted)
+        inputs = [name for factor in factors for name in factor.columns]
+        needed = inputs + response_of(self.formulas).columns * (response == "require")
+        extras = self._optional_columns(frame, response)
+        columns = read_columns(frame, needed + extras, self.formulas.subject_column)
+        rows, dropped = np.flatnonzero(columns.complete(needed)), columns.counts(needed)
+        if dropped and response == "require":
+            summary = describe_missing(dropped, len(rows), len(frame))
+            warn(f"{summary} and were dropped.", MissingDataWarning)
+
+        subject, ids = self._subjects(columns, rows)
+        coded = self._code(factors, columns, rows, frame.index)
+        layouts = {part: self._layouts[part] for part in wanted}
+        weights, name = np.ones(len(ids)), self._learnt.weights_column
+        if response == "require" and name is not None and name in extras:
+            weights = row_weights(columns.with_nan(name, rows), subject, ids, name)
+        return Design(
+            y=self._response(columns, rows, frame.index, response),
+            **build_matrices(self.formulas, layouts, coded, subject, ids),
+            weights=weights,
+            subject=subject,
+            subject_ids=ids,
+            rows=rows,
+            index=frame.index.copy(),
+            dropped=dropped,
+            table=columns.frame(rows, frame.index[rows]),
+        )
+
+    def to_json(self) -> str:
+        """Write the encoder as JSON text."""
+        return dump_encoder(self.formulas, self.subject_ids, self._learnt)
+
+    @classmethod
+    def from_json(cls, text: str) -> "Encoder":
+        """Read what `to_json` wrote. Neither this nor using the result runs code from `text`."""
+        return cls(*load_encoder(text))
+
+    def _optional_columns(self, frame: pd.DataFrame, response: str) -> list[str]:
+        names = [self.formulas.subject_column]
+        if response == "optional":
+            names += response_of(self.formulas).columns
+        if response == "require":
+            names.append(self._learnt.weights_column)
+        present = []
+        for name in filter(None, names):
+            if has_column(frame, name):
+                present.append(name)
+            else:
+                refuse_near_miss(frame, name, others=self._learnt.kinds)
+        return present
+
+    def _subjects(self, columns: Columns, rows: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+        name = self.formulas.subject_column
+        if name is None or name not in columns.values:
+            return np.arange(len(rows)), pd.Index([None] * len(rows), dtype=object, name=name)
+        return number_subjects(columns.values[name][rows], columns.missing[name][rows], name)
+
+    def _evaluator(
+        self, factors: list[Expression], columns: Columns, rows: np.ndarray, index: pd.Index
+    ) -> Evaluator:
+        values = columns.take(dict.fromkeys(c for f in factors for c in f.columns), rows)
+        values = {name: conform(name, v, self._learnt.kinds[name]) for name, v in values.items()}
+        return Evaluator(values, index[rows], self._learnt.states)
+
+    def _code(
+        self, factors: list[Expression], columns: Columns, rows: np.ndarray, index: pd.Index
+    ) -> dict[str, np.ndarray]:
+        if len(rows) == 0:
+            return {}
+        evaluator, codings = self._evaluator(factors, columns, rows, index), self._learnt.codings
+        return {f.text: apply_coding(f, codings[f.text], evaluator.value(f)) for f in factors}
+
+    def _response(
+        self, columns: Columns, rows: np.ndarray, index: pd.Index, response: str
+    ) -> np.ndarray:
+        outcome, y = response_of(self.formulas), np.full(len(rows), np.nan)
+        if response == "ignore" or not set(outcome.columns) <= set(columns.values):
+            return y
+        given = columns.complete(outcome.columns)[rows]
+        if given.any():
+            evaluator = self._evaluator([outcome], columns, rows[given], index)
+            y[given] = single_number(outcome, evaluator, "response")
+            check_response(y[given], outcome.text, self._learnt.response)
+        return y

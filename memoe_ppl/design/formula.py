@@ -1,0 +1,229 @@
+"""lme4-style formulas, checked without any data."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+from memoe_ppl.design.expressions import Expression, parse_expression
+from memoe_ppl.design.limits import MAX_RANDOM_TERMS
+from memoe_ppl.design.messages import listing, show
+from memoe_ppl.design.syntax import NAME, check_text, inside, outline, split
+from memoe_ppl.design.terms import Term, is_factor, parse_factor, parse_terms, signed_pieces
+from memoe_ppl.errors import DataError
+
+PARTS = ("x", "z", "gate", "w", "covariates", "offset")
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The pieces of `response ~ fixed + offset(offset) + (random | subject)`.
+
+    `correlated` is False for `||`, which asks for a diagonal covariance.
+    """
+
+    response: str
+    fixed: str
+    random: str | None = None
+    subject: str | None = None
+    correlated: bool = True
+    offset: str | None = None
+
+
+def parse_formula(text: str) -> Formula:
+    """Split an lme4-style formula into its pieces.
+
+    Parameters
+    ----------
+    text
+        For example ``"y ~ t + age + (1 + t | id)"``.
+
+    Raises
+    ------
+    DataError
+        For bad syntax, a function that is not allowed, or more than one grouping factor.
+    """
+    return _parse(check_text(text, "The formula"))
+
+
+@lru_cache(maxsize=512)
+def _parse(text: str) -> Formula:
+    sides = split(text, "~")
+    if len(sides) != 3 or not sides[0]:
+        raise DataError(f"{show(text)} needs a response and one '~', as in 'y ~ t + (1 | id)'.")
+    response, _, right = sides
+    if not is_factor(response):
+        raise DataError(
+            f"The response {show(response)} must be one column. Put arithmetic inside I(), "
+            "and a name with spaces or symbols in `backticks`."
+        )
+    parse_factor(response)
+    fixed, bars, offsets = _sort_pieces(right)
+    parse_terms(fixed)
+    offset = " + ".join(f"({o})" if len(offsets) > 1 else o for o in offsets) or None
+    if offset is not None:
+        parse_expression(offset)
+    random, subject, correlated = _merge_bars(bars) if bars else (None, None, True)
+    return Formula(response, fixed, random, subject, correlated, offset)
+
+
+def _sort_pieces(right: str) -> tuple[str, list[list[str]], list[str]]:
+    """Separate fixed terms, bar terms and offsets."""
+    fixed, bars, offsets = [], [], []
+    for sign, piece in signed_pieces(right):
+        bar = split(inside(piece) or "", r"\|\|?")
+        offset = inside(piece, "offset")
+        if len(bar) == 1 and not offset:
+            fixed.append(f"{sign} {piece}")
+        elif sign == "-" or len(bar) > 3:
+            raise DataError(
+                f"Cannot read '{sign} {piece}'. Add a random term as + (1 + t | id), "
+                "and an offset as + offset(column)."
+            )
+        elif offset:
+            offsets.append(offset)
+        else:
+            bars.append(bar)
+    return " ".join(fixed).removeprefix("+ ") or "1", bars, offsets
+
+
+def _merge_bars(bars: list[list[str]]) -> tuple[str, str, bool]:
+    subjects = list(dict.fromkeys(_grouping(group) for _, _, group in bars))
+    if len(subjects) > 1:
+        raise DataError(
+            f"Only one grouping factor is supported, but the formula has {listing(subjects)}. "
+            "Keep the subject's, and enter the other as a fixed term with C()."
+        )
+    random, bar, _ = bars[0]
+    if len(bars) > 1:
+        random, bar = _join_independent([terms for terms, _, _ in bars]), "||"
+    n_terms = len(parse_terms(random))
+    if not 1 <= n_terms <= MAX_RANDOM_TERMS:
+        raise DataError(
+            f"The random part {show(random)} has {n_terms} random terms; it needs at least 1, "
+            f"and the limit is {MAX_RANDOM_TERMS}."
+        )
+    return random, subjects[0], bar == "|"
+
+
+def _grouping(text: str) -> str:
+    if re.fullmatch(f"`[^`]+`|{NAME}", text):
+        return text.strip("`")
+    if re.search("[/:+*]|%in%", outline(text)):
+        raise DataError(
+            f"Nested or crossed grouping factors, as in {show(text)}, are not supported. Group by "
+            "one column that identifies the subject, and enter the other as a fixed term with C()."
+        )
+    raise DataError(
+        f"After the bar comes the name of the subject column, not {show(text)}. "
+        "Put a name with spaces or symbols in `backticks`."
+    )
+
+
+def _join_independent(parts: list[str]) -> str:
+    """Rewrite `(1 | id) + (0 + t | id)` as the terms of `(1 + t || id)`."""
+    terms = [parse_terms(part) for part in parts]
+    pieces = [[p for _, p in signed_pieces(part) if p not in ("0", "1")] for part in parts]
+    slopes = [piece for part in pieces for piece in part]
+    joined = " + ".join(["1" if ((),) in terms else "0", *slopes])
+    if any(len(part) != 1 for part in terms) or len(parse_terms(joined)) != len(parts):
+        raise DataError(
+            "With several bar terms each must hold one term of its own, as in "
+            "(1 | id) + (0 + t | id). Write (1 + t | id) for correlated random effects, "
+            "or (1 + t || id) for independent ones."
+        )
+    return joined
+
+
+def _one_sided(text: str, role: str) -> tuple[Term, ...]:
+    sides = split(check_text(text, role), "~")
+    if len(sides) > 3 or (len(sides) == 3 and sides[0]):
+        raise DataError(f"{role} takes no response: write '~ {sides[-1]}', not {show(text)}.")
+    return parse_terms(sides[-1])
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """Every formula of a model, validated on construction.
+
+    Parameters
+    ----------
+    mean
+        The lme4-style formula that gives y, x, z, the offset and the subject column.
+    gate
+        One-sided formula of the gate. None means the experts' fixed terms.
+    random_mean
+        One-sided formula of w, constant within a subject. None gives no columns.
+    covariates
+        One-sided formula of extra columns for a user-written program; no intercept is kept.
+    subject
+        The id column, when `mean` has no bar term. With neither, each row is a subject.
+    gate_per_subject
+        Whether the gate's columns must be constant within a subject.
+    """
+
+    mean: str
+    gate: str | None = None
+    random_mean: str | None = None
+    covariates: str | None = None
+    subject: str | None = None
+    gate_per_subject: bool = False
+
+    def __post_init__(self) -> None:
+        grouping = self.parsed.subject
+        if self.subject is not None and not isinstance(self.subject, str):
+            raise DataError(f"subject must be the name of a column, not {show(self.subject)}.")
+        if grouping is not None and self.subject not in (None, grouping):
+            raise DataError(
+                f"subject={self.subject!r} conflicts with the formula, which groups by "
+                f"{grouping!r}. Leave subject out."
+            )
+        terms = part_terms(self)
+        if terms["w"] and grouping is None:
+            raise DataError("random_mean needs random effects: add a term such as (1 | id).")
+        outcome = response_of(self).columns
+        for part in ("x", "z", "gate", "w"):
+            if any(factor.columns == outcome for term in terms[part] for factor in term):
+                raise DataError(
+                    f"The response {listing(outcome)} is also used as a covariate. Remove it; "
+                    "a baseline or lagged value needs a column of its own."
+                )
+
+    @property
+    def parsed(self) -> Formula:
+        """The pieces of `mean`."""
+        return parse_formula(self.mean)
+
+    @property
+    def subject_column(self) -> str | None:
+        """The id column, from the bar term or from `subject`."""
+        return self.parsed.subject or self.subject
+
+
+def response_of(formulas: Formulas) -> Expression:
+    """The left side of the main formula."""
+    return parse_factor(formulas.parsed.response)
+
+
+def part_terms(formulas: Formulas) -> dict[str, tuple[Term, ...]]:
+    """The terms of each of `PARTS`."""
+    parsed = formulas.parsed
+    fixed = parse_terms(parsed.fixed)
+
+    def optional(role: str, default: tuple[Term, ...] = ()) -> tuple[Term, ...]:
+        text = getattr(formulas, role)
+        return default if text is None else _one_sided(text, role)
+
+    return {
+        "x": fixed,
+        "z": parse_terms(parsed.random) if parsed.random else (),
+        "gate": optional("gate", fixed),
+        "w": optional("random_mean"),
+        "covariates": optional("covariates"),
+        "offset": ((parse_expression(parsed.offset),),) if parsed.offset else (),
+    }
+
+
+def factors_of(formulas: Formulas, parts: tuple[str, ...] = PARTS) -> list[Expression]:
+    """The distinct factors that the given parts use."""
+    terms = part_terms(formulas)
+    return list(dict.fromkeys(f for part in parts for term in terms[part] for f in term))

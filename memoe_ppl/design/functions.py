@@ -1,0 +1,82 @@
+"""The allow-list: every function and operator that a formula may use."""
+
+import ast
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from formulaic.transforms import TRANSFORMS
+
+_UNARY = "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign floor ceil sin cos tan tanh"
+
+#: Functions of one row at a time, with their number of arguments.
+ELEMENTWISE: dict[str, tuple[Callable[..., Any], int]] = {
+    **{prefix + name: (getattr(np, name), 1) for name in _UNARY.split() for prefix in ("", "np.")},
+    **{f"np.{name}": (getattr(np, name), 1) for name in ("arcsin", "arctan", "arcsinh", "round")},
+    **{f"np.{name}": (getattr(np, name), 2) for name in ("minimum", "maximum", "power")},
+    "np.clip": (np.clip, 3),
+    "np.where": (lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test, a, b)), 3),
+}
+
+_BOUNDS = ("lower_bound", "upper_bound")
+_CUBIC = ("df", "knots", *_BOUNDS, "constraints")
+
+#: Transforms that learn from the training rows, with the names of their settings in order.
+LEARNT: dict[str, tuple[str, ...]] = {
+    "center": (),
+    "scale": ("center", "scale", "ddof"),
+    "standardize": ("center", "rescale", "ddof"),
+    "poly": ("degree", "raw"),
+    "bs": ("df", "knots", "degree", "include_intercept", *_BOUNDS, "extrapolation"),
+    "cr": _CUBIC,
+    "cs": _CUBIC,
+    "cc": _CUBIC,
+}
+BASES = frozenset({"poly", "bs", "cr", "cs", "cc"})
+
+CONTRASTS: dict[str, Callable[..., Any]] = {
+    **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},  # type: ignore[misc]
+    **{
+        f"contr.{name}": getattr(TRANSFORMS["contr"], name)
+        for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")
+    },
+}
+
+ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+LOGIC: dict[type, Callable[..., Any]] = {
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.Invert: np.logical_not,
+}
+COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+
+#: What to write in place of functions that R's users reach for.
+ALTERNATIVES = {
+    "factor": "Write C(column).",
+    "as.factor": "Write C(column).",
+    "relevel": "Write C(column, Treatment('reference')).",
+    "ns": "For a natural spline write cr(column, df=3, constraints='center').",
+    "ifelse": "Write np.where(test, yes, no).",
+    "pmax": "Write np.maximum(a, b).",
+    "pmin": "Write np.minimum(a, b).",
+    "c": "Write a list as [1, 2].",
+    "offset": "An offset is added as a term of its own, in the main formula only.",
+}

@@ -1,0 +1,124 @@
+"""Lay terms out as the columns of a full-rank matrix, with formulaic's names and order."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from memoe_ppl.design.expressions import Expression
+from memoe_ppl.design.factors import Coding, coded_columns
+from memoe_ppl.design.formula import Formulas, part_terms
+from memoe_ppl.design.limits import MAX_DESIGN_COLUMNS, MAX_RANDOM_TERMS
+from memoe_ppl.design.messages import listing
+from memoe_ppl.design.terms import Term
+from memoe_ppl.errors import DataError
+
+ROLES = {
+    "x": "the fixed terms",
+    "z": "the random terms",
+    "gate": "the gate",
+    "w": "random_mean",
+    "covariates": "covariates",
+    "offset": "the offset",
+}
+
+#: Factors to multiply, each flagged if it is coded by contrasts rather than by all its levels.
+_Block = tuple[tuple[Expression, bool], ...]
+#: A factor's text, and which of its columns: a position, or the value at each level.
+_Source = tuple[str, int | np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The columns of one matrix: each is the product of its sources."""
+
+    names: tuple[str, ...]
+    sources: tuple[tuple[_Source, ...], ...]
+
+    def build(self, coded: dict[str, np.ndarray], n_rows: int) -> np.ndarray:
+        """Fill the matrix [n_rows, columns] from each factor's coded values."""
+        matrix = np.empty((n_rows, len(self.names)))
+        for j, sources in enumerate(self.sources if n_rows else ()):
+            parts = [coded[f][:, k] if isinstance(k, int) else k[coded[f]] for f, k in sources]
+            with np.errstate(all="ignore"):
+                column = math.prod(parts[1:], start=parts[0]) if parts else 1.0
+            if len(parts) > 1 and not np.isfinite(column).all():
+                raise DataError(f"The product {self.names[j]!r} overflows. Rescale its columns.")
+            matrix[:, j] = column
+        return matrix
+
+
+def lay_out(formulas: Formulas, codings: dict[str, Coding]) -> dict[str, Layout]:
+    """Lay out every part. A gate with the experts' terms shares their layout."""
+    terms = part_terms(formulas)
+    layouts: dict[str, Layout] = {}
+    for part, own in terms.items():
+        shared = part == "gate" and own == terms["x"]
+        layouts[part] = layouts["x"] if shared else _layout(part, own, codings)
+    return layouts
+
+
+def _layout(part: str, terms: tuple[Term, ...], codings: dict[str, Coding]) -> Layout:
+    limit = MAX_RANDOM_TERMS if part == "z" else MAX_DESIGN_COLUMNS
+    columns: list[tuple[str, tuple[_Source, ...]]] = []
+    spanned: set[frozenset[tuple[Expression, bool]]] = set()
+    for term in terms:
+        fits = math.prod(codings[factor.text].size for factor in term) <= limit
+        for block in _blocks(term, codings, spanned) if fits else ():
+            if block or part != "covariates":
+                columns += _columns(block, codings)
+        if not fits or len(columns) > limit:
+            raise DataError(
+                f"With {':'.join(factor.text for factor in term)!r}, the columns of {ROLES[part]} "
+                f"pass the limit of {limit}. Use fewer terms, or merge factor levels."
+            )
+    names = tuple(name for name, _ in columns)
+    if len(set(names)) < len(names):
+        twice = {name for name in names if names.count(name) > 1}
+        raise DataError(f"Two columns of {ROLES[part]} are named {listing(twice)}. Rename one.")
+    return Layout(names, tuple(sources for _, sources in columns))
+
+
+def _blocks(
+    term: Term, codings: dict[str, Coding], spanned: set[frozenset[tuple[Expression, bool]]]
+) -> list[_Block]:
+    """Return what `term` adds to the space `spanned` by earlier terms, and record it there.
+
+    All levels of a factor span its contrasts and a constant, so a term spans one block for each
+    way of choosing between the two.
+    """
+    choices = [[(f, True), None] if codings[f.text].levels else [(f, False)] for f in term]
+    blocks = [tuple(filter(None, choice)) for choice in itertools.product(*choices)]
+    new = [block for block in blocks if frozenset(block) not in spanned]
+    spanned.update(map(frozenset, new))
+    return _merge(new)
+
+
+def _merge(blocks: list[_Block]) -> list[_Block]:
+    """Join each pair `b` and `b x contrasts of f` into `b x all levels of f`."""
+    merged: list[_Block] = []
+    for block in sorted(blocks, key=len):
+        for smaller in merged:
+            extra = [item for item in block if item not in smaller]
+            if len(smaller) == len(block) - 1 and len(extra) == 1 and extra[0][1]:
+                joined = tuple((f, reduced and f != extra[0][0]) for f, reduced in block)
+                merged = _merge([other for other in merged if other != smaller] + [joined])
+                break
+        else:
+            merged.append(block)
+    return merged
+
+
+def _columns(
+    block: _Block, codings: dict[str, Coding]
+) -> Iterator[tuple[str, tuple[_Source, ...]]]:
+    options = []
+    for factor, reduced in block:
+        names, matrix = coded_columns(factor, codings[factor.text], reduced)
+        picks = range(len(names)) if matrix is None else matrix.T
+        options.append([(name, (factor.text, k)) for name, k in zip(names, picks, strict=True)])
+    for backwards in itertools.product(*options[::-1]):  # the first factor varies fastest
+        chosen = backwards[::-1]
+        yield ":".join(name for name, _ in chosen) or "Intercept", tuple(s for _, s in chosen)

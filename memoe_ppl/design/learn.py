@@ -1,0 +1,141 @@
+"""Learn a model's encoding from its training table."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from memoe_ppl.design.arrays import Design, build_matrices, describe_missing
+from memoe_ppl.design.checks import check_rank, check_response, check_varies
+from memoe_ppl.design.columns import Columns, check_true_factor, is_labels, read_columns
+from memoe_ppl.design.encoder import Encoder
+from memoe_ppl.design.evaluate import Evaluator
+from memoe_ppl.design.factors import Coding, apply_coding, learn_coding
+from memoe_ppl.design.formula import Formulas, factors_of, response_of
+from memoe_ppl.design.layout import ROLES, Layout, lay_out
+from memoe_ppl.design.learnt import RESPONSES, Learnt, column_kind, single_number
+from memoe_ppl.design.limits import check_choice
+from memoe_ppl.design.messages import warn
+from memoe_ppl.design.subjects import number_subjects
+from memoe_ppl.design.tables import as_table
+from memoe_ppl.design.weights import row_weights, subject_weights
+from memoe_ppl.errors import DataError, MissingDataWarning
+
+
+def learn_design(
+    formulas: Formulas,
+    data: Any,
+    *,
+    missing: Literal["drop", "raise"] = "drop",
+    weights: Any = None,
+    response: Literal["real", "count", "binary"] = "real",
+) -> tuple[Encoder, Design]:
+    """Check a training table and turn it into arrays.
+
+    Parameters
+    ----------
+    formulas
+        The model's formulas.
+    data
+        Anything that `as_table` accepts. It is never changed.
+    missing
+        Whether rows with a missing value in any column used are dropped, with a
+        MissingDataWarning, or refused. They go before any transform is learnt.
+    weights
+        Positive subject weights: a column name, a Series or mapping by subject id, or one value
+        a row.
+    response
+        The values that the response may take.
+
+    Returns
+    -------
+    Encoder
+        Encodes new rows in the same way.
+    Design
+        The training arrays.
+    """
+    check_choice("missing", missing, ("drop", "raise"))
+    check_choice("response", response, RESPONSES)
+    frame = as_table(data)
+    if len(frame) == 0:
+        raise DataError("The data are empty: they have no rows.")
+    outcome, id_column = response_of(formulas), formulas.subject_column
+    weights_column = weights if isinstance(weights, str) else None
+    inputs = [name for factor in [outcome, *factors_of(formulas)] for name in factor.columns]
+    needed = inputs + ([id_column] if id_column else [])
+    columns = read_columns(frame, needed + [weights] * (weights_column is not None), id_column)
+    rows, dropped = _usable_rows(columns, needed, missing)
+    values = columns.take(columns.values, rows)
+    evaluator = Evaluator(values, frame.index[rows], states={})
+
+    y = single_number(outcome, evaluator, "response").copy()
+    check_response(y, outcome.text, response)
+    check_varies(y, outcome.text)
+    codings, coded = _learn_factors(formulas, evaluator, columns.undeclared)
+    layouts = lay_out(formulas, codings)
+
+    subject, ids = np.arange(len(rows)), pd.Index(rows)
+    if id_column:
+        subject, ids = number_subjects(values[id_column], np.zeros(len(rows), bool), id_column)
+    matrices = build_matrices(formulas, layouts, coded, subject, ids)
+    _check_matrices(matrices, layouts)
+    if weights_column is None:
+        by_subject = subject_weights(weights, frame.index, rows, subject, ids)
+    else:
+        by_subject = row_weights(columns.with_nan(weights, rows), subject, ids, weights)
+
+    kinds = {name: column_kind(values[name]) for name in inputs}
+    learnt = Learnt(kinds, evaluator.states, codings, response, weights_column)
+    design = Design(
+        y=y,
+        **matrices,
+        weights=by_subject,
+        subject=subject,
+        subject_ids=ids,
+        rows=rows,
+        index=frame.index.copy(),
+        dropped=dropped,
+        table=pd.DataFrame(values, index=evaluator.index, copy=False),
+    )
+    return Encoder(formulas, ids, learnt), design
+
+
+def _usable_rows(
+    columns: Columns, needed: list[str], missing: str
+) -> tuple[np.ndarray, dict[str, int]]:
+    rows, dropped = np.flatnonzero(columns.complete(needed)), columns.counts(needed)
+    if dropped:
+        summary = describe_missing(dropped, len(rows), columns.n_rows)
+        if len(rows) == 0:
+            raise DataError(f"No rows are left: {summary}. Fill in or leave out those columns.")
+        if missing == "raise":
+            raise DataError(f"{summary}. Fill them in, or pass missing='drop' to leave them out.")
+        warn(f"{summary} and were dropped.", MissingDataWarning)
+    return rows, dropped
+
+
+def _learn_factors(
+    formulas: Formulas, evaluator: Evaluator, undeclared: frozenset[str]
+) -> tuple[dict[str, Coding], dict[str, np.ndarray]]:
+    codings, coded = {}, {}
+    offsets = factors_of(formulas, ("offset",))
+    for factor in factors_of(formulas):
+        is_offset = factor in offsets
+        values = (
+            single_number(factor, evaluator, "offset") if is_offset else evaluator.value(factor)
+        )
+        if is_labels(values) and factor.kind != "C" and factor.columns[0] in undeclared:
+            check_true_factor(factor.columns[0], values.categories.tolist())
+        codings[factor.text] = learn_coding(factor, values)
+        coded[factor.text] = apply_coding(factor, codings[factor.text], values)
+    return codings, coded
+
+
+def _check_matrices(matrices: dict[str, np.ndarray], layouts: dict[str, Layout]) -> None:
+    for part in ("x", "gate"):
+        if not layouts[part].names:
+            raise DataError(f"There are no columns in {ROLES[part]}. Keep at least the intercept.")
+    for part in ("x", "z", "gate", "w"):
+        if part != "gate" or layouts["gate"] is not layouts["x"]:
+            unit = "subject" if part == "w" else "row"
+            check_rank(matrices[part], layouts[part].names, ROLES[part], unit)

@@ -1,0 +1,44 @@
+"""Wording shared by refusals, and warnings that point at the user's own line."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from sys import _getframe
+
+import numpy as np
+
+_PACKAGE = str(Path(__file__).parent.parent / "_")[:-1]
+
+
+def show(value: object) -> str:
+    """Quote a value as the user would type it, cut short if long."""
+    text = repr(value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value)
+    return text if len(text) <= 120 else text[:117] + "..."
+
+
+def listing(values: Iterable[object], most: int = 6) -> str:
+    """Quote the first few values, and count the rest."""
+    items = list(values)
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(show, items[:most])) + rest
+
+
+def suggestion(name: str, choices: Iterable[str]) -> str:
+    """Return " Did you mean ...?" with the closest choice, or nothing."""
+    folded = {choice.strip().casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(name.strip().casefold(), folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def count(n: int, noun: str) -> str:
+    """Write "1 row" or "2 rows"."""
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the first frame outside this package."""
+    frame, level = _getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,85 @@
+"""An encoder as JSON. What is read back is checked against its own formulas."""
+
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from memoe_ppl.design.factors import Coding
+from memoe_ppl.design.formula import Formulas, factors_of, response_of
+from memoe_ppl.design.layout import lay_out
+from memoe_ppl.design.learnt import RESPONSES, Learnt
+from memoe_ppl.design.packing import DAMAGE, pack_table, unpack_table
+from memoe_ppl.design.transforms import state_keys
+from memoe_ppl.errors import DataError
+
+_VERSION = 1
+
+
+def dump_encoder(formulas: Formulas, subject_ids: pd.Index, learnt: Learnt) -> str:
+    """Write the fields of an encoder."""
+    arrays, meta = pack_table(pd.DataFrame(index=subject_ids))
+    content = {
+        "version": _VERSION,
+        "formulas": dataclasses.asdict(formulas),
+        "learnt": dataclasses.asdict(learnt),
+        "ids": {key: [array.dtype.name, array.tolist()] for key, array in arrays.items()},
+        "ids_meta": meta,
+    }
+    return json.dumps(content)
+
+
+def load_encoder(text: str) -> tuple[Formulas, pd.Index, Learnt]:
+    """Read the fields of an encoder from text that is not trusted."""
+    try:
+        content = json.loads(text)
+        if content["version"] != _VERSION:
+            raise DataError("The saved design has an unknown format. Upgrade memoe_ppl to read it.")
+        formulas = Formulas(**content["formulas"])
+        codings = {key: _coding(**value) for key, value in content["learnt"]["codings"].items()}
+        learnt = Learnt(**content["learnt"] | {"codings": codings})
+        _check(formulas, learnt)
+        arrays = {key: _array(*value) for key, value in content["ids"].items()}
+        return formulas, unpack_table(arrays, content["ids_meta"]).index, learnt
+    except DataError:
+        raise
+    except DAMAGE as error:
+        raise DataError(f"The saved design is damaged ({error}). Fit the model again.") from None
+
+
+def _array(dtype: str, values: list[Any]) -> np.ndarray:
+    _require(np.dtype(dtype).kind in "iuf", "the ids")
+    return np.array(values, dtype=dtype)
+
+
+def _coding(levels: list[Any] | None, width: int | None) -> Coding:
+    _require(width is None or (type(width) is int and width > 0), "a width")
+    if levels is None:
+        return Coding(width=width)
+    _require(all(isinstance(level, str | int | float) for level in levels), "a level")
+    _require(len(set(levels)) == len(levels) > 1, "a list of levels")
+    return Coding(levels=tuple(levels))
+
+
+def _check(formulas: Formulas, learnt: Learnt) -> None:
+    """Stored keys are only ever compared with the parsed formulas, never parsed themselves."""
+    factors = factors_of(formulas)
+    nodes = [node for root in [response_of(formulas), *factors] for node in root.walk()]
+    calls = {node.text: node for node in nodes if node.kind == "learnt"}
+    _require(set(learnt.codings) == {factor.text for factor in factors}, "the factors")
+    _require(set(learnt.kinds) == {n.value for n in nodes if n.kind == "column"}, "the columns")
+    _require(set(learnt.kinds.values()) <= {"number", "text", "codes"}, "the column types")
+    _require(set(learnt.states) == set(calls), "the transforms")
+    for text, state in learnt.states.items():
+        _require(set(state) == state_keys(calls[text]), text)
+        _require(all(v is None or np.array(v).dtype.kind in "bif" for v in state.values()), text)
+    _require(learnt.response in RESPONSES, "the kind of response")
+    _require(isinstance(learnt.weights_column, str | None), "the weights column")
+    lay_out(formulas, learnt.codings)
+
+
+def _require(condition: bool, what: str) -> None:
+    if not condition:
+        raise ValueError(f"the entry for {what} does not fit the formulas")

@@ -1,0 +1,147 @@
+"""Number the subjects, and recognise their ids in another table."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from memoe_ppl.design.columns import (
+    Values,
+    check_exact_ids,
+    is_labels,
+    label_index,
+    label_order,
+    plain_label,
+)
+from memoe_ppl.design.messages import listing, show
+from memoe_ppl.errors import DataError
+
+_DIGITS = re.compile(r"\+?(-?)0*([0-9]+?)(?:\.0*|(\.[0-9]*?)0*)?")
+
+
+def number_subjects(ids: Values, missing: np.ndarray, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Return each row's code and the sorted ids. Each row without an id is a subject, last."""
+    present = ids[~missing]
+    if is_labels(present):
+        labels = present.remove_unused_categories()
+        levels = labels.categories.tolist()
+        check_distinct(levels, f"The id column {name!r}")
+        order = sorted(range(len(levels)), key=lambda i: label_order(levels[i]))
+        known, distinct = np.argsort(order)[labels.codes], label_index([levels[i] for i in order])
+    else:
+        known, distinct = pd.factorize(present, sort=True)
+    codes = np.empty(len(missing), dtype=np.int64)
+    codes[~missing] = known
+    codes[missing] = len(distinct) + np.arange(missing.sum())
+    if missing.any():
+        distinct = pd.Index(pd.Index(distinct).tolist() + [None] * missing.sum(), dtype=object)
+    return codes, pd.Index(distinct, dtype=distinct.dtype, name=name)
+
+
+def first_rows(subject: np.ndarray, n_subjects: int) -> np.ndarray:
+    """The position of each subject's first row."""
+    first = np.full(n_subjects, len(subject))
+    np.minimum.at(first, subject, np.arange(len(subject)))
+    return first
+
+
+def check_distinct(labels: list[Any], what: str) -> None:
+    """Refuse labels that print alike, such as 7 and "7", or "a" and "a "."""
+    seen: dict[str, Any] = {}
+    for label in labels:
+        if (other := seen.setdefault(_tidy(label), label)) is not label:
+            raise DataError(
+                f"{what} holds both {show(other)} and {show(label)}, which differ only in type, "
+                "padding or Unicode form. Spell them alike, as with .astype(str).str.strip()."
+            )
+
+
+def match_ids(known: pd.Index, new: pd.Index) -> np.ndarray:
+    """Find ids among those of the training data, whatever type they were read as.
+
+    7, 7.0, "7" and "7.0" are one id. Spellings that may or may not be one, such as "007" and 7,
+    are refused, unless an exact match settles it.
+
+    Parameters
+    ----------
+    known
+        Distinct ids.
+    new
+        Ids to look up. A missing one matches nothing.
+
+    Returns
+    -------
+    numpy.ndarray
+        The position of each of `new` in `known`, or -1 for a new subject.
+    """
+    known, new = pd.Index(known), pd.Index(new)
+    check_exact_ids(known, "The training id column")
+    check_exact_ids(new, "The id column")
+    if known.dtype == new.dtype and known.dtype.kind in "iuM" and known.is_unique:
+        return np.where(new.isna(), -1, known.get_indexer(new)).astype(np.int64)
+    codes, distinct = pd.factorize(new)
+    old = {_label(known_id): i for i, known_id in _present(known)}
+    wanted = [_label(new_id) for new_id in distinct.tolist()]
+    found = [old.get(label, -1) for label in wanted]
+    if not all(i >= 0 and isinstance(v, str) for i, v in zip(found, wanted, strict=True)):
+        found = _match_spellings(old, wanted)
+    return np.array([*found, -1], dtype=np.int64)[codes]
+
+
+def _present(ids: pd.Index) -> list[tuple[int, Any]]:
+    positions = np.flatnonzero(~ids.isna())
+    return list(zip(positions.tolist(), ids[positions].tolist(), strict=True))
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, pd.Timestamp):
+        return str(value).removesuffix(" 00:00:00")
+    return plain_label(value)
+
+
+def _match_spellings(old: dict[Any, int], wanted: list[Any]) -> list[int]:
+    alike = defaultdict(list)
+    for label in old:
+        alike[_loose(label)].append(label)
+    # A known id that is spelt out exactly in the new data is not also meant by a look-alike.
+    exact = {label for label in wanted if isinstance(label, str) and label in old}
+    claimed: dict[Any, Any] = {}
+    found = []
+    for label in wanted:
+        candidates = [label] if label in exact else alike.get(_loose(label), [])
+        if label not in exact and isinstance(label, str):
+            candidates = [c for c in candidates if c not in exact or _tidy(c) == _tidy(label)]
+        if not candidates:
+            found.append(-1)
+            continue
+        match = candidates[0]
+        rival = claimed.setdefault(match, label)
+        if len(candidates) > 1 or not _same(label, match) or rival is not label:
+            raise DataError(
+                f"The id {show(label)} is ambiguous: it may or may not be the known subject "
+                f"{listing(candidates)}. Read the ids the same way in both tables, "
+                "as text if leading zeros matter."
+            )
+        found.append(old[match])
+    return found
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, str) == isinstance(b, str):
+        return bool(a == b)
+    text, number = (a, b) if isinstance(a, str) else (b, a)
+    return text in (str(number), f"{number}.0")
+
+
+def _tidy(label: Any) -> str:
+    return unicodedata.normalize("NFC", str(label).strip())
+
+
+def _loose(label: Any) -> str:
+    """A key that all spellings of one id share."""
+    text = _tidy(int(label) if isinstance(label, bool) else label)
+    match = _DIGITS.fullmatch(text)
+    return "".join(match.groups("")) if match else text
