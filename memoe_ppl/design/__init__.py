@@ -13,6 +13,7 @@ from memoe_ppl.design.limits import (
     check_size,
 )
 from memoe_ppl.design.packing import pack_table, unpack_table
+from memoe_ppl.design.reading import read_table
 from memoe_ppl.design.subjects import match_ids
 from memoe_ppl.design.tables import as_table
 
@@ -32,5 +33,6 @@ __all__ = [
     "match_ids",
     "pack_table",
     "parse_formula",
+    "read_table",
     "unpack_table",
 ]

@@ -164,7 +164,8 @@ def plain_label(value: Any) -> str | int | float | bool:
     if isinstance(value, Decimal) and value.is_finite() and value == int(value):
         return int(value)
     if isinstance(value, float | Decimal):
-        return int(value) if abs(value) < 2**53 and float(value).is_integer() else float(value)
+        number = float(value)
+        return int(number) if abs(number) < 2**53 and number.is_integer() else number
     if isinstance(value, bytes):
         return value.decode("utf-8", "backslashreplace")
     return value if type(value) in (str, int, bool) else str(value)

@@ -87,7 +87,7 @@ def coded_columns(
         matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced).to_numpy(dtype=float)
     except (ValueError, TypeError):
         raise DataError(
-            f"The contrasts in {factor.text} do not fit its levels, which are {listing(levels, 12)}."
+            f"The contrasts in {factor.text} do not fit its levels: {listing(levels, 12)}."
         ) from None
     template = contrasts.get_factor_format(levels, reduced_rank=reduced)
     return [template.format(name=factor.text, field=field) for field in fields], matrix

@@ -21,6 +21,9 @@ from memoe_ppl.design.tables import as_table
 from memoe_ppl.design.weights import row_weights, subject_weights
 from memoe_ppl.errors import DataError, MissingDataWarning
 
+# A categorical column is taken at its word up to this many levels, even if they look like numbers.
+_PLAUSIBLE_LEVELS = 50
+
 
 def learn_design(
     formulas: Formulas,
@@ -120,12 +123,13 @@ def _learn_factors(
     codings, coded = {}, {}
     offsets = factors_of(formulas, ("offset",))
     for factor in factors_of(formulas):
-        is_offset = factor in offsets
-        values = (
-            single_number(factor, evaluator, "offset") if is_offset else evaluator.value(factor)
-        )
-        if is_labels(values) and factor.kind != "C" and factor.columns[0] in undeclared:
-            check_true_factor(factor.columns[0], values.categories.tolist())
+        if factor in offsets:
+            single_number(factor, evaluator, "offset")
+        values = evaluator.value(factor)
+        if is_labels(values) and factor.kind != "C":
+            name, levels = factor.columns[0], values.categories.tolist()
+            if name in undeclared or len(levels) > _PLAUSIBLE_LEVELS:
+                check_true_factor(name, levels)
         codings[factor.text] = learn_coding(factor, values)
         coded[factor.text] = apply_coding(factor, codings[factor.text], values)
     return codings, coded

@@ -80,9 +80,10 @@ def _pack_index(index: pd.Index, arrays: _Arrays) -> _Spec:
     if isinstance(index, pd.RangeIndex):
         return {"names": names, "range": [index.start, index.stop, index.step]}
     if isinstance(index, pd.MultiIndex):
-        levels = [_pack(level, arrays) for level in index.levels]
+        levels = [_pack_index(level, arrays) for level in index.levels]
         return {"names": names, "levels": levels, "codes": [_put(c, arrays) for c in index.codes]}
-    return {"names": names, "values": _pack(index, arrays), "freq": getattr(index, "freqstr", None)}
+    freq = index.freqstr if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) else None
+    return {"names": names, "values": _pack(index, arrays), "freq": freq}
 
 
 def _unpack_index(spec: _Spec, arrays: Mapping[str, np.ndarray]) -> pd.Index:
@@ -90,10 +91,10 @@ def _unpack_index(spec: _Spec, arrays: Mapping[str, np.ndarray]) -> pd.Index:
     if "range" in spec:
         return pd.RangeIndex(*spec["range"], name=names[0])
     if "levels" in spec:
-        levels = [_as_index(_unpack(level, arrays)) for level in spec["levels"]]
+        levels = [_unpack_index(level, arrays) for level in spec["levels"]]
         return pd.MultiIndex(levels, [_get(key, arrays) for key in spec["codes"]], names=names)
     index = _as_index(_unpack(spec["values"], arrays)).set_names(names)
-    if spec["freq"] and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+    if spec["freq"]:
         with contextlib.suppress(ValueError):  # a custom calendar has no name to go by
             index.freq = spec["freq"]
     return index

@@ -1,0 +1,135 @@
+"""Bytes to text, and text to rows of cells."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+from memoe_ppl.design.messages import show, warn
+from memoe_ppl.design.reading.grid import Row
+from memoe_ppl.errors import DataError, MEMoEWarning
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_SEPARATORS = "\t;|,"  # the comma loses a tie, as it also occurs inside numbers and names
+_SAMPLE_ROWS = 200
+
+
+def decode(raw: bytes, encoding: str | None) -> str:
+    """Decode by the byte-order mark, else by `encoding`, else by what the bytes allow."""
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    declared = marked or encoding or _unmarked_utf16(raw)
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")) or (not declared and 0 in raw):
+        raise _not_text()
+    try:
+        text = raw.decode(declared or "utf-8")
+    except LookupError:
+        raise DataError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        if declared:
+            raise DataError(f"Line {line} is not valid {declared}. Check the encoding.") from None
+        text = _decode_western(raw, line)
+    if "\0" in text:
+        raise _not_text()
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def _not_text() -> DataError:
+    return DataError(
+        "This is not a text file. Give it the suffix of its format (.xlsx, .xls, .parquet, "
+        ".feather, .dta, .sav, .sas7bdat, .xpt), unzip it, or export it as CSV."
+    )
+
+
+def _unmarked_utf16(raw: bytes) -> str | None:
+    even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
+    if max(even, odd) > len(raw[:2000]) / 8 and min(even, odd) < max(even, odd) / 10:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _decode_western(raw: bytes, line: int) -> str:
+    """No file says which code page it is in, so the guess is never silent."""
+    text = raw.decode("cp1252", "replace")
+    words = re.findall(r"\w*[^\x00-\x7f]+\w*", text.split("\n", line)[line - 1])
+    problem = f"Line {line} is not UTF-8. As Windows-1252 it has {show(words[0])}"
+    # Western words rarely have a run of accents, or a symbol inside; Ã and Â betray stray UTF-8.
+    if re.search(r"\ufffd|[^\x00-\x7f]{4}|[ÃÂ][\x80-\xbf]|[a-z][‡ˆ‰†¡-¬¯³¸-¿ƒ„‚][a-z]", text):
+        raise DataError(
+            f"{problem}, and the text does not look Western European. Pass encoding=, such as "
+            "'cp1250', 'cp1251', 'mac_roman', 'shift_jis' or 'gbk', or save the file as UTF-8."
+        )
+    warn(f"{problem}. If that is wrong pass encoding=; if right, encoding='cp1252'.", MEMoEWarning)
+    return text
+
+
+def split_rows(text: str, separator: str | None, header: int | None) -> tuple[list[Row], str]:
+    """Return the rows with their line numbers, and the separator."""
+    if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text, re.IGNORECASE):
+        text, separator = text[declared.end() :], separator or declared[1]
+    if separator is None:
+        separator = _detect_separator(text, header or 1)
+    separator = "\t" if separator == r"\t" else separator
+    if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
+        raise DataError(f"separator must be one character, such as ';', not {separator!r}.")
+    return list(_rows(text, separator, strict=True)), separator
+
+
+def _rows(text: str, separator: str, strict: bool) -> Iterator[Row]:
+    lines: Iterator[str] = io.StringIO(text, newline=None)
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    elif strict and '" ' in text:  # padding after a closing quote is harmless
+        padding = re.compile(rf'(?<=[^"])" +(?={re.escape(separator)}|$)')
+        lines = (padding.sub('"', line) for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    start = 1
+    try:
+        for cells in reader:
+            yield start, [cell.strip() for cell in cells]
+            start = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise DataError(
+                f"Line {start} has a quote that does not close its field ({error}). "
+                'Close it, and write a quote inside a quoted field as "".'
+            ) from None
+
+
+def _detect_separator(text: str, first_line: int) -> str:
+    """Choose the separator under which most rows have the same number of fields."""
+
+    def agreement(separator: str) -> float:
+        rows = (
+            r for n, r in _rows(text[:1_000_000], separator, False) if n >= first_line and any(r)
+        )
+        widths = Counter(map(len, itertools.islice(rows, _SAMPLE_ROWS)))
+        best = max((n for width, n in widths.items() if width > 1), default=0)
+        return best / max(widths.total(), 1) if best > 1 or widths.total() == 1 else 0
+
+    scores = {separator: agreement(separator) for separator in _SEPARATORS}
+    best = max(scores, key=scores.__getitem__)
+    if scores[best] < 1 and agreement(" ") == 1:
+        return " "
+    # Decimal commas in every row can outvote the true separator when a title has a comma too.
+    rivals = [s for s in _SEPARATORS[:-1] if scores[s] >= max(0.6 * scores[best], 0.5)]
+    if best == "," and rivals and not _splits_header(text, rivals[0], ","):
+        return rivals[0]
+    return best if scores[best] else ","
+
+
+def _splits_header(text: str, rival: str, separator: str) -> bool:
+    """Whether a line with `separator` but no `rival` directly precedes the first with `rival`."""
+    lines = text[:100_000].splitlines()
+    first = next((i for i, line in enumerate(lines) if rival in line), 0)
+    has_digits = bool(re.search(r"\d", lines[first]))
+    return first > 0 and separator in lines[first - 1] and has_digits
