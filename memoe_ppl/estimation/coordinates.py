@@ -1,0 +1,185 @@
+"""The engine's parameter vector, and how it maps to parameters in the user's units.
+
+On standardised data every entry of `theta` is of order 1, and nothing that the engine does
+depends on the user's units. The map also fixes or ties what the model's options fix or tie.
+"""
+
+import difflib
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from memoe_ppl.design import Design, Encoder, check_size
+from memoe_ppl.errors import DataError
+from memoe_ppl.estimation.spec import Spec
+from memoe_ppl.estimation.whitening import KappaSpace, kappa_space, whitener
+from memoe_ppl.inference.layout import Layout
+from memoe_ppl.program.density import Affine, ProgramDensity
+from memoe_ppl.program.sites import STANDARD, places
+
+MAX_PARAMETERS = 3000
+
+
+class Standardisation(NamedTuple):
+    """Standardised columns are ``x @ x_map`` and so on; y is (y - x @ centre) / scale."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+    x_map: np.ndarray  # the experts' own columns come first, then the shared
+    z_map: np.ndarray
+    gate_map: np.ndarray
+    kappa_basis: np.ndarray  # [m, q, d]
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    layout: Layout
+    standardisation: Standardisation
+    affine: Affine
+    start: np.ndarray  # theta before any fitting
+
+
+def working_response(design: Design, density: ProgramDensity) -> np.ndarray:
+    """The response on roughly the linear predictor's scale, less the offset."""
+    y = design.y
+    if density.support == "binary":
+        y = 3 * y - 1.5
+    elif density.support in ("count", "positive"):
+        y = np.log(y + 0.5 * (density.support == "count"))
+    return y - design.offset
+
+
+def choose_coordinates(
+    spec: Spec,
+    encoder: Encoder,
+    design: Design,
+    density: ProgramDensity,
+    initial: dict[str, np.ndarray],
+) -> Coordinates:
+    names, k = {site.name for site in density.sites}, spec.n_experts
+    weights, correlated = design.weights[design.subject], encoder.formulas.parsed.correlated
+    shared = _shared_columns(spec.shared_terms, encoder.terms)
+    order = np.argsort(shared, kind="stable")
+    x_map = whitener(design.x[:, order], weights)[np.argsort(order)]
+    x_white = design.x @ x_map
+    centre, scale = _regress(working_response(design, density), x_white, weights)
+    if density.support != "real":
+        scale = 1.0
+    elif scale < 1e-13 * np.abs(design.y).max():
+        raise DataError(
+            f"The response {encoder.response_name!r} is an exact function of the formula's terms, "
+            "so there is no noise to model. Remove the term that was computed from it."
+        )
+    # Without beta nothing is known of how x enters, so nothing of kappa is taken as aliased.
+    space = kappa_space(design, x_white if "beta" in names else x_white[:, :0])
+    z_map = whitener(design.z, weights)
+    if not correlated:
+        z_map = np.diag(np.average(design.z**2, 0, weights) ** -0.5)
+    if "beta" not in names and "scale_u" in names:
+        z_map = initial["scale_u"] / scale
+    gate_map = x_map if design.gate is design.x and not shared.any() else None
+    if gate_map is None or spec.subject_labels:
+        per_row = 1 / np.bincount(design.subject)[design.subject] if spec.subject_labels else 1
+        gate_map = whitener(design.gate, weights * per_row)
+
+    n_kappa = len(space.basis) * ("kappa" in names)
+    layout = Layout(
+        n_experts=k,
+        own=int((~shared).sum()) * ("beta" in names),
+        shared=int(shared.sum()) + n_kappa,
+        kappa=n_kappa,
+        scales=(1 if spec.shared_variance else k) * ("sigma" in names),
+        n_random=design.z.shape[1] * ("scale_u" in names),
+        correlated=correlated,
+        gate=design.gate.shape[1] * ("alpha" in names and k > 1),
+        extra=sum(site.size for site in density.sites if site.name not in STANDARD),
+    )
+    _check_count(layout, weights)
+    standardisation = Standardisation(
+        x_map @ centre, np.asarray(scale), x_map, z_map, gate_map, space.basis
+    )
+    affine = _affine(layout, standardisation, space, density, initial)
+    return Coordinates(layout, standardisation, affine, _start(layout, density, initial, affine))
+
+
+def _check_count(layout: Layout, weights: np.ndarray) -> None:
+    check_size(layout.n_experts, layout.size, int(max(len(weights), weights.sum())))
+    if layout.size > MAX_PARAMETERS:
+        raise DataError(
+            f"The model has {layout.size:,} parameters, and the limit is {MAX_PARAMETERS:,}. Use "
+            "fewer experts, a smaller gate=, or shared_terms=."
+        )
+
+
+def _regress(y: np.ndarray, x_white: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
+    coefficients = np.zeros(x_white.shape[1])
+    for _ in range(2):  # the second pass removes the rounding error of a large mean
+        coefficients += (weights * (y - x_white @ coefficients)) @ x_white / weights.sum()
+    return coefficients, float(np.sqrt(np.average((y - x_white @ coefficients) ** 2, 0, weights)))
+
+
+def _shared_columns(wanted: tuple[str, ...], terms: tuple[str, ...]) -> np.ndarray:
+    """Mark the columns named; a factor's name stands for all of its columns."""
+    shared = np.zeros(len(terms), bool)
+    for name in wanted:
+        match = [t == name or (t.startswith(f"{name}[") and "]:" not in t) for t in terms]
+        if not any(match):
+            close = difflib.get_close_matches(name, terms, 1)
+            raise DataError(
+                f"shared_terms names {name!r}, which is not among the formula's terms "
+                f"{list(terms)}. " + (f"Did you mean {close[0]!r}?" if close else "Use one of those.")
+            )
+        shared |= match
+    return shared
+
+
+def _affine(
+    layout: Layout,
+    standardisation: Standardisation,
+    space: KappaSpace,
+    density: ProgramDensity,
+    initial: dict[str, np.ndarray],
+) -> Affine:
+    """Write each site as a linear function of theta; the last axis runs over theta."""
+    centre, scale, x_map, z_map, gate_map, _ = standardisation
+    unit = np.eye(layout.size + 1)[:, :-1]
+    beta, shared, log_sigma, root, alpha = (unit[index] for index in layout.index)
+    shared, kappa = np.split(shared, [layout.shared - layout.kappa])
+    at = places(density.sites)
+    size = sum(site.size for site in density.sites)
+    origin, matrix = np.zeros(size), np.zeros((size, layout.size))
+    extra = layout.slices["extra"].start
+    for site in density.sites:
+        here = at[site.name]
+        if site.name == "beta":
+            white = np.concatenate([beta, np.broadcast_to(shared, (len(beta), *shared.shape))], 1)
+            linear = scale * x_map @ (white + space.carried.T @ kappa)
+            origin[here] = np.tile(centre, layout.n_experts)
+        elif site.name == "kappa":
+            linear = scale * np.tensordot(space.kappa, kappa, (0, 0))
+        elif site.name == "sigma":
+            linear, origin[here] = log_sigma, np.log(scale)
+        elif site.name == "scale_u":
+            linear = scale * np.tensordot(z_map, root, 1)
+        elif site.name == "alpha":
+            linear = gate_map @ alpha if layout.gate else np.zeros((site.size, layout.size))
+        else:
+            typical = np.abs(initial[site.name]).max(initial=1.0) if "Real" in site.constraint else 1
+            linear, extra = typical * unit[extra : extra + site.size], extra + site.size
+        matrix[here] = linear.reshape(site.size, layout.size)
+    return Affine(origin, matrix)
+
+
+def _start(
+    layout: Layout, density: ProgramDensity, initial: dict[str, np.ndarray], affine: Affine
+) -> np.ndarray:
+    """The plain regression, with its variance shared between noise and random effects."""
+    theta, at = np.zeros(layout.size), places(density.sites)
+    theta[layout.slices["log_sigma"]] = np.log(0.7)
+    theta[np.diag(layout.index.root)] = 0.7 / np.sqrt(max(layout.n_random, 1))
+    for site in density.sites:
+        if site.name not in STANDARD:
+            row, column = np.nonzero(affine.matrix[at[site.name]])
+            theta[column] = initial[site.name].ravel() / affine.matrix[at[site.name]][row, column]
+    return theta

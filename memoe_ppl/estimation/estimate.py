@@ -1,0 +1,204 @@
+"""The fit from beginning to end: search, finish, and a stable order of the experts."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from memoe_ppl.design import Design
+from memoe_ppl.errors import FitError
+from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.relabel import relabel
+from memoe_ppl.estimation.subsample import search_sample
+from memoe_ppl.inference.finish import Finish, Status, maximise, remaining_gain
+from memoe_ppl.inference.laplace_em import SMALLEST_LOG_SIGMA
+from memoe_ppl.inference.layout import Layout
+from memoe_ppl.inference.marginal import Objective, Point
+from memoe_ppl.inference.quadrature import COARSE, FINE, Accuracy, log_marginals
+from memoe_ppl.inference.search import SAME_OPTIMUM, Search, Start
+from memoe_ppl.inference.sweeps import Sweeps, sweeps_for
+
+METHODS = ("quadrature", "laplace-em")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A fit in the engine's coordinates."""
+
+    theta: np.ndarray
+    information: np.ndarray
+    meat: np.ndarray
+    log_likelihood: float
+    status: Status
+    steps: int  # Newton steps of the last climb, or EM sweeps
+    gain: float  # the log-likelihood that one more Newton step would add
+    error: float  # of integration
+    nodes: int
+    starts: list[dict[str, Any]]
+    search_rows: int
+
+
+def estimate(
+    problem: Problem,
+    objective: Objective,
+    design: Design,
+    *,
+    method: str,
+    n_starts: int | None,
+    seed: int,
+    report: Callable[[str], None],
+) -> Estimate:
+    layout, sample = problem.layout, search_sample(design, problem.layout.size)
+    explored = objective if sample is design else problem.objective(problem.target(sample))
+    sweeps = sweeps_for(explored)
+
+    def climb(theta: np.ndarray, to_beat: float) -> Finish:
+        if method == "laplace-em":
+            return _fixed_point(explored, sweeps, layout, theta)
+        return _newton(problem, explored, theta, COARSE, report, to_beat)
+
+    features, degenerate = problem.features(sample), functools.partial(is_spurious, layout)
+    search = Search(explored, sweeps, features, problem.coordinates.start, climb, degenerate, report)
+    search.run(np.random.default_rng(seed), n_starts)
+
+    for start in _finalists(search, objective, sample is not design):
+        assert start.finish is not None and start.gamma is not None
+        theta = _by_size(problem, explored, start.finish.point.theta, start.gamma, sample)
+        if method == "laplace-em":
+            whole = sweeps if sample is design else sweeps_for(objective)
+            finish = start.finish if sample is design else _fixed_point(objective, whole, layout, theta)
+            if sample is design:
+                finish = finish._replace(point=objective(theta))
+        else:
+            finish = _newton(problem, objective, theta, FINE, report)
+        if finish.status != "failed":
+            return _record(finish, search, start, len(sample.y))
+    raise FitError(
+        f"None of {len(search.starts)} starts gave a finite likelihood. Look for extreme values "
+        "in the response, try fewer experts, or give a custom program better initial values."
+    )
+
+
+def has_collapsed(layout: Layout, theta: np.ndarray) -> bool:
+    log_sigma = theta[layout.slices["log_sigma"]]
+    floor = max(SMALLEST_LOG_SIGMA + 1e-6, log_sigma.max(initial=-np.inf) + np.log(1e-5))
+    return bool((log_sigma < floor).any())
+
+
+def spurious_experts(layout: Layout, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Experts that owe a small variance to fitting a handful of rows almost exactly."""
+    if layout.scales < 2:
+        return np.zeros(layout.n_experts, bool)
+    log_sigma, needed = theta[layout.slices["log_sigma"]], layout.own + 1
+    below = np.average(log_sigma, weights=rows) - log_sigma
+    return (rows > 0.5) & (rows < 3 * needed) & (below > np.log(np.where(rows < needed + 1, 2, 10)))
+
+
+def is_spurious(layout: Layout, theta: np.ndarray, rows: np.ndarray) -> bool:
+    return has_collapsed(layout, theta) or bool(spurious_experts(layout, theta, rows).any())
+
+
+def _newton(
+    problem: Problem,
+    objective: Objective,
+    theta: np.ndarray,
+    accuracy: Accuracy,
+    report: Callable[[str], None],
+    to_beat: float = -np.inf,
+) -> Finish:
+    def evaluate(theta: np.ndarray, hessian: bool) -> Point:
+        point = objective(theta, accuracy, hessian)
+        report(f"Newton step, log-likelihood {point.log_likelihood:.2f}")
+        return point
+
+    return maximise(
+        evaluate,
+        theta,
+        tolerance=1e-8 if accuracy is FINE else 3e-3,
+        max_steps=(200 if accuracy is FINE else 60) * (1 if problem.spec.closed_form else 2),
+        collapsed=functools.partial(has_collapsed, problem.layout),
+        # Automatic differentiation pays for a Hessian with one pass a parameter.
+        hessian_every=1 if problem.spec.closed_form else 1 + len(theta) // 4,
+        hopeless=lambda point, gain: point.value + 5 * gain + 3 < to_beat,
+    )
+
+
+def _fixed_point(objective: Objective, sweeps: Sweeps, layout: Layout, theta: np.ndarray) -> Finish:
+    theta, count, still = sweeps.to_fixed_point(theta)
+    point = objective(theta)
+    if point.information is None or not np.isfinite(point.value):
+        return Finish(point, "failed", count, np.inf)
+    status: Status = "converged" if still else "not converged"
+    gain = remaining_gain(point.gradient, point.information)
+    return Finish(point, "collapsed" if has_collapsed(layout, theta) else status, count, gain)
+
+
+def _finalists(search: Search, objective: Objective, sampled: bool) -> list[Start]:
+    """The climbed starts, best first. Close rivals are ranked on all rows at full accuracy."""
+    climbed = sorted((s for s in search.starts if s.gamma is not None), key=lambda s: s.rank)[::-1]
+    rivals = climbed[:1]
+    for start in climbed[1:]:
+        close = start.rank[:2] == rivals[0].rank[:2] and rivals[0].value - start.value < 1 + 20 * sampled
+        if close and rivals[-1].value - start.value > SAME_OPTIMUM:
+            rivals.append(start)
+
+    def accurate(start: Start) -> float:
+        assert start.finish is not None
+        theta, target = start.finish.point.theta, objective.target
+        value = target.panel.weights @ log_marginals(target, theta) - objective.penalty(theta)[0]
+        return value if np.isfinite(value) else -np.inf
+
+    if len(rivals) > 1:
+        rivals.sort(key=accurate, reverse=True)
+    return rivals + [start for start in climbed if not any(start is rival for rival in rivals)]
+
+
+def _by_size(
+    problem: Problem, objective: Objective, theta: np.ndarray, gamma: np.ndarray, design: Design
+) -> np.ndarray:
+    """Put the experts in order of their share of the rows; a tie goes to the lower response."""
+    weighted = gamma * design.weights[design.subject, None]
+    rows = weighted.sum(0)
+    level = design.y @ weighted / np.maximum(rows, 1e-300)
+    moved = relabel(problem, theta, np.lexsort((level, -np.round(rows / rows.sum(), 4))))
+    if problem.spec.program is None:
+        return moved
+    # A custom program may treat its experts differently; then they keep their places.
+    before, after = (log_marginals(objective.target, t, COARSE).sum() for t in (theta, moved))
+    return moved if abs(before - after) < 0.05 else theta
+
+
+def _record(finish: Finish, search: Search, winner: Start, search_rows: int) -> Estimate:
+    point = finish.point
+    assert point.information is not None and point.meat is not None
+    return Estimate(
+        theta=point.theta,
+        information=point.information,
+        meat=point.meat,
+        log_likelihood=float(point.log_likelihood),
+        status=finish.status,
+        steps=finish.steps,
+        gain=finish.gain,
+        error=float(point.error),
+        nodes=int(point.nodes),
+        starts=[_describe(start, winner) for start in search.starts],
+        search_rows=search_rows,
+    )
+
+
+def _describe(start: Start, winner: Start) -> dict[str, Any]:
+    leader = start.leader
+    if not np.isfinite(leader.screened) or (leader.finish and leader.finish.status == "failed"):
+        outcome = "failed"
+    else:
+        outcome = "degenerate" if leader.degenerate else "climbed" if leader.finish else "screened out"
+    return {
+        "kind": start.kind,
+        "sweeps": start.run.sweeps,
+        "screened": float(leader.screened) if np.isfinite(leader.screened) else np.nan,
+        "climbed": float(start.value) if np.isfinite(start.value) else np.nan,
+        "outcome": outcome,
+        "reached_best": bool(start.reached(winner)),
+    }

@@ -1,0 +1,114 @@
+"""A model made ready for the engine: its coordinates, and any design as a target."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from memoe_ppl.design import Design, Encoder
+from memoe_ppl.estimation.coordinates import Coordinates, choose_coordinates, working_response
+from memoe_ppl.estimation.programs import program_density
+from memoe_ppl.estimation.spec import Spec
+from memoe_ppl.inference.density import Target
+from memoe_ppl.inference.gaussian import GaussianDensity
+from memoe_ppl.inference.layout import Layout
+from memoe_ppl.inference.marginal import Objective
+from memoe_ppl.inference.panel import Panel
+from memoe_ppl.inference.starts import Features
+from memoe_ppl.program.density import ProgramDensity, own_penalty
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    spec: Spec
+    density: ProgramDensity
+    coordinates: Coordinates
+
+    @classmethod
+    def of(cls, spec: Spec, encoder: Encoder, design: Design) -> "Problem":
+        density, initial = program_density(spec, encoder, design)
+        return cls(spec, density, choose_coordinates(spec, encoder, design, density, initial))
+
+    @property
+    def layout(self) -> Layout:
+        return self.coordinates.layout
+
+    @property
+    def gate_precision(self) -> np.ndarray:
+        return self.layout.gate_precision(self.spec.gate_prior_sd or np.inf)
+
+    def target(self, design: Design) -> Target:
+        """The design under the fast path where it applies, and under the program otherwise."""
+        if not self.spec.closed_form:
+            return self.program_target(design)
+        _, scale, x_map, z_map, gate_map, basis = self.coordinates.standardisation
+        shifts = np.einsum("mad,sd->sam", basis, design.w)  # d(mean of u) / d(kappa)
+        kappa_columns = np.einsum("ja,jam->jm", design.z, shifts[design.subject])
+        y = self._residuals(design)
+        gate = design.gate @ gate_map[:, : self.layout.gate]
+        rows = [y[:, None], design.x @ x_map, kappa_columns, design.z @ z_map, gate]
+        subjects = (np.linalg.inv(z_map) @ shifts).reshape(len(shifts), -1)
+        panel = Panel.of(rows, subjects, design.subject, design.weights, _order(design, y))
+        return Target(GaussianDensity(self.layout), np.log(scale), panel)
+
+    def program_target(self, design: Design) -> Target:
+        y = np.where(np.isnan(design.y), 0.5 * (self.density.support == "positive"), design.y)
+        rows = [y[:, None], design.offset[:, None], design.x, design.z, design.covariates]
+        subjects = design.w
+        if self.spec.subject_labels:
+            gate = np.empty((len(design.w), design.gate.shape[1]))
+            gate[design.subject] = design.gate
+            subjects = np.hstack([design.w, gate])
+        else:
+            rows.append(design.gate)
+        order = _order(design, self._residuals(design))
+        panel = Panel.of(rows, subjects, design.subject, design.weights, order)
+        return Target(self.density, self.coordinates.affine, panel)
+
+    def objective(self, target: Target) -> Objective:
+        precision = self.gate_precision
+        batch = next(target.panel.batches(np.zeros(1, int))).batch
+
+        def penalty(theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            value, slope, curvature = 0.5 * theta @ precision @ theta, precision @ theta, precision
+            if not self.density.penalised:
+                return value, slope, curvature
+            own = [np.asarray(part) for part in target.bind(own_penalty, theta)(batch)]
+            return value + float(own[0]), slope + own[1], curvature + own[2]
+
+        return Objective(target, penalty)
+
+    def features(self, design: Design) -> Features:
+        standardisation = self.coordinates.standardisation
+        return Features.of(
+            self._residuals(design),
+            design.x @ standardisation.x_map,
+            design.z @ standardisation.z_map,
+            design.gate @ standardisation.gate_map,
+            design.subject,
+            design.weights,
+            self.spec.subject_labels,
+        )
+
+    def _residuals(self, design: Design) -> np.ndarray:
+        centre, scale, *_ = self.coordinates.standardisation
+        return (working_response(design, self.density) - design.x @ centre) / scale
+
+
+def _order(design: Design, residuals: np.ndarray) -> np.ndarray:
+    """Rows by subject and then by residual: an order that the input's own does not change."""
+    return np.argsort(design.subject + 0.5 + np.arctan(np.nan_to_num(residuals)) / 4, kind="stable")
+
+
+def take_rows(design: Design, rows: np.ndarray, subject: np.ndarray | None = None) -> Design:
+    """The design's arrays for some rows, regrouped by `subject` if that is given."""
+    groups = design.subject[rows] if subject is None else subject
+    _, first, codes = np.unique(groups, return_index=True, return_inverse=True)
+    kept = design.subject[rows[first]]
+    by_row = ("y", "x", "z", "gate", "covariates", "offset", "rows")
+    return dataclasses.replace(
+        design,
+        **{name: getattr(design, name)[rows] for name in by_row},
+        **{name: getattr(design, name)[kept] for name in ("w", "weights", "subject_ids")},
+        subject=codes,
+    )

@@ -1,0 +1,27 @@
+"""A model's settings, all but its formulas."""
+
+from dataclasses import dataclass
+
+from memoe_ppl.program.memoe import Program
+
+
+@dataclass(frozen=True)
+class Spec:
+    """See `memoe_ppl.MEMoE` for the meaning of each."""
+
+    n_experts: int
+    family: str = "gaussian"
+    labels: str = "observation"
+    shared_terms: tuple[str, ...] = ()
+    shared_variance: bool = False
+    gate_prior_sd: float | None = None
+    program: Program | None = None
+
+    @property
+    def subject_labels(self) -> bool:
+        return self.labels == "subject"
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether the Gaussian fast path applies."""
+        return self.program is None and self.family == "gaussian" and not self.subject_labels

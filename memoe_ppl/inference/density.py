@@ -1,0 +1,131 @@
+"""What the engine asks of a model, and the sum over expert labels."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.panel import Batch, Panel, add_slices
+
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+class Terms(NamedTuple):
+    """A model's two factors, for each expert at each node."""
+
+    log_gate: Array  # [K, Q or 1, L, T], or [K, Q or 1, slots] where labels belong to subjects
+    log_density: Array  # [K, Q, L, T]
+
+
+class Density(Protocol):
+    """A model as pure JAX functions. It is hashable: equal densities share compiled code.
+
+    `theta` is the flat parameter vector, `constants` any further arrays that the model needs,
+    and `e` the standardised random effects, [q, Q, slots].
+    """
+
+    @property
+    def n_experts(self) -> int: ...
+
+    @property
+    def n_random(self) -> int: ...
+
+    @property
+    def subject_labels(self) -> bool: ...
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the log density is quadratic in `e` once the labels are given."""
+
+    def terms(self, theta: Array, constants: Any, batch: Batch, e: Array) -> Terms: ...
+
+    def pull(
+        self, theta: Array, constants: Any, batch: Batch, e: Array, gamma: Array
+    ) -> tuple[Array, Array]:
+        """Gradient [q, Q, slots] and non-negative curvature [q, q, Q, slots] in `e` of the log
+        density weighted by `gamma` [K, Q, L, T]."""
+
+    def derivatives(
+        self, theta: Array, constants: Any, batch: Batch, e: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """With l the log likelihood of a slot at a node and `weights` [Q, slots]: the weighted
+        sum of l' for each slot, [slots, P], and that of l'' + l' l'^T over all, [P, P]."""
+
+
+class Target(NamedTuple):
+    """A density with its data."""
+
+    density: Density
+    constants: Any
+    panel: Panel
+
+    def bind(self, kernel: Callable[..., Any], theta: np.ndarray) -> Callable[..., Any]:
+        """Leave a kernel only its batch and per-slot arguments."""
+        return functools.partial(kernel, self.density, theta, self.constants)
+
+
+def normalise(log_weights: Array) -> tuple[Array, Array, Array]:
+    """Over the leading axis: the maximum, the sum of exp(. - maximum), and the softmax."""
+    top = functools.reduce(jnp.maximum, jnp.unstack(log_weights))
+    top = jnp.maximum(top, -1e300)
+    scaled = jnp.exp(log_weights - top)
+    total = add_slices(scaled)
+    return top, total, scaled * (1 / total)
+
+
+def log_softmax(logits: Array) -> Array:
+    top, total, _ = normalise(logits)
+    return logits - (top + jnp.log(total))
+
+
+def sum_out_labels(terms: Terms, batch: Batch, subject_labels: bool) -> tuple[Array, Array]:
+    """log p(y_i | e), [Q, slots], and the responsibilities p(v | y, e), [K, Q, L or 1, T]."""
+    if subject_labels:
+        top, total, gamma = normalise(terms.log_gate + batch.total(terms.log_density))
+        return top + jnp.log(total), batch.spread(gamma)
+    top, total, gamma = normalise(terms.log_gate + terms.log_density)
+    # Each total lies in [1, K], so one logarithm a tile is safe.
+    product = functools.reduce(jnp.multiply, jnp.unstack(jnp.where(batch.mask, total, 1), axis=-2))
+    tops = add_slices(jnp.where(batch.mask, top, 0), axis=-2)
+    return batch.total_tiles(tops + jnp.log(product)), gamma
+
+
+def conditional(
+    density: Density, theta: Array, constants: Any, batch: Batch, e: Array
+) -> tuple[Array, Array]:
+    """`sum_out_labels` of the density's terms."""
+    return sum_out_labels(density.terms(theta, constants, batch, e), batch, density.subject_labels)
+
+
+def log_prior(e: Array) -> Array:
+    """The standard normal log density over the leading axis."""
+    return -0.5 * (add_slices(e**2) + len(e) * LOG_2PI)
+
+
+# The kernels below take nodes as [slots, Q, q] and their weights as [slots, Q].
+
+
+@compiled("density")
+def log_joint(density: Density, theta: Array, constants: Any, batch: Batch, nodes: Array) -> Array:
+    """log p(y_i, e) at each node, [slots, Q]."""
+    return (conditional(density, theta, constants, batch, nodes.T)[0] + log_prior(nodes.T)).T
+
+
+@compiled("density")
+def weighted_responsibilities(
+    density: Density, theta: Array, constants: Any, batch: Batch, nodes: Array, weights: Array
+) -> Array:
+    """Responsibilities summed over weighted nodes, [K, L, T]."""
+    _, gamma = conditional(density, theta, constants, batch, nodes.T)
+    return (gamma * batch.spread(weights.T)).sum(1) * batch.mask
+
+
+@compiled("density")
+def weighted_derivatives(
+    density: Density, theta: Array, constants: Any, batch: Batch, nodes: Array, weights: Array
+) -> tuple[Array, Array]:
+    return density.derivatives(theta, constants, batch, nodes.T, weights.T)

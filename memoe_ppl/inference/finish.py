@@ -1,0 +1,115 @@
+"""Trust-region Newton steps on the marginal likelihood, stopped on the gradient."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from memoe_ppl.inference.marginal import Point
+
+# A fit has converged when a Newton step would gain less log-likelihood than this: it is then
+# within 0.014 standard errors of the optimum. The finish aims lower and settles for this only
+# where the quadrature's own error leaves nothing to gain.
+CONVERGED_GAIN = 1e-4
+
+Status = Literal["converged", "not converged", "collapsed", "failed"]
+
+
+class Finish(NamedTuple):
+    point: Point
+    status: Status
+    steps: int
+    gain: float
+
+
+def remaining_gain(gradient: np.ndarray, information: np.ndarray) -> float:
+    """g' H^-1 g / 2, the gradient's size in a form free of units. At a saddle it is not 0."""
+    values, vectors = np.linalg.eigh(information)
+    newton = 0.5 * np.sum((gradient @ vectors) ** 2 / np.maximum(np.abs(values), 1e-5))
+    return float(newton + 0.5 * max(0.0, -values[0] - 1e-2 - 1e-9 * values[-1]))
+
+
+def maximise(
+    evaluate: Callable[[np.ndarray, bool], Point],
+    theta: np.ndarray,
+    *,
+    tolerance: float,
+    max_steps: int,
+    collapsed: Callable[[np.ndarray], bool],
+    hessian_every: int = 1,
+    hopeless: Callable[[Point, float], bool] = lambda point, gain: False,
+) -> Finish:
+    """Climb from `theta`. ``evaluate(theta, hessian)`` gives the objective.
+
+    Between exact Hessians, symmetric rank-one updates stand in. The last Hessian is exact.
+    `hopeless` may end a run early, given the point and its remaining gain.
+    """
+    point = evaluate(theta, True)
+    if point.information is None or not np.isfinite(point.value):
+        return Finish(point, "failed", 0, np.inf)
+    information, radius, stalls, steps = point.information, 2.0, 0, 0
+    while steps < max_steps and radius > 1e-9 and stalls < 6 and not collapsed(point.theta):
+        gain = remaining_gain(point.gradient, information)
+        if gain < tolerance and point.information is None:
+            point = evaluate(point.theta, True)
+            information = information if point.information is None else point.information
+            gain = remaining_gain(point.gradient, information)
+        if gain < tolerance or (point.information is not None and hopeless(point, gain)):
+            break
+        steps += 1
+        step = _trust_step(point.gradient, information, radius)
+        predicted = point.gradient @ step - 0.5 * step @ information @ step
+        trial = evaluate(point.theta + step, steps % hessian_every == 0)
+        ratio = _rise(point, trial, predicted) / predicted
+        length = float(np.linalg.norm(step))
+        radius = length / 4 if ratio < 0.25 else max(radius, length * (2.5 if ratio > 0.7 else 1))
+        stalls += gain < CONVERGED_GAIN and not 0.5 < ratio < 2
+        if trial.information is None and ratio > -2:
+            information = _rank_one_update(information, step, point.gradient - trial.gradient)
+        if ratio > 0.02:
+            point = trial
+            information = information if trial.information is None else trial.information
+    if point.information is None:
+        point = evaluate(point.theta, True)
+    if point.information is None or not np.isfinite(point.value):
+        return Finish(point, "failed", steps, np.inf)
+    gain = remaining_gain(point.gradient, point.information)
+    if collapsed(point.theta):
+        return Finish(point, "collapsed", steps, gain)
+    converged = gain < max(tolerance, CONVERGED_GAIN)
+    return Finish(point, "converged" if converged else "not converged", steps, gain)
+
+
+def _rise(point: Point, trial: Point, predicted: float) -> float:
+    """What a step gained. Below the quadrature's noise the two gradients tell it best."""
+    rise = trial.value - point.value
+    if not np.isfinite(rise):
+        return -np.inf
+    noise = max(point.noise, 1e-2)
+    if predicted < noise and abs(rise) < 3 * noise:
+        return 0.5 * float((point.gradient + trial.gradient) @ (trial.theta - point.theta))
+    return rise
+
+
+def _trust_step(gradient: np.ndarray, information: np.ndarray, radius: float) -> np.ndarray:
+    """The maximum of the quadratic model within `radius`."""
+    values, vectors = np.linalg.eigh(information)
+    slope = gradient @ vectors
+    shifted = values + max(0.0, 1e-5 - values[0])
+    for _ in range(50):  # Newton on 1 / |step| - 1 / radius, which approaches from one side
+        step = slope / shifted
+        length = np.linalg.norm(step)
+        if length < 1.01 * radius:
+            break
+        shifted = shifted + (length / radius - 1) * length**2 / np.sum(step**2 / shifted)
+    if values[0] < -1e-2 and length < radius:  # at a saddle: leave it along the rising direction
+        step[0] += np.copysign(np.sqrt(radius**2 - length**2), slope[0])
+    return vectors @ step
+
+
+def _rank_one_update(information: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    miss = change - information @ step
+    along = miss @ step
+    if not abs(along) > 1e-4 * np.linalg.norm(miss) * np.linalg.norm(step):
+        return information
+    return information + np.outer(miss, miss) / along

@@ -1,0 +1,245 @@
+"""The paper's Laplace-EM for Gaussian experts, each update in closed form.
+
+`paper_sweep` follows the paper line by line. `joint_sweep` has the same fixed points but solves
+for beta, kappa and the modes together, which removes the slow trade between beta and u.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from memoe_ppl.inference import small_matrices
+from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.density import log_softmax, normalise
+from memoe_ppl.inference.gaussian import (
+    Columns,
+    GaussianDensity,
+    combine,
+    gate_information,
+    weighted_gram,
+)
+from memoe_ppl.inference.layout import Blocks, Layout
+from memoe_ppl.inference.panel import Batch, add_slices
+
+SMALLEST_LOG_SIGMA = float(np.log(1e-8))  # of the response's scale; a fit that gets here collapsed
+HELD_SWEEPS = 3  # sweeps for which a start's responsibilities are kept
+
+
+class Data(NamedTuple):
+    """All subjects in one batch. Its subject columns are d(mean of u) / d(kappa), [q, kappa]."""
+
+    batch: Batch
+    weights: Any  # [slots], 0 at padding
+    gate_precision: Any  # of the prior on alpha[1:], flattened
+
+    @property
+    def row_weights(self) -> Array:
+        return self.batch.spread(self.weights) * self.batch.mask
+
+
+class State(NamedTuple):
+    blocks: Blocks
+    e: Array  # [q, slots] the modes
+    gamma: Array  # [K, L, T]
+
+
+def _errors(layout: Layout, batch: Batch, blocks: Blocks, e: Array) -> Array:
+    """y - x' beta_k - z' u, [K, L, T]."""
+    columns = Columns.of(layout, batch)
+    return columns.residuals(blocks) - add_slices(combine(blocks.root.T, columns.z) * batch.spread(e))
+
+
+def _responsibilities(layout: Layout, batch: Batch, blocks: Blocks, e: Array) -> Array:
+    log_sigma = blocks.log_sigma[:, None, None]
+    logits = combine(blocks.alpha, Columns.of(layout, batch).gate)
+    r = _errors(layout, batch, blocks, e) * jnp.exp(-log_sigma)
+    return normalise(logits - log_sigma - 0.5 * r**2)[2]
+
+
+def _mode_step(layout: Layout, batch: Batch, state: State) -> tuple[Array, Array]:
+    """The modes given the responsibilities, and the inverse of the paper's Hessian H_i."""
+    blocks, e, gamma = state
+    slope, curvature = GaussianDensity(layout).pull(
+        layout.pack(blocks), jnp.zeros(()), batch, e[:, None], gamma[:, None]
+    )
+    covariance = small_matrices.inverse(small_matrices.plus_identity(curvature[:, :, 0]))
+    return e + small_matrices.apply(covariance, slope[:, 0] - e), covariance
+
+
+def _solve(matrix: Array, vector: Array) -> Array:
+    """A Newton step that stays put in directions without information.
+
+    The damping acts on the step and not on the estimate, so it moves no fixed point.
+    """
+    damped = matrix + jnp.diag(1e-12 * jnp.diag(matrix) + 1e-12)
+    return jnp.linalg.solve(damped, vector)
+
+
+def _update_coefficients(
+    layout: Layout, data: Data, state: State, covariance: Array | None
+) -> State:
+    """Weighted least squares for beta with u held; or, given H^-1, for beta, kappa and u."""
+    (blocks, e, gamma), batch = state, data.batch
+    columns, k = Columns.of(layout, batch), layout.n_experts
+    n_shared = layout.shared - (layout.kappa if covariance is None else 0)
+    x = jnp.concatenate([columns.own, columns.shared[:n_shared]])
+    places = np.hstack([layout.index.beta, np.tile(layout.index.shared[:n_shared], (k, 1))])
+    fold = np.eye(k * layout.own + n_shared)[places]  # [K, columns, coefficients]
+
+    precision = gamma * jnp.exp(-2 * blocks.log_sigma)[:, None, None]
+    weighted = precision * data.row_weights
+    gram = weighted_gram(weighted[:, None], x, x).reshape(k, len(x), len(x))
+    normal = jnp.einsum("kia,kij,kjb->ab", fold, gram, fold)
+    pulled = jnp.tensordot(weighted * _errors(layout, batch, blocks, e), x, [(1, 2), (1, 2)])
+    score = jnp.einsum("kia,ki->a", fold, pulled)
+    if covariance is not None and layout.n_random:
+        loading = combine(blocks.root.T, columns.z)
+        cross = batch.total(precision[:, None, None] * x[:, None] * loading)
+        cross = jnp.tensordot(fold, cross, [(0, 1), (0, 1)])  # [coefficients, q, slots]
+        response = add_slices(cross[:, None] * covariance, axis=2)  # -d(modes) / d(coefficients)
+        normal -= jnp.tensordot(response * data.weights, cross, [(1, 2), (1, 2)])
+        step = _solve(normal, score)
+        e = e - jnp.tensordot(step, response, 1)
+    else:
+        step = _solve(normal, score)
+    beta = blocks.beta + step[layout.index.beta]
+    shared = blocks.shared.at[:n_shared].add(step[k * layout.own :])
+    return State(blocks._replace(beta=beta, shared=shared), e, gamma)
+
+
+def _update_sigma(layout: Layout, data: Data, state: State, covariance: Array) -> State:
+    (blocks, e, gamma), batch = state, data.batch
+    loading = combine(blocks.root.T, Columns.of(layout, batch).z)
+    unknown = add_slices(loading * small_matrices.apply(batch.spread(covariance), loading))
+    weights = gamma * data.row_weights
+    squares = (weights * (_errors(layout, batch, blocks, e) ** 2 + unknown)).sum((1, 2))
+    rows = weights.sum((1, 2))
+    if layout.scales == 1:
+        squares, rows = squares.sum(), rows.sum()
+    log_sigma = jnp.maximum(0.5 * jnp.log(squares / rows), SMALLEST_LOG_SIGMA)
+    log_sigma = jnp.where(rows > 1e-100, log_sigma, blocks.log_sigma)
+    return state._replace(blocks=blocks._replace(log_sigma=log_sigma))
+
+
+def _update_kappa(layout: Layout, data: Data, state: State) -> State:
+    """Regress the modes on w. With no entry aliased this is the paper's least squares."""
+    if not layout.kappa:
+        return state
+    blocks, e, gamma = state
+    shift = data.batch.subjects.T.reshape(layout.n_random, layout.kappa, -1)
+    shift = jnp.tensordot(jnp.linalg.inv(blocks.root), shift, 1)
+    normal = jnp.einsum("ams,s,ans->mn", shift, data.weights, shift)
+    step = _solve(normal, jnp.einsum("ams,s,as->m", shift, data.weights, e))
+    shared = blocks.shared.at[layout.shared - layout.kappa :].add(step)
+    return State(blocks._replace(shared=shared), e - jnp.einsum("ams,m->as", shift, step), gamma)
+
+
+def _update_covariance(layout: Layout, data: Data, state: State, covariance: Array) -> State:
+    if not layout.n_random:
+        return state
+    blocks, e, gamma = state
+    moment = ((e[:, None] * e + covariance) * data.weights).sum(-1) / data.weights.sum()
+    factor = jnp.linalg.cholesky(moment if layout.correlated else jnp.diag(jnp.diag(moment)))
+    e = jnp.tensordot(jnp.linalg.inv(factor), e, 1)
+    return State(blocks._replace(root=blocks.root @ factor), e, gamma)
+
+
+def _update_alpha(layout: Layout, data: Data, state: State) -> State:
+    """One Newton step of the multinomial logit, halved until it gains."""
+    if not (layout.n_experts - 1) * layout.gate:
+        return state
+    gate, weights, alpha = Columns.of(layout, data.batch).gate, data.row_weights, state.blocks.alpha
+
+    def objective(alpha: Array) -> tuple[Array, Array]:
+        log_pi, flat = log_softmax(combine(alpha, gate)), alpha[1:].ravel()
+        fit = jnp.sum(add_slices(state.gamma * log_pi) * weights)
+        return fit - 0.5 * flat @ data.gate_precision @ flat, log_pi
+
+    value, log_pi = objective(alpha)
+    pi = jnp.exp(log_pi)
+    score = jnp.tensordot((state.gamma - pi)[1:] * weights, gate, [(1, 2), (1, 2)]).ravel()
+    step = _solve(
+        gate_information(pi, weights, gate) + data.gate_precision,
+        score - data.gate_precision @ alpha[1:].ravel(),
+    )
+    step = jnp.zeros_like(alpha).at[1:].set(step.reshape(-1, layout.gate))
+    size = jax.lax.while_loop(
+        lambda size: (size > 1e-9) & ~(objective(alpha + size * step)[0] >= value - 1e-9),
+        lambda size: size / 2,
+        1.0,
+    )
+    alpha = jnp.where(size > 1e-9, alpha + size * step, alpha)
+    return state._replace(blocks=state.blocks._replace(alpha=alpha))
+
+
+def _until_still(step: Any, state: State, watch: Any, most: int) -> State:
+    def advance(carry: tuple[int, Array, State]) -> tuple[int, Array, State]:
+        new = step(carry[2])
+        return carry[0] + 1, jnp.max(jnp.abs(watch(new) - watch(carry[2])), initial=0.0), new
+
+    start = (0, jnp.asarray(jnp.inf), state)
+    return jax.lax.while_loop(lambda c: (c[0] < most) & (c[1] > 1e-11), advance, start)[2]
+
+
+@compiled("layout")
+def paper_sweep(layout: Layout, data: Data, theta: Array, e: Array) -> tuple[Array, Array]:
+    """One E-step and M-step from `theta`, climbing to the modes from `e` [q, slots]."""
+    blocks, batch = layout.unpack(theta), data.batch
+
+    def towards_modes(state: State) -> State:
+        e = _mode_step(layout, batch, state)[0]
+        return State(blocks, e, _responsibilities(layout, batch, blocks, e))
+
+    state = State(blocks, e, _responsibilities(layout, batch, blocks, e))
+    state = _until_still(towards_modes, state, lambda s: s.e, 500)
+    covariance = _mode_step(layout, batch, state)[1]
+    state = _until_still(lambda s: _update_alpha(layout, data, s), state, lambda s: s.blocks.alpha, 50)
+    state = _update_coefficients(layout, data, state, None)
+    state = _update_sigma(layout, data, state, covariance)
+    state = _update_kappa(layout, data, state)
+    state = _update_covariance(layout, data, state, covariance)
+    return layout.pack(state.blocks), state.e
+
+
+def joint_sweep(layout: Layout, data: Data, state: State) -> State:
+    """The M-step for the state's responsibilities, with the modes moving along."""
+    e, covariance = _mode_step(layout, data.batch, state)
+    state = _update_coefficients(layout, data, state._replace(e=e), covariance)
+    state = _update_sigma(layout, data, state, covariance)
+    state = _update_covariance(layout, data, state, covariance)
+    return _update_alpha(layout, data, state)
+
+
+@compiled("layout")
+def run_sweeps(
+    layout: Layout,
+    data: Data,
+    theta: Array,
+    e: Array,
+    gamma: Array,
+    held: Array,
+    most: Array,
+    tolerance: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """Joint sweeps until nothing but the gate moves by `tolerance`, or `most` are done.
+
+    The first `held` use the responsibilities `gamma`. Returns theta, the modes, the
+    responsibilities and the number of sweeps.
+    """
+
+    def advance(carry: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
+        count, _, state = carry
+        fresh = _responsibilities(layout, data.batch, state.blocks, state.e)
+        new = joint_sweep(layout, data, state._replace(gamma=jnp.where(count < held, gamma, fresh)))
+        change = jnp.abs(layout.pack(new.blocks) - layout.pack(state.blocks))
+        moved = jnp.max(change[: layout.slices["alpha"].start])
+        return count + 1, jnp.where(count <= held, jnp.inf, moved), new
+
+    start = (jnp.asarray(0), jnp.asarray(jnp.inf), State(layout.unpack(theta), e, gamma))
+    count, _, state = jax.lax.while_loop(
+        lambda carry: (carry[0] < most) & (carry[1] > tolerance), advance, start
+    )
+    return layout.pack(state.blocks), state.e, state.gamma, count

@@ -1,0 +1,185 @@
+"""The modes of each subject's integrand.
+
+Given its labels a subject's integrand has one mode, so labellings make the starts: the gate's
+own, all rows to one expert, and fixed pseudo-random ones. Each is climbed with the paper's
+approximate Hessian, which is positive definite where the exact one need not be.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from memoe_ppl.inference import small_matrices
+from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.density import Density, Target, log_prior, sum_out_labels
+from memoe_ppl.inference.panel import Batch
+
+STARTS_PER_TASK = 8
+FURTHER_TASKS = 3
+_FOLLOW_GATE, _LEAVE_OUT = -1, -2
+_PATTERN_LENGTH = 64
+_MOST_MODES = 12
+_NEGLIGIBLE = 14.0  # a mode with exp(-14) of the leading mode's mass is dropped
+_SAME_MODE = 2.5  # standard deviations
+
+
+class Peaks(NamedTuple):
+    """Where each start ended: [S, starts, ...]."""
+
+    centre: np.ndarray
+    precision: np.ndarray
+    height: np.ndarray
+
+
+class Modes(NamedTuple):
+    """Distinct modes, subject by subject and the heaviest first."""
+
+    owner: np.ndarray  # [M]
+    centre: np.ndarray  # [M, q]
+    root: np.ndarray  # [M, q, q] lower Cholesky factor of the precision
+    height: np.ndarray  # [M] log integrand at the mode
+
+    def take(self, chosen: np.ndarray) -> "Modes":
+        return Modes(*(field[chosen] for field in self))
+
+
+class _Climb(NamedTuple):
+    e: Array
+    height: Array
+    precision: Array
+    step: Array
+    rise: Array
+    damping: Array
+
+
+def climb(
+    density: Density,
+    theta: Array,
+    constants: Any,
+    batch: Batch,
+    e: Array,
+    given: Array,
+    *,
+    free_steps: int | Array,
+    tolerance: float,
+) -> tuple[Array, Array, Array]:
+    """Maximise over `e` with the responsibilities `given`, then for `free_steps` with labels
+    summed out. Returns the modes, their precisions and their heights."""
+    held_steps = 1 if density.quadratic else 8
+
+    def advance(carry: tuple[Array, _Climb]) -> tuple[Array, _Climb]:
+        count, state = carry
+        held = (count < held_steps) | (free_steps == 0)
+        trial = state.e + state.damping * state.step
+        terms = density.terms(theta, constants, batch, trial)
+        height, gamma = sum_out_labels(terms, batch, density.subject_labels)
+        weighted = jnp.where(given > 0, given * terms.log_density, 0)
+        height = jnp.where(held, batch.total(weighted.sum(0)), height) + log_prior(trial)
+        slope, curvature = density.pull(
+            theta, constants, batch, trial, jnp.where(held, given, gamma)
+        )
+        precision = small_matrices.plus_identity(curvature)
+        step = small_matrices.apply(small_matrices.inverse(precision), slope - trial)
+        rise = (step * (slope - trial)).sum(0)
+        fresh = _Climb(trial, height, precision, step, rise, jnp.ones_like(height))
+        better = (height >= state.height - 1e-9) | ((count == held_steps) & ~held)
+        retry = state._replace(damping=state.damping / 4)
+        kept = jax.tree.map(functools.partial(jnp.where, better & jnp.isfinite(rise)), fresh, retry)
+        if not density.quadratic:  # the objective is about to change: start it from a known point
+            switch = (count == held_steps - 1) & (free_steps > 0)
+            kept = kept._replace(damping=jnp.where(switch, 0.0, kept.damping))
+        return count + 1, kept
+
+    def unfinished(carry: tuple[Array, _Climb]) -> Array:
+        count, state = carry
+        contends = state.height > state.height.max(0) - 1.5 * _NEGLIGIBLE
+        moving = jnp.any(contends & (state.rise > tolerance))
+        early = count < held_steps + (1 if density.n_experts == 1 else 3)
+        return (count <= held_steps + free_steps) & (early | moving)
+
+    flat = jnp.zeros(e.shape[1:])
+    identity = small_matrices.plus_identity(jnp.zeros((len(e), *e.shape)))
+    start = _Climb(e, flat - jnp.inf, identity, jnp.zeros_like(e), flat, flat + 1)
+    _, state = jax.lax.while_loop(unfinished, advance, (jnp.asarray(0), start))
+    return state.e, state.precision, state.height
+
+
+def first_tasks(n_experts: int) -> int:
+    """Tasks a subject that hold the gate's labelling and each expert's."""
+    return -(-(n_experts + 1) // STARTS_PER_TASK)
+
+
+@functools.cache
+def _patterns(n_experts: int) -> np.ndarray:
+    """Labellings [starts, rows]. Those that leave rows out find the narrow modes."""
+    n_starts = STARTS_PER_TASK * (first_tasks(n_experts) + FURTHER_TASKS)
+    rng = np.random.default_rng(0)
+    labels = rng.integers(n_experts, size=(n_starts, _PATTERN_LENGTH))
+    kept = rng.choice([1.0, 0.5, 0.25], size=(n_starts, 1))
+    labels[rng.random(labels.shape) > kept] = _LEAVE_OUT
+    labels[0] = _FOLLOW_GATE
+    labels[1 : n_experts + 1] = np.arange(n_experts)[:, None]
+    return labels
+
+
+@compiled("density")
+def _peaks(
+    density: Density, theta: Array, constants: Any, batch: Batch, starts: Array
+) -> tuple[Array, Array, Array]:
+    length = batch.tiles.shape[1]
+    place = (batch.position * length + jnp.arange(length)[:, None]) % _PATTERN_LENGTH
+    labels = jnp.asarray(_patterns(density.n_experts))[batch.spread(starts.T), place]
+    e = jnp.zeros((density.n_random, *starts.T.shape))
+    gate = jnp.exp(density.terms(theta, constants, batch, e[:, :1]).log_gate)
+    gate = batch.spread(gate) if density.subject_labels else gate
+    chosen = labels == jnp.arange(density.n_experts)[:, None, None, None]
+    given = jnp.where(labels == _FOLLOW_GATE, gate, chosen)
+    e, precision, height = climb(
+        density, theta, constants, batch, e, given, free_steps=20, tolerance=1e-2
+    )
+    return e.T, precision.T, height.T
+
+
+def find_peaks(target: Target, theta: np.ndarray, subjects: np.ndarray, tasks: range) -> Peaks:
+    """Climb from the starts of the given tasks, for each subject."""
+    density = target.density
+    width = 1 if density.quadratic and density.n_experts == 1 else STARTS_PER_TASK
+    starts = np.arange(tasks.start * width, tasks.stop * width).reshape(-1, width)
+    results = target.panel.map(
+        target.bind(_peaks, theta),
+        np.repeat(subjects, len(tasks)),
+        np.tile(starts, (len(subjects), 1)),
+    )
+    return Peaks(*(part.reshape(len(subjects), -1, *part.shape[2:]) for part in results))
+
+
+def distinct_modes(peaks: Peaks) -> Modes:
+    """Keep, heaviest first, the peaks that differ in place or width from all kept before."""
+    root = _cholesky(peaks.precision)
+    log_width = -np.log(np.einsum("smaa->sma", root)).sum(-1)
+    mass = np.nan_to_num(peaks.height + log_width, nan=-1e300, neginf=-1e300)
+    mass[mass < mass.max(1, keepdims=True) - _NEGLIGIBLE] = -np.inf
+    open_, owners, picks = np.arange(len(mass)), [], []
+    while len(open_) and len(picks) < _MOST_MODES:
+        pick = mass[open_].argmax(1)
+        owners.append(open_)
+        picks.append(pick)
+        gap = peaks.centre[open_] - peaks.centre[open_, pick][:, None]
+        theirs = (np.einsum("sma,smab->smb", gap, root[open_]) ** 2).sum(-1)
+        ours = ((gap @ root[open_, pick]) ** 2).sum(-1)
+        alike = np.abs(log_width[open_] - log_width[open_, pick][:, None]) < 0.7
+        same = alike & (np.maximum(ours, theirs) < _SAME_MODE**2)
+        mass[open_] = np.where(same, -np.inf, mass[open_])
+        open_ = open_[mass[open_].max(1) > -np.inf]
+    owner, pick = np.concatenate(owners), np.concatenate(picks)
+    order = np.argsort(owner, kind="stable")
+    at = owner[order], pick[order]
+    return Modes(at[0], peaks.centre[at], root[at], peaks.height[at])
+
+
+def _cholesky(precision: np.ndarray) -> np.ndarray:
+    return np.sqrt(precision) if precision.shape[-1] == 1 else np.linalg.cholesky(precision)

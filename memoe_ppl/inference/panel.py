@@ -1,0 +1,201 @@
+"""Ragged series as batches of one fixed shape.
+
+Each subject's rows are cut into tiles of L rows. A batch holds T tiles and has a fixed number of
+slots, each for one *task*: a subject, with whatever the kernel is to do for it. A subject that
+needs more quadrature nodes takes more slots. So one compilation serves any number of rows and of
+nodes, and memory follows the number of rows.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+TILES_PER_BATCH = 512
+
+
+class Batch(NamedTuple):
+    """What a compiled kernel sees. Padding repeats real rows and is masked out."""
+
+    tiles: Any  # [T, L, columns + 1]; the last column is the mask
+    subjects: Any  # [slots, subject columns]
+    owner: Any  # [T] the slot of each tile, ascending
+    position: Any  # [T] the tile's place in its subject's series
+
+    @property
+    def columns(self) -> Array:
+        """The row data, [columns, L, T]."""
+        return jnp.transpose(self.tiles[..., :-1])
+
+    @property
+    def mask(self) -> Array:
+        """True at real rows, [L, T]."""
+        return self.tiles[..., -1].T > 0
+
+    @property
+    def slots(self) -> int:
+        return self.subjects.shape[0]
+
+    def spread(self, values: Array) -> Array:
+        """Hand each slot's value to its rows: [..., slots] to [..., 1, T]."""
+        return jnp.take(values, self.owner, axis=-1, mode="clip")[..., None, :]
+
+    def total(self, values: Array) -> Array:
+        """Sum real rows by slot: [..., L, T] to [..., slots]."""
+        return self.total_tiles(add_slices(jnp.where(self.mask, values, 0.0), axis=-2))
+
+    def total_tiles(self, values: Array) -> Array:
+        """Sum tiles by slot: [..., T] to [..., slots]."""
+        sums = jax.ops.segment_sum(
+            jnp.moveaxis(values, -1, 0), self.owner, self.slots, indices_are_sorted=True
+        )
+        return jnp.moveaxis(sums, 0, -1)
+
+
+def add_slices(values: Array, axis: int = 0) -> Array:
+    """Sum over a short axis as elementwise additions, which XLA fuses and a reduction not."""
+    if not 0 < values.shape[axis] <= 8:
+        return values.sum(axis)
+    first, *others = jnp.unstack(values, axis=axis)
+    return sum(others, first)
+
+
+class Packed(NamedTuple):
+    """A batch, with the host's record of what went into it."""
+
+    batch: Batch
+    tasks: slice
+    source: np.ndarray  # [L, T] row numbers, -1 at padding
+
+    def to_slots(self, per_task: np.ndarray) -> np.ndarray:
+        """This batch's part of a per-task array, padded with zeros."""
+        part = per_task[self.tasks]
+        padded = np.zeros((self.batch.slots, *part.shape[1:]), part.dtype)
+        padded[: len(part)] = part
+        return padded
+
+    def from_slots(self, per_slot: np.ndarray) -> np.ndarray:
+        return per_slot[: self.tasks.stop - self.tasks.start]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A data set in tiles. Build it with `Panel.of`."""
+
+    tiles: np.ndarray  # [tiles + 1, L, columns + 1]; the last tile is padding
+    source: np.ndarray  # [tiles + 1, L] row numbers, -1 at padding
+    first_tile: np.ndarray  # [S + 1]
+    subjects: np.ndarray  # [S, subject columns]
+    weights: np.ndarray  # [S]
+    n_rows: int
+
+    @classmethod
+    def of(
+        cls,
+        rows: list[np.ndarray],
+        subjects: np.ndarray,
+        subject: np.ndarray,
+        weights: np.ndarray,
+        order: np.ndarray | None = None,
+    ) -> "Panel":
+        """Tile the matrices `rows` side by side; `order` lists the rows subject by subject."""
+        order = np.argsort(subject, kind="stable") if order is None else order
+        counts = np.bincount(subject, minlength=len(subjects))
+        length = 1 if len(subject) < 1.75 * len(subjects) else 4
+        first_tile = np.concatenate([[0], np.cumsum(-(-counts // length))])
+        source = np.full((first_tile[-1] + 1) * length, -1)
+        source[np.repeat(first_tile[:-1] * length, counts) + ragged_range(counts)] = order
+        source = source.reshape(-1, length)
+        filled = np.where(source >= 0, source, np.maximum(source[:, :1], 0))
+        edges = np.cumsum([0, *(matrix.shape[1] for matrix in rows)])
+        tiles = np.empty((*source.shape, edges[-1] + 1))
+        for matrix, start, stop in zip(rows, edges, edges[1:], strict=False):
+            tiles[..., start:stop] = matrix[filled]
+        tiles[..., -1] = source >= 0
+        return cls(tiles, source, first_tile, subjects, weights, len(subject))
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.subjects)
+
+    def whole(self) -> Packed:
+        """All subjects in one batch, its size rounded up to a power of two."""
+        n_tiles = _bucket(self.first_tile[-1], TILES_PER_BATCH)
+        slots = _bucket(self.n_subjects, n_tiles // 4)
+        return self._pack(np.arange(self.n_subjects), slice(0, self.n_subjects), n_tiles, slots)
+
+    def batches(self, subject: np.ndarray) -> Iterator[Packed]:
+        """Pack tasks, given as the subject of each, into batches."""
+        short = self.first_tile[-1] < 2.5 * self.n_subjects
+        slots = TILES_PER_BATCH if short else TILES_PER_BATCH // 4
+        ends = np.cumsum(self.first_tile[subject + 1] - self.first_tile[subject])
+        start = 0
+        while start < len(subject):
+            before = ends[start - 1] if start else 0
+            n_tiles = _bucket(ends[start] - before, TILES_PER_BATCH, factor=4)
+            stop = min(int(np.searchsorted(ends, before + n_tiles, "right")), start + slots)
+            yield self._pack(subject[start:stop], slice(start, stop), n_tiles, slots)
+            start = stop
+
+    def run(
+        self, kernel: Callable[..., Any], subject: np.ndarray, *per_task: np.ndarray
+    ) -> Iterator[tuple[Packed, Any]]:
+        """Yield each batch with ``kernel(batch, *per_slot)``, packing one while another runs."""
+        running: deque[tuple[Packed, Any]] = deque()
+        for packed in self.batches(subject):
+            running.append((packed, kernel(packed.batch, *map(packed.to_slots, per_task))))
+            if len(running) > 2:
+                done, result = running.popleft()
+                yield done, jax.tree.map(np.asarray, result)
+        for done, result in running:
+            yield done, jax.tree.map(np.asarray, result)
+
+    def map(self, kernel: Callable[..., Any], subject: np.ndarray, *per_task: np.ndarray) -> Any:
+        """`run` for kernels whose results all lead with the slot axis: results by task."""
+        parts = [
+            jax.tree.map(packed.from_slots, result)
+            for packed, result in self.run(kernel, subject, *per_task)
+        ]
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+    def add_by_row(
+        self, kernel: Callable[..., Any], subject: np.ndarray, *per_task: np.ndarray
+    ) -> np.ndarray:
+        """`run` for a kernel that gives [A, L, T]: its sum over tasks, [rows, A]."""
+        sums = None
+        for packed, result in self.run(kernel, subject, *per_task):
+            sums = np.zeros((self.n_rows, len(result))) if sums is None else sums
+            real = packed.source >= 0
+            np.add.at(sums, packed.source[real], result[:, real].T)
+        assert sums is not None
+        return sums
+
+    def _pack(self, subject: np.ndarray, tasks: slice, n_tiles: int, slots: int) -> Packed:
+        counts = self.first_tile[subject + 1] - self.first_tile[subject]
+        used = counts.sum()
+        owner = np.full(n_tiles, len(subject) - 1, np.int32)
+        owner[:used] = np.repeat(np.arange(len(subject)), counts)
+        position = np.zeros(n_tiles, np.int32)
+        position[:used] = ragged_range(counts)
+        tile = self.first_tile[subject][owner] + position
+        tile[used:] = len(self.tiles) - 1
+        chosen = np.full(slots, subject[0])
+        chosen[: len(subject)] = subject
+        batch = Batch(self.tiles.take(tile, axis=0), self.subjects[chosen], owner, position)
+        return Packed(batch, tasks, self.source.take(tile, axis=0).T)
+
+
+def ragged_range(counts: np.ndarray) -> np.ndarray:
+    """``arange(n)`` for each n of `counts`, end to end."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _bucket(needed: int, size: int, factor: int = 2) -> int:
+    while size < needed:
+        size *= factor
+    return size

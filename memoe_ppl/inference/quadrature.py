@@ -1,0 +1,269 @@
+"""Each subject's marginal likelihood, by quadrature that adapts to the subject.
+
+The integrand is shared out among its modes in proportion to their Laplace approximations, and
+each share is integrated in its own mode's frame. A subject climbs the ladder of rules until two
+in a row agree; their difference is its error estimate.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from memoe_ppl.inference import rules
+from memoe_ppl.inference.density import Target, log_joint
+from memoe_ppl.inference.modes import (
+    FURTHER_TASKS,
+    Modes,
+    Peaks,
+    distinct_modes,
+    find_peaks,
+    first_tasks,
+)
+from memoe_ppl.inference.panel import ragged_range
+from memoe_ppl.inference.rules import Rule
+
+
+class Accuracy(NamedTuple):
+    tolerance: float  # on each subject's log marginal likelihood
+    rungs: int  # how far up the ladder a subject may go
+    negligible: float  # nodes with less posterior weight are dropped
+
+
+FINE = Accuracy(2e-4, 99, 1e-9)
+COARSE = Accuracy(3e-2, 3, 1e-5)
+
+
+class Nodes(NamedTuple):
+    """Weighted points, subject by subject. The weights of one subject sum to 1."""
+
+    subject: np.ndarray  # [N] ascending
+    points: np.ndarray  # [N, q]
+    weights: np.ndarray  # [N]
+    mode: np.ndarray  # [N] which of its subject's modes a point belongs to
+
+    def take(self, chosen: np.ndarray) -> "Nodes":
+        return Nodes(*(field[chosen] for field in self))
+
+    def tasks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each task's subject [tasks], points [tasks, Q, q] and weights [tasks, Q]."""
+        subject, index, real = split_into_tasks(self.subject, self.points.shape[1])
+        return subject, self.points[index], self.weights[index] * real
+
+
+class Integral(NamedTuple):
+    subjects: np.ndarray  # [S]
+    log_marginal: np.ndarray  # [S]
+    error: np.ndarray  # [S] the change between the last two rules
+    rung: np.ndarray  # [S] the last rule's place on the ladder
+    nodes: Nodes  # the posterior of e
+
+
+class _Estimate(NamedTuple):
+    log_marginal: np.ndarray  # [S]
+    moments: np.ndarray  # [S, q + 1] mean and mean square, in the leading mode's frame
+    nodes: Nodes
+
+
+def integrate_in_parts(
+    target: Target, theta: np.ndarray, accuracy: Accuracy = FINE
+) -> Iterator[Integral]:
+    """`integrate` all subjects, so many at a time that their nodes fit in memory."""
+    size = {0: 65536, 1: 8192, 2: 2048}.get(target.density.n_random, 512)
+    everyone = np.arange(target.panel.n_subjects)
+    for start in range(0, len(everyone), size):
+        yield integrate(target, theta, everyone[start : start + size], accuracy)
+
+
+def log_marginals(target: Target, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
+    """log p(y_i) for every subject."""
+    return np.concatenate([i.log_marginal for i in integrate_in_parts(target, theta, accuracy)])
+
+
+@np.errstate(all="ignore")  # hopeless parameters give NaN, which the callers act on
+def integrate(
+    target: Target, theta: np.ndarray, subjects: np.ndarray, accuracy: Accuracy = FINE
+) -> Integral:
+    """Integrate the random effects out for `subjects`, which ascend."""
+    density, count = target.density, len(subjects)
+    q, zeros = density.n_random, np.zeros(count, int)
+    if q == 0:
+        nodes = Nodes(subjects, np.zeros((count, 0)), np.ones(count), zeros)
+        values = _log_joint(target, theta, subjects, nodes.points)
+        return Integral(subjects, values, np.zeros(count), zeros, nodes)
+
+    peaks = find_peaks(target, theta, subjects, range(first_tasks(density.n_experts)))
+    modes = distinct_modes(peaks)
+    if density.quadratic and density.n_experts == 1:
+        return _exact(subjects, modes)
+    return _climb_ladder(target, theta, subjects, peaks, modes, accuracy)
+
+
+def _exact(subjects: np.ndarray, modes: Modes) -> Integral:
+    """A normal integrand: Laplace's value is exact, and any degree-5 rule has its moments."""
+    q, count = modes.centre.shape[1], len(subjects)
+    rule = rules.gauss_hermite(q, 3) if q < 3 else rules.degree_five(q)
+    log_marginal = modes.height + _log_width(modes) + 0.5 * q * rules.LOG_2PI
+    subject = np.repeat(subjects, len(rule.points))
+    points = _place(modes, rule.points).reshape(-1, q)
+    nodes = Nodes(subject, points, np.tile(rule.normal_weights, count), np.zeros_like(subject))
+    return Integral(subjects, log_marginal, np.zeros(count), np.zeros(count, int), nodes)
+
+
+def _climb_ladder(
+    target: Target,
+    theta: np.ndarray,
+    subjects: np.ndarray,
+    peaks: Peaks,
+    modes: Modes,
+    accuracy: Accuracy,
+) -> Integral:
+    count, ladder = len(subjects), rules.ladder(target.density.n_random)[: accuracy.rungs]
+    frame = modes.take(np.searchsorted(modes.owner, np.arange(count)))
+    # The observed information is a difference of two terms as large as the posterior precision,
+    # so a subject whose effects are known sharply needs its moments more exactly.
+    sharpness = np.minimum(1.0, 100 / (frame.root**2).sum((1, 2)))
+    tolerance = np.maximum(accuracy.tolerance * sharpness, 1e-11)
+    log_marginal, error, rung = np.zeros(count), np.zeros(count), np.zeros(count, int)
+    pending, kept = np.ones(count, bool), []
+
+    previous, current = _estimates(target, theta, subjects, modes, frame, ladder[:2])
+    for level in range(1, len(ladder)):
+        if level > 1:
+            previous = current
+            (current,) = _estimates(target, theta, subjects, modes, frame, (ladder[level],))
+        change = np.abs(current.log_marginal - previous.log_marginal)
+        spread = np.maximum(current.moments[:, -1], 1)
+        doubt = np.maximum(change, 0.1 * np.abs(current.moments - previous.moments).max(1) / spread)
+        done = pending & ~(doubt > tolerance)
+        if level == len(ladder) - 1:
+            done = pending
+        elif level == 1:
+            suspect = (doubt > 3e-3) | (np.bincount(modes.owner) > 1)
+            done &= ~suspect
+            modes = _search_further(target, theta, subjects, peaks, modes, suspect)
+        log_marginal[done], error[done], rung[done] = current.log_marginal[done], change[done], level
+        owner = current.nodes.subject
+        light = current.nodes.weights < accuracy.negligible * sharpness[owner]
+        kept.append(current.nodes.take(done[owner] & ~light))
+        pending = pending & ~done
+        if not pending.any():
+            break
+        modes = modes.take(pending[modes.owner])
+
+    nodes = join(kept)
+    weights = nodes.weights / np.bincount(nodes.subject, nodes.weights)[nodes.subject]
+    nodes = nodes._replace(subject=subjects[nodes.subject], weights=weights)
+    return Integral(subjects, log_marginal, error, rung, nodes)
+
+
+def _search_further(
+    target: Target,
+    theta: np.ndarray,
+    subjects: np.ndarray,
+    peaks: Peaks,
+    modes: Modes,
+    suspect: np.ndarray,
+) -> Modes:
+    """Try more starts for the subjects whose integrand is far from normal."""
+    if not suspect.any() or target.density.subject_labels & target.density.quadratic:
+        return modes
+    first = first_tasks(target.density.n_experts)
+    more = find_peaks(target, theta, subjects[suspect], range(first, first + FURTHER_TASKS))
+    both = (np.concatenate([old[suspect], new], 1) for old, new in zip(peaks, more, strict=True))
+    found = distinct_modes(Peaks(*both))
+    found = found._replace(owner=np.flatnonzero(suspect)[found.owner])
+    merged = Modes(*map(np.concatenate, zip(modes.take(~suspect[modes.owner]), found, strict=True)))
+    return merged.take(np.argsort(merged.owner, kind="stable"))
+
+
+def _estimates(
+    target: Target,
+    theta: np.ndarray,
+    subjects: np.ndarray,
+    modes: Modes,
+    frame: Modes,
+    chosen: tuple[Rule, ...],
+) -> list[_Estimate]:
+    """Apply the rules at every mode, in one pass over the data."""
+    standard = np.concatenate([rule.points for rule in chosen])
+    points = _place(modes, standard)
+    log_share = _log_shares(modes, points, standard)
+    needed = ~(log_share < -20)
+    values = np.full(needed.shape, -np.inf)
+    owner = np.broadcast_to(modes.owner[:, None], needed.shape)
+    values[needed] = _log_joint(target, theta, subjects[owner[needed]], points[needed])
+    values += log_share + _log_width(modes)[:, None]
+    edges = np.cumsum([0, *(len(rule.points) for rule in chosen)])
+    return [
+        _summarise(modes, frame, points[:, a:b], values[:, a:b] + rule.log_weights)
+        for rule, a, b in zip(chosen, edges, edges[1:], strict=False)
+    ]
+
+
+def _summarise(modes: Modes, frame: Modes, points: np.ndarray, values: np.ndarray) -> _Estimate:
+    count, owner, (_, width, q) = len(frame.owner), modes.owner, points.shape
+    top = np.full(count, -np.inf)
+    np.maximum.at(top, owner, values.max(1))
+    weights = np.exp(values - top[owner, None])
+    total = np.bincount(owner, weights.sum(1), count)
+    weights /= total[owner, None]
+    local = (points - frame.centre[owner, None]) @ frame.root[owner]
+    weighted = weights[:, None] @ local
+    squares = np.einsum("mn,mna,mna->m", weights, local, local)
+    moments = np.zeros((count, q + 1))
+    np.add.at(moments, owner, np.column_stack([weighted[:, 0], squares]))
+    mode = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    nodes = Nodes(owner.repeat(width), points.reshape(-1, q), weights.ravel(), mode.repeat(width))
+    return _Estimate(top + np.log(total), moments, nodes)
+
+
+def _log_shares(modes: Modes, points: np.ndarray, standard: np.ndarray) -> np.ndarray:
+    """The log of each mode's share of the integrand at its own points [M, Q, q]."""
+    shares = np.ones(points.shape[:2])
+    first = np.searchsorted(modes.owner, modes.owner)
+    siblings = np.bincount(modes.owner)[modes.owner]
+    own = modes.height[:, None] - 0.5 * (standard**2).sum(1)
+    for step in range(1, siblings.max()):
+        here = np.flatnonzero(siblings > step)
+        other = first[here] + (here - first[here] + step) % siblings[here]
+        local = (points[here] - modes.centre[other, None]) @ modes.root[other]
+        theirs = modes.height[other, None] - 0.5 * np.einsum("mna,mna->mn", local, local)
+        shares[here] += np.exp(np.clip(theirs - own[here], -40, 40))
+    return -np.log(shares)
+
+
+def _place(modes: Modes, standard: np.ndarray) -> np.ndarray:
+    inverse = 1 / modes.root if standard.shape[1] == 1 else np.linalg.inv(modes.root)
+    return modes.centre[:, None] + standard @ inverse
+
+
+def _log_width(modes: Modes) -> np.ndarray:
+    return -np.log(np.einsum("maa->ma", modes.root)).sum(1)
+
+
+def _log_joint(
+    target: Target, theta: np.ndarray, subject: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    tasks, index, real = split_into_tasks(subject, points.shape[1])
+    return target.panel.map(target.bind(log_joint, theta), tasks, points[index])[real]
+
+
+def join(parts: list[Nodes]) -> Nodes:
+    """Put sets of nodes together in the order of their subjects."""
+    nodes = Nodes(*map(np.concatenate, zip(*parts, strict=True)))
+    return nodes if len(parts) == 1 else nodes.take(np.argsort(nodes.subject, kind="stable"))
+
+
+def split_into_tasks(subject: np.ndarray, q: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut each subject's run of nodes into tasks of one width.
+
+    Returns each task's subject, its nodes' numbers [tasks, Q], and which of those are not padding.
+    """
+    width = {0: 1, 1: 8}.get(q, 16)
+    starts = np.flatnonzero(np.diff(subject, prepend=-1))
+    stops = np.append(starts[1:], len(subject))
+    n_tasks = -(-(stops - starts) // width)
+    first = np.repeat(starts, n_tasks) + width * ragged_range(n_tasks)
+    index, stop = first[:, None] + np.arange(width), np.repeat(stops, n_tasks)[:, None]
+    return subject[first], np.minimum(index, stop - 1), index < stop

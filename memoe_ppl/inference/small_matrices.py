@@ -1,0 +1,30 @@
+"""Many small symmetric systems at once, with the matrix axes first.
+
+LAPACK's batched routines spend their time on overhead at these sizes. These are elementwise.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from memoe_ppl.inference.panel import add_slices
+
+
+def plus_identity(matrix: Array) -> Array:
+    size = len(matrix)
+    return matrix + jnp.eye(size).reshape(size, size, *(1,) * (matrix.ndim - 2))
+
+
+def inverse(matrix: Array) -> Array:
+    """Invert positive definite matrices [q, q, ...] by Gauss-Jordan sweeps."""
+    index = jnp.arange(len(matrix)).reshape(-1, *(1,) * (matrix.ndim - 2))
+    for pivot in range(len(matrix)):
+        here = index == pivot
+        line = jnp.where(here, -1.0, matrix[pivot])
+        rest = jnp.where(here[:, None] | here[None], 0.0, matrix)
+        matrix = rest - line[:, None] * line[None] / matrix[pivot, pivot]
+    return -matrix
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """[a, b, ...] times [b, ...]."""
+    return add_slices(matrix * vector[None], axis=1)

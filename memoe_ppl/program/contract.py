@@ -1,0 +1,272 @@
+"""Reading a program's structure from its trace, and refusing what the engine cannot fit."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
+
+from memoe_ppl.errors import ProgramError
+from memoe_ppl.program import tracing
+from memoe_ppl.program.data import Data
+from memoe_ppl.program.density import ProgramDensity
+from memoe_ppl.program.families import DF_RANGE, DF_START, LAWS, Support
+from memoe_ppl.program.sites import STANDARD, Site
+from memoe_ppl.program.tracing import Trace
+
+_RESULT_NAMES = {"cov_u", "sd_u", "cor_u", "chain", "draw", "subject", "row"}
+
+
+def inspect(bare: ProgramDensity, sample: Data) -> tuple[ProgramDensity, dict[str, np.ndarray]]:
+    """Fill in `bare` from its program, and return the unconstrained initial values.
+
+    `sample` holds rows from all over the data, each as a subject of its own, and one subject
+    more, so that a program that mixes up rows and subjects is found out.
+    """
+    with jax.enable_x64(True), tracing.exclusively():
+        sample = jax.tree.map(jnp.asarray, sample)
+        trace = _first_run(bare, sample)
+        _check_samples(bare, trace)
+        sites, initial = _parameters(bare, trace)
+        params = {name: site["value"] for name, site in trace.items() if site["type"] == "param"}
+        moved = _nudged(sites, initial, params)
+        fingerprint = _fingerprint(bare, sample, params)
+        _check_rows_are_separate(bare, sample, moved)
+        law = trace["y"]["fn"]
+        return dataclasses.replace(
+            bare,
+            sites=sites,
+            support=_support(law),
+            law=type(tracing.unwrap(law)).__name__,
+            linear=_is_linear(bare, sample, moved),
+            penalised=any(map(tracing.is_factor, trace.values())),
+            fingerprint=fingerprint,
+        ), initial
+
+
+def describe_built_in(
+    bare: ProgramDensity, family: str
+) -> tuple[ProgramDensity, dict[str, np.ndarray]]:
+    """What `inspect` finds for the built-in program, without the seconds that probing takes."""
+    law, support = LAWS[family]
+    sizes, linear = _sizes(bare), support == "real"
+    sites, initial = [], {}
+    for name in ("beta", "alpha", "kappa", "scale_u", *["sigma"] * linear):
+        shape = tuple(sizes[dim] for dim in STANDARD[name])
+        sites.append(Site(name, STANDARD[name], shape, shape, ""))
+    if family == "student_t":
+        sites.append(Site("df", (), (), (), repr(DF_RANGE), biject_to(DF_RANGE)))
+        initial["df"] = np.log(np.array(DF_START - 1) / (1000 - DF_START))
+    return dataclasses.replace(
+        bare, sites=tuple(sites), support=support, law=law, linear=linear
+    ), initial
+
+
+def _sizes(bare: ProgramDensity) -> dict[str, int]:
+    widths = bare.widths
+    sizes = {"expert": bare.n_experts, "term": widths.x, "gate_term": widths.gate}
+    return sizes | {"random_term": widths.z, "random_term_2": widths.z, "mean_term": widths.w}
+
+
+def _run(bare: ProgramDensity, data: Data, params: dict[str, Any], e: Any = None) -> Trace:
+    expert = tracing.every_expert(bare.n_experts, len(data.w), bare.subject_labels)
+    return tracing.run(bare.program, data, bare.n_experts, params, e, expert)
+
+
+def _first_run(bare: ProgramDensity, data: Data) -> Trace:
+    try:
+        return _run(bare, data, {})
+    except ProgramError:
+        raise
+    except KeyError as error:
+        raise ProgramError(
+            f"The program asks for {error}, which it was not given. data.covariates holds "
+            f"{list(data.covariates)}; name further columns in the model's covariates= formula."
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        raise ProgramError(
+            f"program(data, n_experts) failed with {type(error).__name__}: {error}\nSite 'expert' "
+            "is enumerated, so its value has a leading axis of experts: index with beta[expert], "
+            "reduce over the last axis, and pass labels='subject' if it is in the plate 'subjects'."
+        ) from error
+
+
+def _check_samples(bare: ProgramDensity, trace: Trace) -> None:
+    plates = {"u": "subjects", "expert": "subjects" if bare.subject_labels else "rows", "y": "rows"}
+    samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
+    for name in plates:
+        if name not in samples and (name != "u" or bare.n_random):
+            raise ProgramError(
+                f"The program has no sample site {name!r}; it has {list(samples)}. Add "
+                f"numpyro.sample({name!r}, ...) inside the plate {plates[name]!r}."
+            )
+    for name, site in samples.items():
+        inside = [frame.name for frame in site["cond_indep_stack"]]
+        if tracing.is_factor(site):
+            if inside:
+                raise ProgramError(f"Factor {name!r} is a prior: put it outside the plates.")
+        elif name not in plates:
+            raise ProgramError(
+                f"Site {name!r} is sampled, but only 'u', 'expert' and 'y' may be. Declare it "
+                "with numpyro.param, and give it a prior with numpyro.factor if it needs one."
+            )
+        elif inside != [plates[name]]:
+            hint = " The model's labels= must agree with it." if name == "expert" else ""
+            raise ProgramError(
+                f"Site {name!r} is in the plates {inside}; it must be in {plates[name]!r} "
+                f"alone.{hint}"
+            )
+        elif site["is_observed"] != (name == "y"):
+            raise ProgramError(f"Site {name!r}: pass obs=data.y at site 'y', and nowhere else.")
+        elif site["scale"] is not None or isinstance(site["fn"], dist.MaskedDistribution):
+            raise ProgramError(f"Site {name!r} is scaled or masked. Use fit(weights=...) instead.")
+    _check_laws(bare, samples)
+
+
+def _check_laws(bare: ProgramDensity, samples: Trace) -> None:
+    if "u" in samples and samples["u"]["fn"].event_shape != (bare.n_random,):
+        raise ProgramError(
+            f"Site 'u' has {samples['u']['fn'].event_shape[0]} entries a subject, but the formula "
+            f"has {bare.n_random} random terms. Size it by data.z.shape[1]."
+        )
+    gate = tracing.unwrap(samples["expert"]["fn"])
+    categorical = isinstance(gate, dist.CategoricalLogits | dist.CategoricalProbs)
+    if not categorical or jnp.shape(gate.probs)[-1] != bare.n_experts:
+        raise ProgramError(f"Site 'expert' must be Categorical over {bare.n_experts} experts.")
+    law, rows = samples["y"]["fn"], jnp.shape(samples["y"]["value"])
+    if law.event_shape or len(rows) != 1 or law.batch_shape not in (rows, (bare.n_experts, *rows)):
+        raise ProgramError(
+            f"Site 'y' has shape {law.shape()}; with the labels enumerated it must be "
+            f"{(bare.n_experts, *rows)}, one number for each expert and row."
+        )
+
+
+def _parameters(bare: ProgramDensity, trace: Trace) -> tuple[tuple[Site, ...], dict[str, Any]]:
+    sizes, sites, initial = _sizes(bare), [], {}
+    for name, message in trace.items():
+        if message["type"] != "param":
+            continue
+        value = jnp.asarray(message["value"], float)
+        unnamed = tuple(f"{name}_dim_{axis}" for axis in range(value.ndim))
+        dims = tuple(STANDARD.get(name) or message["kwargs"].get("dims", unnamed))
+        if len(dims) != value.ndim or any(
+            sizes.setdefault(dim, size) != size for dim, size in zip(dims, value.shape, strict=True)
+        ):
+            wanted = ", ".join(f"{dim} = {sizes.get(dim, 'any')}" for dim in dims)
+            raise ProgramError(
+                f"Parameter {name!r} has shape {value.shape}, but its dimensions are ({wanted}). "
+                "Correct the shape, or give it another name and its own dims=."
+            )
+        if name in _RESULT_NAMES or name in sizes or not name.isidentifier():
+            raise ProgramError(f"Parameter {name!r}: the results cannot use that name. Rename it.")
+        constraint = message["kwargs"].get("constraint", constraints.real)
+        if name in STANDARD:
+            _check_standard_constraint(name, constraint)
+            sites.append(Site(name, dims, value.shape, value.shape, ""))
+            initial[name] = np.asarray(jnp.log(value) if name == "sigma" else value)
+            continue
+        transform = biject_to(constraint)
+        initial[name] = np.asarray(transform.inv(value))
+        if not np.isfinite(initial[name]).all():
+            raise ProgramError(f"Parameter {name!r} must start strictly inside {constraint}.")
+        sites.append(Site(name, dims, value.shape, initial[name].shape, repr(constraint), transform))
+    return tuple(sites), initial
+
+
+def _check_standard_constraint(name: str, constraint: Any) -> None:
+    natural = {"sigma": constraints.positive, "scale_u": constraints.lower_cholesky}
+    if not any(constraint is allowed for allowed in (constraints.real, natural.get(name))):
+        raise ProgramError(
+            f"Parameter {name!r} has the built-in model's meaning and range, so it cannot be "
+            f"constrained to {constraint}. Give it another name."
+        )
+
+
+def _nudged(
+    sites: tuple[Site, ...], initial: dict[str, Any], params: dict[str, Any]
+) -> dict[str, Any]:
+    """Parameters a little off their initial values, where a zero could hide a dependence."""
+    rng = np.random.default_rng(0)
+    return params | {
+        site.name: site.constrain(
+            jnp.asarray(initial[site.name].ravel() + 1e-3 * rng.normal(size=site.size))
+        )
+        for site in sites
+    }
+
+
+def _some_effects(bare: ProgramDensity, sample: Data) -> Any:
+    return jnp.asarray(np.random.default_rng(0).normal(size=(len(sample.w), bare.n_random)))
+
+
+def _log_terms(bare: ProgramDensity, data: Data, params: dict[str, Any], e: Any) -> dict[str, Any]:
+    trace, shape = _run(bare, data, params, e), (bare.n_experts, len(data.y))
+    log_density = jnp.broadcast_to(trace["y"]["fn"].log_prob(trace["y"]["value"]), shape)
+    return {"expert": bare.log_gate(trace, data), "y": log_density}
+
+
+def _check_rows_are_separate(bare: ProgramDensity, sample: Data, params: dict[str, Any]) -> None:
+    e = _some_effects(bare, sample)
+    if not np.array_equal(_run(bare, sample, params)["y"]["value"], sample.y):
+        raise ProgramError("Site 'y' must observe data.y itself. Transform it in the formula.")
+    keep = np.minimum(np.arange(len(sample.w))[::-1], len(sample.y) // 2)
+    part = jax.tree.map(lambda array: array[keep[: len(array)]], sample)
+    part = part._replace(subject=sample.subject)
+    whole, alone = _log_terms(bare, sample, params, e), _log_terms(bare, part, params, e[keep])
+    for name, values in whole.items():
+        expected = values[:, keep[: values.shape[1]]]
+        if not np.allclose(expected, alone[name], rtol=1e-9, atol=1e-12, equal_nan=True):
+            raise ProgramError(
+                f"Site {name!r}: a row's density depends on other rows (a mean, a maximum or a "
+                "position in the data?). The engine passes the data in pieces, so compute such "
+                "columns beforehand, or in the formula with scale()."
+            )
+
+
+def _is_linear(bare: ProgramDensity, sample: Data, params: dict[str, Any]) -> bool:
+    step = _some_effects(bare, sample)
+    traces = [_run(bare, sample, params, size * step) for size in (0.0, 1.0, -30.0)]
+    laws = [tracing.unwrap(trace["y"]["fn"]) for trace in traces]
+    if type(laws[0]) not in (dist.Normal, dist.StudentT):
+        return False
+    fixed = [
+        (law.scale, getattr(law, "df", 0.0), bare.log_gate(trace, sample))
+        for law, trace in zip(laws, traces, strict=True)
+    ]
+    unmoved = all(np.array_equal(a, b) for a, b in zip(fixed[0], fixed[2], strict=True))
+    near, far = laws[1].loc - laws[0].loc, laws[2].loc - laws[0].loc
+    slack = 1e-12 * np.abs(laws[0].loc).max()
+    return unmoved and bool(np.allclose(-30 * near, far, rtol=1e-8, atol=slack))
+
+
+def _support(law: Any) -> Support:
+    support = law.support
+    if support is constraints.boolean:
+        return "binary"
+    if support.is_discrete:
+        return "count"
+    if support is constraints.real:
+        return "real"
+    return "bounded" if hasattr(support, "upper_bound") else "positive"
+
+
+def _fingerprint(bare: ProgramDensity, sample: Data, params: dict[str, Any]) -> str:
+    """Changes when the program computes something else, so stale compiled code is never used."""
+
+    def everything(data: Data, params: dict[str, Any]) -> Any:
+        return _log_terms(bare, data, params, None), tracing.log_factors(_run(bare, data, params))
+
+    try:
+        graph = jax.make_jaxpr(everything)(sample, params)
+    except jax.errors.JAXTypeError as error:
+        raise ProgramError(
+            "The program cannot be compiled: it uses NumPy or Python's `if` on the data or on a "
+            f"parameter. Use jax.numpy and jnp.where. JAX said: {str(error).splitlines()[0]}"
+        ) from error
+    constants = b"".join(np.asarray(constant).tobytes() for constant in graph.consts)
+    return hashlib.sha256(str(graph).encode() + constants).hexdigest()

@@ -1,0 +1,148 @@
+"""A program as the engine's `Density`, with every derivative by automatic differentiation."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.density import Terms, conditional
+from memoe_ppl.inference.panel import Batch
+from memoe_ppl.program import tracing
+from memoe_ppl.program.data import Data
+from memoe_ppl.program.families import Support
+from memoe_ppl.program.memoe import Program
+from memoe_ppl.program.sites import Site, constrain
+
+
+class Affine(NamedTuple):
+    """The density's constants: unconstrained parameters are ``origin + matrix @ theta``."""
+
+    origin: Any
+    matrix: Any
+
+
+class Widths(NamedTuple):
+    """The number of columns of each of the data's matrices."""
+
+    x: int
+    z: int
+    gate: int
+    w: int
+    covariates: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class ProgramDensity:
+    """Made by `contract.inspect`.
+
+    A panel's row columns must be y, offset, x, z, covariates, and its subject columns w. The
+    gate's come last, among the rows' or the subjects' according to the labels.
+    """
+
+    program: Program
+    n_experts: int
+    widths: Widths
+    subject_labels: bool
+    sites: tuple[Site, ...] = ()
+    support: Support = "real"
+    law: str = ""  # the class of y's distribution
+    linear: bool = False  # y is normal or Student, and u moves only its location, linearly
+    penalised: bool = False
+    fingerprint: str = ""  # of the program's code and of the values that it closes over
+
+    @property
+    def n_random(self) -> int:
+        return self.widths.z
+
+    @property
+    def quadratic(self) -> bool:
+        return self.linear and self.law == "Normal"
+
+    def data(self, batch: Batch) -> Data:
+        """The batch's rows, flattened from [L, T]."""
+        widths, length = self.widths, batch.tiles.shape[1]
+        rows = batch.columns.reshape(-1, batch.mask.size)
+        edges = np.cumsum([1, 1, widths.x, widths.z, len(widths.covariates)])
+        y, offset, x, z, covariates, gate = jnp.split(rows, edges)
+        w, subject_gate = jnp.split(batch.subjects, [widths.w], axis=1)
+        named = dict(zip(widths.covariates, covariates, strict=True))
+        gate = subject_gate if self.subject_labels else gate.T
+        return Data(y[0], x.T, z.T, gate, w, jnp.tile(batch.owner, length), offset[0], named)
+
+    def trace(
+        self, theta: Array, constants: Affine, data: Data, e: Any = None, expert: Any = None
+    ) -> tracing.Trace:
+        """Run the program at `e` [subjects, q], by default for every expert."""
+        params = constrain(self.sites, constants.origin + constants.matrix @ theta)
+        if expert is None:
+            expert = tracing.every_expert(self.n_experts, len(data.w), self.subject_labels)
+        return tracing.run(self.program, data, self.n_experts, params, e, expert)
+
+    def log_gate(self, trace: tracing.Trace, data: Data) -> Array:
+        """[K, rows], or [K, subjects] where labels belong to subjects."""
+        site, size = trace["expert"], len(data.w if self.subject_labels else data.y)
+        return jnp.broadcast_to(site["fn"].log_prob(site["value"]), (self.n_experts, size))
+
+    def terms(self, theta: Array, constants: Affine, batch: Batch, e: Array) -> Terms:
+        data, shape = self.data(batch), (self.n_experts, *batch.mask.shape)
+
+        def at_node(e: Array) -> Terms:
+            trace = self.trace(theta, constants, data, e.T)
+            log_gate, log_density = self.log_gate(trace, data), trace["y"]["fn"].log_prob(data.y)
+            log_density = jnp.broadcast_to(log_density, (self.n_experts, len(data.y)))
+            log_gate = log_gate if self.subject_labels else log_gate.reshape(shape)
+            return Terms(log_gate, log_density.reshape(shape))
+
+        return jax.vmap(at_node, 1, 1)(e)
+
+    def effects(self, theta: Array, constants: Affine, batch: Batch) -> tuple[Array, Array]:
+        if not self.n_random:
+            return jnp.zeros((batch.slots, 0)), jnp.zeros((1, 0, 0))
+        return tracing.location_and_root(self.trace(theta, constants, self.data(batch))["u"]["fn"])
+
+    def pull(
+        self, theta: Array, constants: Affine, batch: Batch, e: Array, gamma: Array
+    ) -> tuple[Array, Array]:
+        if not self.n_random:
+            return e, jnp.zeros((0, *e.shape))
+
+        def total(e: Array) -> Array:
+            log_density = self.terms(theta, constants, batch, e).log_density
+            return jnp.sum(jnp.where(batch.mask & (gamma > 0), gamma * log_density, 0))
+
+        # Slots and nodes do not interact, so one direction gives a Hessian column for them all.
+        slope, along = jax.linearize(jax.grad(total), e)
+        directions = jnp.eye(len(e))[:, :, None, None] * jnp.ones_like(e)
+        curvature = -jax.vmap(along)(directions)
+        if len(e) == 1 or self.quadratic:
+            return slope, curvature if self.quadratic else jnp.maximum(curvature, 0)
+        values, vectors = jnp.linalg.eigh(curvature.T)
+        return slope, ((vectors * jnp.maximum(values, 0)[..., None, :]) @ vectors.mT).T
+
+    def derivatives(
+        self, theta: Array, constants: Affine, batch: Batch, e: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        def total(theta: Array) -> tuple[Array, Array]:
+            values = conditional(self, theta, constants, batch, e)[0]
+            return jnp.sum(weights * values), values
+
+        _, along = jax.linearize(jax.grad(total, has_aux=True), theta)
+        hessian, scores = jax.lax.map(along, jnp.eye(len(theta)))
+        weighted = scores * weights
+        return weighted.sum(1).T, hessian + jnp.tensordot(weighted, scores, [(1, 2), (1, 2)])
+
+
+@compiled("density")
+def own_penalty(
+    density: ProgramDensity, theta: Array, constants: Affine, batch: Batch
+) -> tuple[Array, Array, Array]:
+    """Minus the program's factor statements, with gradient and Hessian."""
+
+    def penalty(theta: Array) -> Array:
+        return -tracing.log_factors(density.trace(theta, constants, density.data(batch)))
+
+    return penalty(theta), jax.grad(penalty)(theta), jax.hessian(penalty)(theta)

@@ -1,0 +1,51 @@
+"""A program's parameters, and the map from one unconstrained vector to their values."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+# Parameters with these names have the built-in model's shape and meaning.
+STANDARD = {
+    "beta": ("expert", "term"),
+    "alpha": ("expert", "gate_term"),
+    "sigma": ("expert",),
+    "kappa": ("random_term", "mean_term"),
+    "scale_u": ("random_term", "random_term_2"),
+}
+
+
+@dataclass(frozen=True)
+class Site:
+    """One `numpyro.param`."""
+
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    raw_shape: tuple[int, ...]  # of its unconstrained form
+    constraint: str
+    transform: Any = field(default=None, compare=False)  # None for a standard site
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.raw_shape))
+
+    def constrain(self, raw: Any) -> Any:
+        """[..., size] to [..., *shape]; in NumPy if given NumPy and the site is standard."""
+        raw = raw.reshape(*raw.shape[:-1], *self.raw_shape)
+        if self.transform is not None:
+            return self.transform(raw)
+        exp = np.exp if isinstance(raw, np.ndarray) else jnp.exp
+        return exp(raw) if self.name == "sigma" else raw
+
+
+def places(sites: tuple[Site, ...]) -> dict[str, slice]:
+    """Where each site lies in the unconstrained vector."""
+    ends = np.cumsum([site.size for site in sites]).tolist()
+    return {site.name: slice(end - site.size, end) for site, end in zip(sites, ends, strict=True)}
+
+
+def constrain(sites: tuple[Site, ...], raw: Any) -> dict[str, Any]:
+    at = places(sites)
+    return {site.name: site.constrain(raw[..., at[site.name]]) for site in sites}

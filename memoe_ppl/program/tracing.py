@@ -1,0 +1,98 @@
+"""Running a program with its parameters, random effects and labels set by the engine."""
+
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import handlers
+from numpyro.primitives import Messenger
+
+from memoe_ppl.errors import ProgramError
+from memoe_ppl.program.data import Data
+from memoe_ppl.program.memoe import Program
+
+Trace = dict[str, dict[str, Any]]
+
+_HANDLER_STACK = threading.RLock()  # NumPyro has one for all threads
+
+
+@contextmanager
+def exclusively() -> Iterator[None]:
+    """Run NumPyro code in one thread at a time, and without its checks of arguments.
+
+    The checks would refuse `scale_u`, which may be any square root of Sigma, singular too.
+    """
+    with _HANDLER_STACK, numpyro.validation_enabled(False):
+        yield
+
+
+def unwrap(law: Any) -> Any:
+    """The distribution inside a plate's broadcasting."""
+    while isinstance(law, dist.ExpandedDistribution | dist.Independent):
+        law = law.base_dist
+    return law
+
+
+def location_and_root(law: Any) -> tuple[Array, Array]:
+    """Write the law of u as location [subjects, q] + root [subjects or 1, q, q] @ e."""
+    inner, shape = unwrap(law), law.shape()
+    if len(shape) == 2 and len(law.event_shape) == 1:
+        q = shape[1]
+        if isinstance(inner, dist.MultivariateNormal):
+            root = jnp.asarray(inner.scale_tril)
+            return jnp.broadcast_to(inner.loc, shape), root if root.ndim == 3 else root[None]
+        if isinstance(inner, dist.Normal):
+            root = jnp.atleast_2d(inner.scale)[:, :, None] * jnp.eye(q)
+            return jnp.broadcast_to(inner.loc, shape), root
+    raise ProgramError(
+        f"Site 'u' is {type(inner).__name__} with event shape {law.event_shape}. It must be a "
+        "normal vector for each subject: MultivariateNormal(...) or Normal(...).to_event(1), "
+        "inside the plate 'subjects'."
+    )
+
+
+class _Set(Messenger):
+    def __init__(self, params: Mapping[str, Any], e: Any, expert: Any) -> None:
+        super().__init__()
+        self.params, self.e, self.expert = params, e, expert
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        name = msg.get("name")
+        if msg["type"] == "param" and name in self.params:
+            msg["value"] = self.params[name]
+        elif msg["type"] == "sample" and name == "u" and not msg["is_observed"]:
+            location, root = location_and_root(msg["fn"])
+            e = jnp.zeros_like(location) if self.e is None else self.e
+            msg["value"] = location + (root * e[:, None, :]).sum(-1)
+        elif msg["type"] == "sample" and name == "expert" and not msg["is_observed"]:
+            msg["value"] = self.expert
+
+
+def every_expert(n_experts: int, n_subjects: int, subject_labels: bool) -> Array:
+    """The label's whole support on a leading axis."""
+    support = jnp.arange(n_experts)[:, None]
+    return jnp.broadcast_to(support, (n_experts, n_subjects)) if subject_labels else support
+
+
+def run(
+    program: Program, data: Data, n_experts: int, params: Mapping[str, Any], e: Any, expert: Any
+) -> Trace:
+    """The program's trace at standardised effects `e` [subjects, q], or None for zeros."""
+    with exclusively(), handlers.trace() as trace, handlers.seed(rng_seed=0), _Set(params, e, expert):
+        program(data, n_experts)
+    return trace
+
+
+def log_factors(trace: Trace) -> Array:
+    """The sum of the program's `numpyro.factor` statements: its own log prior."""
+    factors = [site["fn"].log_factor for site in trace.values() if is_factor(site)]
+    return sum((jnp.sum(factor) for factor in factors), jnp.zeros(()))
+
+
+def is_factor(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and isinstance(unwrap(site["fn"]), dist.Unit)
