@@ -53,9 +53,7 @@ class Evaluator:
             return functions.ELEMENTWISE[node.value][0](*numbers)
         if node.value in functions.ARITHMETIC:
             return functions.ARITHMETIC[node.value](*numbers)
-        truth = (functions.COMPARISONS | functions.LOGIC)[node.value](*numbers)
-        undefined = np.isnan(numbers[0]) | np.isnan(numbers[-1])
-        return np.where(undefined, np.nan, truth) if undefined.any() else truth
+        return _truth(node, numbers)
 
     def _column(self, node: Expression) -> Values:
         values = self.columns[node.value]
@@ -101,6 +99,18 @@ def as_numbers(node: Expression, values: Values) -> np.ndarray:
         f"{listing((not_numbers(levels) or levels)[:4])}. Convert it to numbers, minding decimal "
         "commas, detection limits and codes for missing."
     )
+
+
+def _truth(node: Expression, numbers: list[np.ndarray]) -> np.ndarray:
+    # & binds tighter than > here but not in R, so `flag & t > 1` would silently change meaning.
+    if node.value in functions.LOGIC and any((np.abs(n * (1 - n)) > 0).any() for n in numbers):
+        raise DataError(
+            f"{node.text} needs true or false values. Bracket each comparison, "
+            "as in (a > 0) & (b < 5)."
+        )
+    truth = (functions.COMPARISONS | functions.LOGIC)[node.value](*numbers)
+    undefined = np.isnan(numbers[0]) | np.isnan(numbers[-1])
+    return np.where(undefined, np.nan, truth) if undefined.any() else truth
 
 
 def _is_text(values: Values) -> bool:

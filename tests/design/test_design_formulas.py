@@ -151,6 +151,7 @@ def assert_same_as_formulaic(right, data):
     "right",
     [
         "f*g*t",
+        "I((t > 2) & b) + I(~b | (s < 2))",
         "0 + f:g",
         "f/t + b",
         "(s + t + f)^2 - s:t",
