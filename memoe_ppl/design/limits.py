@@ -41,6 +41,13 @@ def check_size(n_experts: int, n_parameters: int | None = None, n_rows: int | No
         )
 
 
+def check_count(name: str, value: object, least: int = 1) -> int:
+    """Return the option `name` as an int, or raise DataError unless it is one from `least` up."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise DataError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    return int(value)
+
+
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Raise DataError unless the option `name` is one of `choices`."""
     if not isinstance(value, str) or value not in choices:

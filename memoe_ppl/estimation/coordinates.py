@@ -128,7 +128,8 @@ def _shared_columns(wanted: tuple[str, ...], terms: tuple[str, ...]) -> np.ndarr
             close = difflib.get_close_matches(name, terms, 1)
             raise DataError(
                 f"shared_terms names {name!r}, which is not among the formula's terms "
-                f"{list(terms)}. " + (f"Did you mean {close[0]!r}?" if close else "Use one of those.")
+                f"{list(terms)}. "
+                + (f"Did you mean {close[0]!r}?" if close else "Use one of those.")
             )
         shared |= match
     return shared
@@ -165,7 +166,9 @@ def _affine(
         elif site.name == "alpha":
             linear = gate_map @ alpha if layout.gate else np.zeros((site.size, layout.size))
         else:
-            typical = np.abs(initial[site.name]).max(initial=1.0) if "Real" in site.constraint else 1
+            typical = (
+                np.abs(initial[site.name]).max(initial=1.0) if "Real" in site.constraint else 1
+            )
             linear, extra = typical * unit[extra : extra + site.size], extra + site.size
         matrix[here] = linear.reshape(site.size, layout.size)
     return Affine(origin, matrix)

@@ -42,15 +42,16 @@ class Estimate:
 
 def estimate(
     problem: Problem,
-    objective: Objective,
     design: Design,
     *,
     method: str,
     n_starts: int | None,
     seed: int,
     report: Callable[[str], None],
+    map_starts: Callable[..., Any] = map,
 ) -> Estimate:
     layout, sample = problem.layout, search_sample(design, problem.layout.size)
+    objective = problem.objective(problem.target(design))
     explored = objective if sample is design else problem.objective(problem.target(sample))
     sweeps = sweeps_for(explored)
 
@@ -60,7 +61,9 @@ def estimate(
         return _newton(problem, explored, theta, COARSE, report, to_beat)
 
     features, degenerate = problem.features(sample), functools.partial(is_spurious, layout)
-    search = Search(explored, sweeps, features, problem.coordinates.start, climb, degenerate, report)
+    search = Search(
+        explored, sweeps, features, problem.coordinates.start, climb, degenerate, report, map_starts
+    )
     search.run(np.random.default_rng(seed), n_starts)
 
     for start in _finalists(search, objective, sample is not design):
@@ -68,7 +71,9 @@ def estimate(
         theta = _by_size(problem, explored, start.finish.point.theta, start.gamma, sample)
         if method == "laplace-em":
             whole = sweeps if sample is design else sweeps_for(objective)
-            finish = start.finish if sample is design else _fixed_point(objective, whole, layout, theta)
+            finish = (
+                start.finish if sample is design else _fixed_point(objective, whole, layout, theta)
+            )
             if sample is design:
                 finish = finish._replace(point=objective(theta))
         else:
@@ -140,7 +145,10 @@ def _finalists(search: Search, objective: Objective, sampled: bool) -> list[Star
     climbed = sorted((s for s in search.starts if s.gamma is not None), key=lambda s: s.rank)[::-1]
     rivals = climbed[:1]
     for start in climbed[1:]:
-        close = start.rank[:2] == rivals[0].rank[:2] and rivals[0].value - start.value < 1 + 20 * sampled
+        close = (
+            start.rank[:2] == rivals[0].rank[:2]
+            and rivals[0].value - start.value < 1 + 20 * sampled
+        )
         if close and rivals[-1].value - start.value > SAME_OPTIMUM:
             rivals.append(start)
 
@@ -193,7 +201,9 @@ def _describe(start: Start, winner: Start) -> dict[str, Any]:
     if not np.isfinite(leader.screened) or (leader.finish and leader.finish.status == "failed"):
         outcome = "failed"
     else:
-        outcome = "degenerate" if leader.degenerate else "climbed" if leader.finish else "screened out"
+        outcome = (
+            "degenerate" if leader.degenerate else "climbed" if leader.finish else "screened out"
+        )
     return {
         "kind": start.kind,
         "sweeps": start.run.sweeps,

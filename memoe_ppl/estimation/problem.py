@@ -1,6 +1,7 @@
 """A model made ready for the engine: its coordinates, and any design as a target."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +14,11 @@ from memoe_ppl.inference.density import Target
 from memoe_ppl.inference.gaussian import GaussianDensity
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.marginal import Objective
-from memoe_ppl.inference.panel import Panel
+from memoe_ppl.inference.panel import Batch, Panel
 from memoe_ppl.inference.starts import Features
 from memoe_ppl.program.density import ProgramDensity, own_penalty
+
+BY_ROW = ("y", "x", "z", "gate", "covariates", "offset", "rows")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +69,10 @@ class Problem:
         return Target(self.density, self.coordinates.affine, panel)
 
     def objective(self, target: Target) -> Objective:
-        precision = self.gate_precision
-        batch = next(target.panel.batches(np.zeros(1, int))).batch
-
-        def penalty(theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-            value, slope, curvature = 0.5 * theta @ precision @ theta, precision @ theta, precision
-            if not self.density.penalised:
-                return value, slope, curvature
-            own = [np.asarray(part) for part in target.bind(own_penalty, theta)(batch)]
-            return value + float(own[0]), slope + own[1], curvature + own[2]
-
-        return Objective(target, penalty)
+        own = None
+        if self.density.penalised:
+            own = target, next(target.panel.batches(np.zeros(1, int))).batch
+        return Objective(target, functools.partial(_penalty, self.gate_precision, own))
 
     def features(self, design: Design) -> Features:
         standardisation = self.coordinates.standardisation
@@ -95,6 +91,17 @@ class Problem:
         return (working_response(design, self.density) - design.x @ centre) / scale
 
 
+def _penalty(
+    precision: np.ndarray, own: tuple[Target, Batch] | None, theta: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The gate's prior, and the program's own factor statements if it has any."""
+    value, slope = 0.5 * theta @ precision @ theta, precision @ theta
+    if own is None:
+        return value, slope, precision
+    more = [np.asarray(part) for part in own[0].bind(own_penalty, theta)(own[1])]
+    return value + float(more[0]), slope + more[1], precision + more[2]
+
+
 def _order(design: Design, residuals: np.ndarray) -> np.ndarray:
     """Rows by subject and then by residual: an order that the input's own does not change."""
     return np.argsort(design.subject + 0.5 + np.arctan(np.nan_to_num(residuals)) / 4, kind="stable")
@@ -105,10 +112,9 @@ def take_rows(design: Design, rows: np.ndarray, subject: np.ndarray | None = Non
     groups = design.subject[rows] if subject is None else subject
     _, first, codes = np.unique(groups, return_index=True, return_inverse=True)
     kept = design.subject[rows[first]]
-    by_row = ("y", "x", "z", "gate", "covariates", "offset", "rows")
     return dataclasses.replace(
         design,
-        **{name: getattr(design, name)[rows] for name in by_row},
+        **{name: getattr(design, name)[rows] for name in BY_ROW},
         **{name: getattr(design, name)[kept] for name in ("w", "weights", "subject_ids")},
         subject=codes,
     )

@@ -1,6 +1,5 @@
 """The density of a model's program on a given design."""
 
-
 import numpy as np
 
 from memoe_ppl.design import Design, Encoder
@@ -29,7 +28,9 @@ def program_density(
     names = {site.name for site in density.sites}
     for option, site in (("shared_terms", "beta"), ("shared_variance", "sigma")):
         if getattr(spec, option) and site not in names:
-            raise ProgramError(f"{option}= acts on the parameter {site!r}, which the program lacks.")
+            raise ProgramError(
+                f"{option}= acts on the parameter {site!r}, which the program lacks."
+            )
     if not encoder.formulas.parsed.correlated and "scale_u" not in names:
         raise ProgramError("|| acts on the parameter 'scale_u', which the program lacks.")
     return density, initial

@@ -21,11 +21,21 @@ class Terms(NamedTuple):
     log_density: Array  # [K, Q, L, T]
 
 
+class Local(NamedTuple):
+    """A density on one batch as functions of the standardised effects `e`, [q, Q, slots].
+
+    ``pull(e, gamma)`` gives the gradient [q, Q, slots] and the non-negative curvature
+    [q, q, Q, slots] of the log density weighted by `gamma` [K, Q, L, T].
+    """
+
+    terms: Callable[[Array], Terms]
+    pull: Callable[[Array, Array], tuple[Array, Array]]
+
+
 class Density(Protocol):
     """A model as pure JAX functions. It is hashable: equal densities share compiled code.
 
-    `theta` is the flat parameter vector, `constants` any further arrays that the model needs,
-    and `e` the standardised random effects, [q, Q, slots].
+    `theta` is the flat parameter vector, and `constants` any further arrays that the model needs.
     """
 
     @property
@@ -41,19 +51,21 @@ class Density(Protocol):
     def quadratic(self) -> bool:
         """Whether the log density is quadratic in `e` once the labels are given."""
 
-    def terms(self, theta: Array, constants: Any, batch: Batch, e: Array) -> Terms: ...
-
-    def pull(
-        self, theta: Array, constants: Any, batch: Batch, e: Array, gamma: Array
-    ) -> tuple[Array, Array]:
-        """Gradient [q, Q, slots] and non-negative curvature [q, q, Q, slots] in `e` of the log
-        density weighted by `gamma` [K, Q, L, T]."""
+    def local(self, theta: Array, constants: Any, batch: Batch) -> Local: ...
 
     def derivatives(
-        self, theta: Array, constants: Any, batch: Batch, e: Array, weights: Array
-    ) -> tuple[Array, Array]:
-        """With l the log likelihood of a slot at a node and `weights` [Q, slots]: the weighted
-        sum of l' for each slot, [slots, P], and that of l'' + l' l'^T over all, [P, P]."""
+        self,
+        theta: np.ndarray,
+        constants: Any,
+        batch: Batch,
+        nodes: np.ndarray,
+        weights: np.ndarray,
+    ) -> tuple[Any, Any]:
+        """With l the log likelihood of a slot at one of `nodes` [slots, Q, q]: the weighted sum
+        of l' for each slot, [slots, P], and that of l'' + l' l'^T over all, [P, P].
+
+        Unlike `local`, this is called from outside compiled code.
+        """
 
 
 class Target(NamedTuple):
@@ -98,7 +110,8 @@ def conditional(
     density: Density, theta: Array, constants: Any, batch: Batch, e: Array
 ) -> tuple[Array, Array]:
     """`sum_out_labels` of the density's terms."""
-    return sum_out_labels(density.terms(theta, constants, batch, e), batch, density.subject_labels)
+    terms = density.local(theta, constants, batch).terms(e)
+    return sum_out_labels(terms, batch, density.subject_labels)
 
 
 def log_prior(e: Array) -> Array:
@@ -122,10 +135,3 @@ def weighted_responsibilities(
     """Responsibilities summed over weighted nodes, [K, L, T]."""
     _, gamma = conditional(density, theta, constants, batch, nodes.T)
     return (gamma * batch.spread(weights.T)).sum(1) * batch.mask
-
-
-@compiled("density")
-def weighted_derivatives(
-    density: Density, theta: Array, constants: Any, batch: Batch, nodes: Array, weights: Array
-) -> tuple[Array, Array]:
-    return density.derivatives(theta, constants, batch, nodes.T, weights.T)

@@ -12,20 +12,15 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.inference import small_matrices
+from memoe_ppl.inference.columns import Columns, combine, weighted_gram
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.density import log_softmax, normalise
-from memoe_ppl.inference.gaussian import (
-    Columns,
-    GaussianDensity,
-    combine,
-    gate_information,
-    weighted_gram,
-)
+from memoe_ppl.inference.gaussian import GaussianDensity
 from memoe_ppl.inference.layout import Blocks, Layout
 from memoe_ppl.inference.panel import Batch, add_slices
 
 SMALLEST_LOG_SIGMA = float(np.log(1e-8))  # of the response's scale; a fit that gets here collapsed
-HELD_SWEEPS = 3  # sweeps for which a start's responsibilities are kept
+HELD_SWEEPS = 2  # sweeps for which a start's responsibilities are kept
 
 
 class Data(NamedTuple):
@@ -46,10 +41,19 @@ class State(NamedTuple):
     gamma: Array  # [K, L, T]
 
 
+class _Progress(NamedTuple):
+    sweeps: Array
+    moved: Array
+    step: Array
+    state: State
+
+
 def _errors(layout: Layout, batch: Batch, blocks: Blocks, e: Array) -> Array:
     """y - x' beta_k - z' u, [K, L, T]."""
     columns = Columns.of(layout, batch)
-    return columns.residuals(blocks) - add_slices(combine(blocks.root.T, columns.z) * batch.spread(e))
+    return columns.residuals(blocks) - add_slices(
+        combine(blocks.root.T, columns.z) * batch.spread(e)
+    )
 
 
 def _responsibilities(layout: Layout, batch: Batch, blocks: Blocks, e: Array) -> Array:
@@ -62,9 +66,8 @@ def _responsibilities(layout: Layout, batch: Batch, blocks: Blocks, e: Array) ->
 def _mode_step(layout: Layout, batch: Batch, state: State) -> tuple[Array, Array]:
     """The modes given the responsibilities, and the inverse of the paper's Hessian H_i."""
     blocks, e, gamma = state
-    slope, curvature = GaussianDensity(layout).pull(
-        layout.pack(blocks), jnp.zeros(()), batch, e[:, None], gamma[:, None]
-    )
+    local = GaussianDensity(layout).local(layout.pack(blocks), 0.0, batch)
+    slope, curvature = local.pull(e[:, None], gamma[:, None])
     covariance = small_matrices.inverse(small_matrices.plus_identity(curvature[:, :, 0]))
     return e + small_matrices.apply(covariance, slope[:, 0] - e), covariance
 
@@ -161,8 +164,9 @@ def _update_alpha(layout: Layout, data: Data, state: State) -> State:
     value, log_pi = objective(alpha)
     pi = jnp.exp(log_pi)
     score = jnp.tensordot((state.gamma - pi)[1:] * weights, gate, [(1, 2), (1, 2)]).ravel()
+    spread = jnp.eye(len(pi) - 1)[..., None, None] * pi[1:] - pi[1:, None] * pi[1:]
     step = _solve(
-        gate_information(pi, weights, gate) + data.gate_precision,
+        weighted_gram(spread * weights, gate, gate) + data.gate_precision,
         score - data.gate_precision @ alpha[1:].ravel(),
     )
     step = jnp.zeros_like(alpha).at[1:].set(step.reshape(-1, layout.gate))
@@ -196,7 +200,9 @@ def paper_sweep(layout: Layout, data: Data, theta: Array, e: Array) -> tuple[Arr
     state = State(blocks, e, _responsibilities(layout, batch, blocks, e))
     state = _until_still(towards_modes, state, lambda s: s.e, 500)
     covariance = _mode_step(layout, batch, state)[1]
-    state = _until_still(lambda s: _update_alpha(layout, data, s), state, lambda s: s.blocks.alpha, 50)
+    state = _until_still(
+        lambda s: _update_alpha(layout, data, s), state, lambda s: s.blocks.alpha, 50
+    )
     state = _update_coefficients(layout, data, state, None)
     state = _update_sigma(layout, data, state, covariance)
     state = _update_kappa(layout, data, state)
@@ -230,16 +236,25 @@ def run_sweeps(
     responsibilities and the number of sweeps.
     """
 
-    def advance(carry: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
-        count, _, state = carry
+    def advance(carry: _Progress) -> _Progress:
+        count, _, last, state = carry
         fresh = _responsibilities(layout, data.batch, state.blocks, state.e)
         new = joint_sweep(layout, data, state._replace(gamma=jnp.where(count < held, gamma, fresh)))
-        change = jnp.abs(layout.pack(new.blocks) - layout.pack(state.blocks))
-        moved = jnp.max(change[: layout.slices["alpha"].start])
-        return count + 1, jnp.where(count <= held, jnp.inf, moved), new
+        before = layout.pack(state.blocks)
+        step = (layout.pack(new.blocks) - before) * (count >= held)
+        # EM creeps. While its steps keep their direction, take up to three at once.
+        cosine = step @ last / (jnp.linalg.norm(step) * jnp.linalg.norm(last) + 1e-300)
+        further = 2 * jnp.maximum(cosine, 0) ** 4
+        blocks = layout.unpack(layout.pack(new.blocks) + further * step)
+        blocks = blocks._replace(log_sigma=jnp.maximum(blocks.log_sigma, SMALLEST_LOG_SIGMA))
+        moved = jnp.max(jnp.abs(step[: layout.slices["alpha"].start]))
+        new = State(blocks, new.e + further * (new.e - state.e), new.gamma)
+        return _Progress(count + 1, jnp.where(count <= held, jnp.inf, moved), step, new)
 
-    start = (jnp.asarray(0), jnp.asarray(jnp.inf), State(layout.unpack(theta), e, gamma))
-    count, _, state = jax.lax.while_loop(
-        lambda carry: (carry[0] < most) & (carry[1] > tolerance), advance, start
+    state = State(layout.unpack(theta), e, gamma)
+    count, _, _, state = jax.lax.while_loop(
+        lambda carry: (carry.sweeps < most) & (carry.moved > tolerance),
+        advance,
+        _Progress(jnp.asarray(0), jnp.asarray(jnp.inf), jnp.zeros_like(theta), state),
     )
     return layout.pack(state.blocks), state.e, state.gamma, count

@@ -4,6 +4,7 @@ By Fisher's identity a subject's score is the posterior mean of its conditional 
 Louis's, its Hessian is the posterior mean of l'' plus the posterior variance of l'.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +18,6 @@ from memoe_ppl.inference.density import (
     Density,
     Target,
     conditional,
-    weighted_derivatives,
     weighted_responsibilities,
 )
 from memoe_ppl.inference.panel import Batch
@@ -67,7 +67,9 @@ class Objective(NamedTuple):
                 information += squares - second
             else:
                 kernel = self.target.bind(_weighted_gradient, theta)
-                gradient = gradient + sum(g for _, g in self.target.panel.run(kernel, *weighted.tasks()))
+                gradient = gradient + sum(
+                    g for _, g in self.target.panel.run(kernel, *weighted.tasks())
+                )
         value = log_likelihood - penalty
         if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
             value = -np.inf
@@ -75,11 +77,13 @@ class Objective(NamedTuple):
         return Point(theta, value, gradient, *matrices, log_likelihood, error, noise**0.5, nodes)
 
 
-def subject_scores(target: Target, theta: np.ndarray, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
+def subject_scores(
+    target: Target, theta: np.ndarray, nodes: Nodes
+) -> tuple[np.ndarray, np.ndarray]:
     """The weighted sum of l' for each subject with nodes, and of l'' + l' l'^T over all."""
     subject, points, weights = nodes.tasks()
     scores, second = np.empty((len(subject), len(theta))), np.zeros((len(theta), len(theta)))
-    kernel = target.bind(weighted_derivatives, theta)
+    kernel = functools.partial(target.density.derivatives, theta, target.constants)
     for packed, (first, both) in target.panel.run(kernel, subject, points, weights):
         scores[packed.tasks] = packed.from_slots(first)
         second += both

@@ -15,7 +15,7 @@ from jax import Array
 
 from memoe_ppl.inference import small_matrices
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.density import Density, Target, log_prior, sum_out_labels
+from memoe_ppl.inference.density import Density, Local, Target, log_prior, sum_out_labels
 from memoe_ppl.inference.panel import Batch
 
 STARTS_PER_TASK = 8
@@ -58,8 +58,7 @@ class _Climb(NamedTuple):
 
 def climb(
     density: Density,
-    theta: Array,
-    constants: Any,
+    local: Local,
     batch: Batch,
     e: Array,
     given: Array,
@@ -69,28 +68,30 @@ def climb(
 ) -> tuple[Array, Array, Array]:
     """Maximise over `e` with the responsibilities `given`, then for `free_steps` with labels
     summed out. Returns the modes, their precisions and their heights."""
-    held_steps = 1 if density.quadratic else 8
+    held_steps, by_experts = 1 if density.quadratic else 8, density.subject_labels
 
     def advance(carry: tuple[Array, _Climb]) -> tuple[Array, _Climb]:
         count, state = carry
         held = (count < held_steps) | (free_steps == 0)
         trial = state.e + state.damping * state.step
-        terms = density.terms(theta, constants, batch, trial)
-        height, gamma = sum_out_labels(terms, batch, density.subject_labels)
-        weighted = jnp.where(given > 0, given * terms.log_density, 0)
-        height = jnp.where(held, batch.total(weighted.sum(0)), height) + log_prior(trial)
-        slope, curvature = density.pull(
-            theta, constants, batch, trial, jnp.where(held, given, gamma)
-        )
+        terms = local.terms(trial)
+        height, gamma = sum_out_labels(terms, batch, by_experts)
+        if (
+            by_experts or not density.quadratic
+        ):  # otherwise the held step is exact: no need to check
+            weighted = jnp.where(given > 0, given * terms.log_density, 0)
+            height = jnp.where(held, batch.total(weighted.sum(0)), height)
+        height += log_prior(trial)
+        slope, curvature = local.pull(trial, jnp.where(held, given, gamma))
         precision = small_matrices.plus_identity(curvature)
         step = small_matrices.apply(small_matrices.inverse(precision), slope - trial)
         rise = (step * (slope - trial)).sum(0)
         fresh = _Climb(trial, height, precision, step, rise, jnp.ones_like(height))
-        better = (height >= state.height - 1e-9) | ((count == held_steps) & ~held)
+        better = (height >= state.height - 1e-9) | (count == held_steps)
         retry = state._replace(damping=state.damping / 4)
         kept = jax.tree.map(functools.partial(jnp.where, better & jnp.isfinite(rise)), fresh, retry)
         if not density.quadratic:  # the objective is about to change: start it from a known point
-            switch = (count == held_steps - 1) & (free_steps > 0)
+            switch = count == held_steps - 1
             kept = kept._replace(damping=jnp.where(switch, 0.0, kept.damping))
         return count + 1, kept
 
@@ -130,17 +131,16 @@ def _patterns(n_experts: int) -> np.ndarray:
 def _peaks(
     density: Density, theta: Array, constants: Any, batch: Batch, starts: Array
 ) -> tuple[Array, Array, Array]:
-    length = batch.tiles.shape[1]
+    length = len(batch.mask)
     place = (batch.position * length + jnp.arange(length)[:, None]) % _PATTERN_LENGTH
     labels = jnp.asarray(_patterns(density.n_experts))[batch.spread(starts.T), place]
     e = jnp.zeros((density.n_random, *starts.T.shape))
-    gate = jnp.exp(density.terms(theta, constants, batch, e[:, :1]).log_gate)
+    local = density.local(theta, constants, batch)
+    gate = jnp.exp(local.terms(e[:, :1]).log_gate)
     gate = batch.spread(gate) if density.subject_labels else gate
     chosen = labels == jnp.arange(density.n_experts)[:, None, None, None]
     given = jnp.where(labels == _FOLLOW_GATE, gate, chosen)
-    e, precision, height = climb(
-        density, theta, constants, batch, e, given, free_steps=20, tolerance=1e-2
-    )
+    e, precision, height = climb(density, local, batch, e, given, free_steps=7, tolerance=5e-2)
     return e.T, precision.T, height.T
 
 

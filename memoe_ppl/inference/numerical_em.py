@@ -43,12 +43,13 @@ def e_step(
     given = jnp.eye(k)[:, :, None, None] * batch.mask if by_expert else gamma[:, None]
     e = jnp.zeros((q, given.shape[1], batch.slots))
     free_steps = 0 if by_expert else jnp.where(held, 0, 50)
+    local = density.local(theta, constants, batch)
     e, precision, height = climb(
-        density, theta, constants, batch, e, given, free_steps=free_steps, tolerance=1e-16
+        density, local, batch, e, given, free_steps=free_steps, tolerance=1e-16
     )
     factor = jnp.linalg.cholesky(precision.T)  # [slots, modes, q, q]
     if by_expert:
-        log_gate = density.terms(theta, constants, batch, e).log_gate
+        log_gate = local.terms(e).log_gate
         log_gate = jnp.einsum("kks->ks", jnp.broadcast_to(log_gate, (k, k, batch.slots)))
         width = -jnp.log(jnp.einsum("smaa->msa", factor)).sum(-1)
         fresh = batch.spread(normalise(log_gate + height + width)[2])
@@ -87,7 +88,7 @@ def expected_log_likelihood(
         inverse = jnp.linalg.inv(jnp.where(centred, root, jnp.eye(density.n_random)))
         moved = (inverse * (expectation.u - location)[:, :, None]).sum(-1).transpose(2, 0, 1)
         e = jnp.where(centred, moved, expectation.e)
-        terms = density.terms(theta, constants, batch, e)
+        terms = density.local(theta, constants, batch).terms(e)
         effects = log_prior(e) + jnp.linalg.slogdet(inverse)[1]
         gate = slots if density.subject_labels else rows
         return (

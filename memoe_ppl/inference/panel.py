@@ -22,20 +22,11 @@ TILES_PER_BATCH = 512
 class Batch(NamedTuple):
     """What a compiled kernel sees. Padding repeats real rows and is masked out."""
 
-    tiles: Any  # [T, L, columns + 1]; the last column is the mask
+    columns: Any  # [columns, L, T]
+    mask: Any  # [L, T] true at real rows
     subjects: Any  # [slots, subject columns]
     owner: Any  # [T] the slot of each tile, ascending
     position: Any  # [T] the tile's place in its subject's series
-
-    @property
-    def columns(self) -> Array:
-        """The row data, [columns, L, T]."""
-        return jnp.transpose(self.tiles[..., :-1])
-
-    @property
-    def mask(self) -> Array:
-        """True at real rows, [L, T]."""
-        return self.tiles[..., -1].T > 0
 
     @property
     def slots(self) -> int:
@@ -87,8 +78,8 @@ class Packed(NamedTuple):
 class Panel:
     """A data set in tiles. Build it with `Panel.of`."""
 
-    tiles: np.ndarray  # [tiles + 1, L, columns + 1]; the last tile is padding
-    source: np.ndarray  # [tiles + 1, L] row numbers, -1 at padding
+    tiles: np.ndarray  # [columns, L, tiles + 1]; the last tile is padding
+    source: np.ndarray  # [L, tiles + 1] row numbers, -1 at padding
     first_tile: np.ndarray  # [S + 1]
     subjects: np.ndarray  # [S, subject columns]
     weights: np.ndarray  # [S]
@@ -110,13 +101,12 @@ class Panel:
         first_tile = np.concatenate([[0], np.cumsum(-(-counts // length))])
         source = np.full((first_tile[-1] + 1) * length, -1)
         source[np.repeat(first_tile[:-1] * length, counts) + ragged_range(counts)] = order
-        source = source.reshape(-1, length)
-        filled = np.where(source >= 0, source, np.maximum(source[:, :1], 0))
-        edges = np.cumsum([0, *(matrix.shape[1] for matrix in rows)])
-        tiles = np.empty((*source.shape, edges[-1] + 1))
-        for matrix, start, stop in zip(rows, edges, edges[1:], strict=False):
-            tiles[..., start:stop] = matrix[filled]
-        tiles[..., -1] = source >= 0
+        source = np.ascontiguousarray(source.reshape(-1, length).T)
+        filled = np.where(source >= 0, source, np.maximum(source[:1], 0))
+        columns = [column for matrix in rows for column in matrix.T]
+        tiles = np.empty((len(columns), *source.shape))
+        for place, column in enumerate(columns):
+            tiles[place] = column[filled]
         return cls(tiles, source, first_tile, subjects, weights, len(subject))
 
     @property
@@ -183,11 +173,14 @@ class Panel:
         position = np.zeros(n_tiles, np.int32)
         position[:used] = ragged_range(counts)
         tile = self.first_tile[subject][owner] + position
-        tile[used:] = len(self.tiles) - 1
+        tile[used:] = self.first_tile[-1]
         chosen = np.full(slots, subject[0])
         chosen[: len(subject)] = subject
-        batch = Batch(self.tiles.take(tile, axis=0), self.subjects[chosen], owner, position)
-        return Packed(batch, tasks, self.source.take(tile, axis=0).T)
+        source = self.source.take(tile, axis=1)
+        columns = self.tiles.take(tile, axis=2)
+        return Packed(
+            Batch(columns, source >= 0, self.subjects[chosen], owner, position), tasks, source
+        )
 
 
 def ragged_range(counts: np.ndarray) -> np.ndarray:

@@ -139,10 +139,14 @@ def _climb_ladder(
         if level == len(ladder) - 1:
             done = pending
         elif level == 1:
-            suspect = (doubt > 3e-3) | (np.bincount(modes.owner) > 1)
+            suspect = (doubt > 3e-2) | (np.bincount(modes.owner) > 1)
             done &= ~suspect
             modes = _search_further(target, theta, subjects, peaks, modes, suspect)
-        log_marginal[done], error[done], rung[done] = current.log_marginal[done], change[done], level
+        log_marginal[done], error[done], rung[done] = (
+            current.log_marginal[done],
+            change[done],
+            level,
+        )
         owner = current.nodes.subject
         light = current.nodes.weights < accuracy.negligible * sharpness[owner]
         kept.append(current.nodes.take(done[owner] & ~light))

@@ -1,5 +1,6 @@
 """The search for the best optimum: many short runs, an accurate ranking, a few full climbs."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -15,8 +16,8 @@ from memoe_ppl.inference.sweeps import Run, Sweeps
 
 SAME_OPTIMUM = 0.1  # log-likelihoods that differ by less count as one optimum
 _FIRST_ROUND = 8
-_LATER_ROUNDS = 3
-_CLIMBS_A_ROUND = 3
+_LATER_ROUNDS = 2
+_CLIMBS_A_ROUND = 2
 
 
 @dataclass
@@ -60,6 +61,7 @@ class Search:
     climb: Callable[[np.ndarray, float], Finish]  # from theta, given the value to beat
     degenerate: Callable[[np.ndarray, np.ndarray], bool]  # given theta and each expert's rows
     report: Callable[[str], None]
+    map: Callable[..., Iterable[Run]]  # the built-in map, or one that works in parallel
     starts: list[Start] = field(default_factory=list)
 
     @property
@@ -81,9 +83,9 @@ class Search:
             before = self.best.value
             gamma = self.best.gamma
             nearby = fresh if gamma is None else split_and_merge(self.features, gamma, rng)
-            far, near = (12, 6) if n_starts is None else (0, n_starts - first)
+            far, near = (8, 8) if n_starts is None else (0, n_starts - first)
             self._round([*itertools.islice(fresh, far), *itertools.islice(nearby, near)])
-            if self._hits() >= 3 and abs(self.best.value - before) < SAME_OPTIMUM:
+            if self._hits() >= 2 and self.best.value - before < 1:
                 return
 
     def _hits(self) -> int:
@@ -93,12 +95,14 @@ class Search:
 
     def _round(self, starts: Iterable[tuple[str, np.ndarray]]) -> None:
         before = len(self.starts)
-        for kind, gamma in starts:
+        kinds, gammas = zip(*starts, strict=True)
+        runs = self.map(functools.partial(self.sweeps.short, self.theta), gammas)
+        for kind, run in zip(kinds, runs, strict=True):
             self.report(f"start {len(self.starts) + 1}")
-            self.starts.append(self._screen(Start(kind, self.sweeps.short(self.theta, gamma))))
+            self.starts.append(self._screen(Start(kind, run)))
         waiting = [s for s in self.starts if s.finish is None and np.isfinite(s.screened)]
         waiting.sort(key=lambda start: (start.degenerate, -start.screened))
-        allowed = max(_CLIMBS_A_ROUND, (len(self.starts) - before) // 6)
+        allowed = max(_CLIMBS_A_ROUND, (len(self.starts) - before) // 8)
         for start in waiting[: 2 * allowed]:
             if allowed and self._promising(start):
                 self._climb(start)

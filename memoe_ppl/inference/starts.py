@@ -97,12 +97,15 @@ def _scores(
     """Lines along which to cut the rows."""
     covariates = features.gate if features.gate.shape[1] else features.x
     columns = itertools.cycle(rng.permutation(covariates.shape[1]))
+    spread = np.sqrt(np.average(features.residual**2, weights=features.weights)) + 1e-300
     kinds = ["covariate", "residual", "direction", "slope", "covariate", "trend", "direction"]
     for kind in itertools.islice(itertools.cycle([*kinds, "spread"]), skip, None):
         if kind == "covariate":
             yield "covariate split", covariates[:, next(columns)]
         elif kind == "direction":
-            yield "covariate split", covariates @ rng.normal(size=covariates.shape[1])
+            direction = rng.normal(size=covariates.shape[1])
+            along = covariates @ direction / np.linalg.norm(direction)
+            yield "covariate and residual split", along + features.residual / spread
         elif kind == "trend" and features.trends.shape[1]:
             yield "subject split", features.trends @ rng.normal(size=features.trends.shape[1])
         elif kind in ("slope", "trend"):

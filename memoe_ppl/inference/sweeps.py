@@ -60,7 +60,7 @@ class ClosedForm:
         e = np.zeros((self.layout.n_random, self.packed.batch.slots))
         tiles = _to_tiles(self.packed, gamma)
         theta, _, tiles, count = laplace_em.run_sweeps(
-            self.layout, self.data, theta, e, tiles, laplace_em.HELD_SWEEPS, 40, 1e-3
+            self.layout, self.data, theta, e, tiles, laplace_em.HELD_SWEEPS, 60, 1e-3
         )
         return Run(np.asarray(theta), _to_rows(self.packed, tiles), int(count))
 
@@ -98,7 +98,7 @@ class Numerical:
     def short(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
         tiles, count = _to_tiles(self.packed, gamma), 0
         for count in range(1, 17):
-            before, held = theta, count <= laplace_em.HELD_SWEEPS
+            before, held = theta, count <= 3
             theta, tiles = self._sweep(theta, tiles, held, count % 2 == 1, 30 if held else 10)
             if not held and not np.abs(theta - before).max() > 5e-3:
                 break

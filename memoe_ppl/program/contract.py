@@ -63,7 +63,7 @@ def describe_built_in(
         sites.append(Site("df", (), (), (), repr(DF_RANGE), biject_to(DF_RANGE)))
         initial["df"] = np.log(np.array(DF_START - 1) / (1000 - DF_START))
     return dataclasses.replace(
-        bare, sites=tuple(sites), support=support, law=law, linear=linear
+        bare, sites=tuple(sites), support=support, law=law, linear=linear, fingerprint=family
     ), initial
 
 
@@ -174,7 +174,9 @@ def _parameters(bare: ProgramDensity, trace: Trace) -> tuple[tuple[Site, ...], d
         initial[name] = np.asarray(transform.inv(value))
         if not np.isfinite(initial[name]).all():
             raise ProgramError(f"Parameter {name!r} must start strictly inside {constraint}.")
-        sites.append(Site(name, dims, value.shape, initial[name].shape, repr(constraint), transform))
+        sites.append(
+            Site(name, dims, value.shape, initial[name].shape, repr(constraint), transform)
+        )
     return tuple(sites), initial
 
 

@@ -1,6 +1,7 @@
 """A program as the engine's `Density`, with every derivative by automatic differentiation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.density import Terms, conditional
+from memoe_ppl.inference.density import Local, Terms, conditional
 from memoe_ppl.inference.panel import Batch
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
@@ -43,7 +44,7 @@ class ProgramDensity:
     gate's come last, among the rows' or the subjects' according to the labels.
     """
 
-    program: Program
+    program: Program = field(compare=False)  # its fingerprint stands for it
     n_experts: int
     widths: Widths
     subject_labels: bool
@@ -64,7 +65,7 @@ class ProgramDensity:
 
     def data(self, batch: Batch) -> Data:
         """The batch's rows, flattened from [L, T]."""
-        widths, length = self.widths, batch.tiles.shape[1]
+        widths, length = self.widths, len(batch.mask)
         rows = batch.columns.reshape(-1, batch.mask.size)
         edges = np.cumsum([1, 1, widths.x, widths.z, len(widths.covariates)])
         y, offset, x, z, covariates, gate = jnp.split(rows, edges)
@@ -87,7 +88,11 @@ class ProgramDensity:
         site, size = trace["expert"], len(data.w if self.subject_labels else data.y)
         return jnp.broadcast_to(site["fn"].log_prob(site["value"]), (self.n_experts, size))
 
-    def terms(self, theta: Array, constants: Affine, batch: Batch, e: Array) -> Terms:
+    def local(self, theta: Array, constants: Affine, batch: Batch) -> Local:
+        bound = (theta, constants, batch)
+        return Local(partial(self._terms, *bound), partial(self._pull, *bound))
+
+    def _terms(self, theta: Array, constants: Affine, batch: Batch, e: Array) -> Terms:
         data, shape = self.data(batch), (self.n_experts, *batch.mask.shape)
 
         def at_node(e: Array) -> Terms:
@@ -104,14 +109,14 @@ class ProgramDensity:
             return jnp.zeros((batch.slots, 0)), jnp.zeros((1, 0, 0))
         return tracing.location_and_root(self.trace(theta, constants, self.data(batch))["u"]["fn"])
 
-    def pull(
+    def _pull(
         self, theta: Array, constants: Affine, batch: Batch, e: Array, gamma: Array
     ) -> tuple[Array, Array]:
         if not self.n_random:
             return e, jnp.zeros((0, *e.shape))
 
         def total(e: Array) -> Array:
-            log_density = self.terms(theta, constants, batch, e).log_density
+            log_density = self._terms(theta, constants, batch, e).log_density
             return jnp.sum(jnp.where(batch.mask & (gamma > 0), gamma * log_density, 0))
 
         # Slots and nodes do not interact, so one direction gives a Hessian column for them all.
@@ -124,16 +129,28 @@ class ProgramDensity:
         return slope, ((vectors * jnp.maximum(values, 0)[..., None, :]) @ vectors.mT).T
 
     def derivatives(
-        self, theta: Array, constants: Affine, batch: Batch, e: Array, weights: Array
+        self,
+        theta: np.ndarray,
+        constants: Affine,
+        batch: Batch,
+        nodes: np.ndarray,
+        weights: np.ndarray,
     ) -> tuple[Array, Array]:
-        def total(theta: Array) -> tuple[Array, Array]:
-            values = conditional(self, theta, constants, batch, e)[0]
-            return jnp.sum(weights * values), values
+        return _derivatives(self, theta, constants, batch, nodes.T, weights.T)
 
-        _, along = jax.linearize(jax.grad(total, has_aux=True), theta)
-        hessian, scores = jax.lax.map(along, jnp.eye(len(theta)))
-        weighted = scores * weights
-        return weighted.sum(1).T, hessian + jnp.tensordot(weighted, scores, [(1, 2), (1, 2)])
+
+@compiled("density")
+def _derivatives(
+    density: ProgramDensity, theta: Array, constants: Affine, batch: Batch, e: Array, weights: Array
+) -> tuple[Array, Array]:
+    def total(theta: Array) -> tuple[Array, Array]:
+        values = conditional(density, theta, constants, batch, e)[0]
+        return jnp.sum(weights * values), values
+
+    _, along = jax.linearize(jax.grad(total, has_aux=True), theta)
+    hessian, scores = jax.lax.map(along, jnp.eye(len(theta)))
+    weighted = scores * weights
+    return weighted.sum(1).T, hessian + jnp.tensordot(weighted, scores, [(1, 2), (1, 2)])
 
 
 @compiled("density")

@@ -26,7 +26,9 @@ def simulate(
 def _simulate(
     program: Program, data: Data, n_experts: int, params: dict[str, Array], seed: Array
 ) -> dict[str, Array]:
-    seeded = handlers.seed(handlers.substitute(handlers.uncondition(program), params), jax.random.key(seed))
+    seeded = handlers.seed(
+        handlers.substitute(handlers.uncondition(program), params), jax.random.key(seed)
+    )
     with tracing.exclusively():
         trace = handlers.trace(seeded).get_trace(data, n_experts)
     return {name: trace[name]["value"] for name in ("u", "expert", "y") if name in trace}

@@ -33,7 +33,7 @@ class Site:
 
     def constrain(self, raw: Any) -> Any:
         """[..., size] to [..., *shape]; in NumPy if given NumPy and the site is standard."""
-        raw = raw.reshape(*raw.shape[:-1], *self.raw_shape)
+        raw = raw.reshape((*raw.shape[:-1], *self.raw_shape))
         if self.transform is not None:
             return self.transform(raw)
         exp = np.exp if isinstance(raw, np.ndarray) else jnp.exp

@@ -83,7 +83,12 @@ def run(
     program: Program, data: Data, n_experts: int, params: Mapping[str, Any], e: Any, expert: Any
 ) -> Trace:
     """The program's trace at standardised effects `e` [subjects, q], or None for zeros."""
-    with exclusively(), handlers.trace() as trace, handlers.seed(rng_seed=0), _Set(params, e, expert):
+    with (
+        exclusively(),
+        handlers.trace() as trace,
+        handlers.seed(rng_seed=0),
+        _Set(params, e, expert),
+    ):
         program(data, n_experts)
     return trace
 

@@ -1,0 +1,224 @@
+"""What is wrong with an estimate, in words, and which standard errors it rules out."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import log_softmax, logsumexp
+
+from memoe_ppl import errors
+from memoe_ppl.estimation.estimate import has_collapsed, spurious_experts
+from memoe_ppl.estimation.parameters import jacobians
+from memoe_ppl.estimation.relabel import expert_places
+from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.inference import rules
+
+_FEWEST_SUBJECTS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    category: type[errors.MEMoEWarning]
+    message: str
+    note: str = ""  # shown in the summary beside each parameter that loses its standard error
+    experts: tuple[int, ...] = ()  # all of whose parameters lose it
+    entries: dict[str, np.ndarray] = field(default_factory=dict)  # masks of others that do
+
+
+def diagnose(solution: Solution) -> list[Finding]:
+    checks = _search, _integration, _experts, _covariance, _separation, _information, _subjects
+    return [finding for check in checks for finding in check(solution)]
+
+
+def has_sandwich(solution: Solution) -> bool:
+    """The squared scores of N subjects have rank below N."""
+    return solution.n_subjects >= max(len(solution.theta) + 1, _FEWEST_SUBJECTS)
+
+
+def _search(solution: Solution) -> Iterator[Finding]:
+    estimate = solution.estimate
+    if estimate.status == "not converged":
+        yield Finding(
+            errors.ConvergenceWarning,
+            f"The fit did not converge in {estimate.steps} steps; a Newton step would still gain "
+            f"{estimate.gain:.2g} in log-likelihood. Do not report it. Try the default method, "
+            "another seed, more starts or a simpler model.",
+        )
+    if len(estimate.starts) > 1 and sum(start["reached_best"] for start in estimate.starts) < 2:
+        yield Finding(
+            errors.LocalOptimumWarning,
+            f"Only 1 of {len(estimate.starts)} starts reached this optimum, so a better one may "
+            f"exist. See fit.starts, and refit with n_starts={4 * len(estimate.starts)}.",
+        )
+
+
+def _integration(solution: Solution) -> Iterator[Finding]:
+    error = solution.estimate.error
+    if error > max(0.25, 3e-4 * solution.n_subjects):
+        yield Finding(
+            errors.IntegrationWarning,
+            f"The log-likelihood may be off by {error:.2g}, with "
+            f"{rules.describe(solution.problem.density.n_random)}. Do not rank models that are "
+            "closer than that; fewer random terms allow a finer rule.",
+        )
+
+
+def _experts(solution: Solution) -> Iterator[Finding]:
+    layout, theta = solution.problem.layout, solution.theta
+    rows = solution.row_weights @ solution.responsibilities
+    log_sigma = layout.unpack(theta).log_sigma
+    collapsed = spurious_experts(layout, theta, rows)
+    if layout.scales:
+        # A variance on its way to 0 leaves the likelihood flat in its logarithm.
+        flat = np.diag(solution.estimate.information)[layout.index.log_sigma] < 0.05
+        collapsed |= flat & (log_sigma < np.log(0.1)) & (rows > layout.own + 1)
+    if has_collapsed(layout, theta):
+        collapsed |= log_sigma < log_sigma.min() + 1
+    empty = (rows < layout.own + 1) & ~collapsed & (layout.n_experts > 1)
+    for k in np.flatnonzero(collapsed).tolist():
+        yield Finding(
+            errors.CollapsedVarianceWarning,
+            f"Expert {k} fits its {rows[k]:.0f} rows almost exactly, so its sigma and the "
+            "likelihood mean nothing. Look for tied or censored responses; try "
+            "shared_variance=True, fewer experts or fewer random terms.",
+            "collapsed variance",
+            (k,),
+        )
+    for k in np.flatnonzero(empty).tolist():
+        yield Finding(
+            errors.EmptyExpertWarning,
+            f"Expert {k} accounts for {rows[k]:.1f} rows, too few to estimate it. Use fewer experts.",
+            "empty expert",
+            (k,),
+        )
+    for k, other in itertools.combinations(np.flatnonzero(~empty & ~collapsed).tolist(), 2):
+        if _separation_of(solution, k, other) / (1 / rows[k] + 1 / rows[other]) < 1:
+            yield Finding(
+                errors.DuplicateExpertWarning,
+                f"Experts {k} and {other} make the same predictions, so the data cannot say "
+                "which rows are whose. Use fewer experts.",
+                "duplicate expert",
+                (k, other),
+            )
+
+
+def _separation_of(solution: Solution, k: int, other: int) -> float:
+    """About twice the Kullback-Leibler divergence a row between two experts."""
+    layout, theta = solution.problem.layout, solution.theta
+    blocks, own = layout.unpack(theta), theta[expert_places(solution.problem)]
+    if solution.problem.spec.program is not None and layout.extra > own.size:
+        return np.inf  # the experts may differ in parameters that name no expert axis
+    log_sigma = blocks.log_sigma if layout.scales else np.zeros(layout.n_experts)
+    means = np.sum((blocks.beta[k] - blocks.beta[other]) ** 2) * np.exp(-2 * log_sigma[k])
+    return means + 2 * (log_sigma[k] - log_sigma[other]) ** 2 + np.sum((own[k] - own[other]) ** 2)
+
+
+def _covariance(solution: Solution) -> Iterator[Finding]:
+    layout = solution.problem.layout
+    if not layout.n_random:
+        return
+    blocks = layout.unpack(solution.theta)
+    tiny = 1e-3 * (min(1.0, np.exp(blocks.log_sigma.max())) if layout.scales else 1.0)
+    if np.linalg.svd(blocks.root, compute_uv=False)[-1] > tiny:
+        return
+    zero = np.abs(np.diag(blocks.root)) <= tiny
+    entries = np.ones(blocks.root.shape, bool) if layout.correlated else np.diag(zero)
+    if layout.n_random > 1 and layout.correlated and np.abs(blocks.root).max() > tiny:
+        cause = "Sigma is singular: a variance is 0 or a correlation is 1 or -1"
+        remedy = "Drop a random term, or make them uncorrelated with ||."
+    else:
+        terms = ", ".join(map(repr, np.array(solution.encoder.random_terms)[zero].tolist()))
+        cause, remedy = f"The random effect of {terms} has variance 0", "You can drop that term."
+    yield Finding(
+        errors.SingularCovarianceWarning,
+        f"{cause}. The estimate is valid, but on the boundary it has no standard error. {remedy}",
+        "on the boundary",
+        entries={"cov_u": entries},
+    )
+
+
+def _separation(solution: Solution) -> Iterator[Finding]:
+    """The gate is separable if it can be made much sharper at no cost in likelihood."""
+    problem, part = solution.problem, solution.problem.layout.slices["alpha"]
+    alpha = solution.theta[part]
+    if np.abs(alpha).max(initial=0) < 2:
+        return
+    design, weights = solution.design, solution.row_weights
+    if problem.spec.subject_labels:
+        weights = weights / np.bincount(design.subject)[design.subject]
+    gate = design.gate @ problem.coordinates.standardisation.gate_map
+
+    def log_gate(alpha: np.ndarray) -> np.ndarray:
+        return log_softmax(np.pad(alpha.reshape(-1, gate.shape[1]), ((1, 0), (0, 0))) @ gate.T, 0)
+
+    with np.errstate(divide="ignore"):
+        evidence = np.log(solution.responsibilities.T) - log_gate(alpha)
+    weakest = np.linalg.eigh(solution.estimate.information[part, part])[1][:, 0]
+    for direction in (2 * alpha, 2 * (weakest @ alpha) * weakest):
+        sharper = np.linalg.norm(direction) > 4
+        if sharper and weights @ logsumexp(evidence + log_gate(alpha + direction), 0) > -0.5:
+            along = np.zeros(len(solution.theta))
+            along[part] = direction
+            spread = np.sqrt(max(along @ solution.estimate.information @ along, 1e-12))
+            bound = "only the prior" if problem.spec.gate_prior_sd else "nothing"
+            yield Finding(
+                errors.SeparationWarning,
+                f"The gate separates experts completely, so {bound} bounds the size of alpha. The "
+                "boundary and the experts' own estimates are usable; alpha's size is not. For a "
+                "softer gate, lower gate_prior_sd or give the gate fewer terms.",
+                "separated",
+                entries=_driven_by(solution, along[:, None] / spread),
+            )
+            return
+
+
+def _driven_by(solution: Solution, directions: np.ndarray) -> dict[str, np.ndarray]:
+    """Entries that owe a quarter of their variance to `directions`, each one deviation long."""
+    root = solution.covariances.root
+    return {
+        name: ((slope @ directions) ** 2).sum(-1) > 0.25 * ((slope @ root) ** 2).sum(-1)
+        for name, slope in jacobians(solution.problem, solution.theta).items()
+    }
+
+
+def _information(solution: Solution) -> Iterator[Finding]:
+    flat = solution.covariances.flat
+    if not flat.shape[1]:
+        return
+    entries = {
+        name: np.linalg.norm(slope @ flat, axis=-1)
+        > 0.01 * np.linalg.norm(slope * solution.units, axis=-1)
+        for name, slope in jacobians(solution.problem, solution.theta).items()
+    }
+    names = [name for name, mask in entries.items() if mask.any()]
+    discrete = solution.problem.density.support in ("count", "binary")
+    if names == ["df"] and solution.problem.spec.program is None:
+        advice = "It is at the end of its range; if it is large, use family='gaussian'."
+    elif discrete and "beta" in names:
+        yield Finding(
+            errors.SeparationWarning,
+            "Some terms predict the response perfectly, so their coefficients have no finite "
+            "estimate. Merge or drop those terms, or use fewer experts.",
+        )
+        advice = "The summary marks the entries."
+    else:
+        advice = "The summary marks the entries. Use fewer experts, terms or random terms."
+    if names:
+        yield Finding(
+            errors.SingularInformationWarning,
+            f"The data do not determine all of {', '.join(names)}, so no standard error is "
+            f"given there. {advice}",
+            "not identified",
+            entries=entries,
+        )
+
+
+def _subjects(solution: Solution) -> Iterator[Finding]:
+    if not has_sandwich(solution):
+        yield Finding(
+            errors.FewSubjectsWarning,
+            f"{solution.n_subjects:g} subjects are too few for sandwich standard errors of "
+            f"{len(solution.theta)} parameters (it takes more subjects than parameters, and at "
+            f"least {_FEWEST_SUBJECTS}). The summary shows model-based ones; use kind='model'.",
+        )

@@ -1,0 +1,86 @@
+"""An estimate with its model and data, and what is worked out from them once."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from memoe_ppl.design import Design, Encoder
+from memoe_ppl.estimation.estimate import Estimate
+from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.inference.covariance import Covariances, covariances
+from memoe_ppl.inference.marginal import Objective, responsibilities
+from memoe_ppl.inference.quadrature import FINE
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    problem: Problem
+    encoder: Encoder
+    design: Design
+    estimate: Estimate
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.estimate.theta
+
+    @property
+    def n_subjects(self) -> float:
+        """Counted by their weights."""
+        return float(self.design.weights.sum())
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return self.design.weights[self.design.subject]
+
+    @cached_property
+    def objective(self) -> Objective:
+        return self.problem.objective(self.problem.target(self.design))
+
+    @cached_property
+    def responsibilities(self) -> np.ndarray:
+        """[rows, K]."""
+        if self.problem.spec.n_experts == 1:
+            return np.ones((len(self.design.y), 1))
+        return responsibilities(self.objective.target, self.theta)
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """A natural step in each entry of theta; a program's own may have grown far from 1."""
+        units, extra = np.ones(len(self.theta)), self.problem.layout.slices["extra"]
+        if self.problem.spec.program is not None:
+            units[extra] = np.maximum(1, np.abs(self.theta[extra]))
+        return units
+
+    @cached_property
+    def covariances(self) -> Covariances:
+        return covariances(self.estimate.information, self.estimate.meat, self.units)
+
+    @cached_property
+    def predictive_theta(self) -> np.ndarray:
+        """Theta with the downward bias of its variances removed.
+
+        Integrating the mean's coefficients out adds -log|H_mean| / 2 to the log-likelihood, as in
+        REML. This is one Newton step on that term.
+        """
+        layout, information = self.problem.layout, self.estimate.information
+        mean, model = slice(0, layout.slices["shared"].stop), self.covariances.model
+        if mean.stop < 1e-3 * self.n_subjects or self.estimate.status != "converged":
+            return self.theta
+        inverse = covariances(information[mean, mean], information[mean, mean], self.units[mean])
+        slope = np.zeros(len(self.theta))
+        for place in range(mean.stop, layout.slices["root"].stop):
+            step = min(0.05 * np.sqrt(model[place, place]), 0.01)
+            moved = self.objective(self.theta + step * (np.arange(len(slope)) == place), FINE)
+            if step and moved.information is not None:
+                change = (moved.information - information)[mean, mean]
+                slope[place] = -0.5 * np.sum(inverse.model * change) / step
+        shift = np.zeros(len(slope))
+        variances = slice(mean.stop, layout.slices["root"].stop)
+        shift[variances] = (model @ slope)[variances]
+        # The step trusts a quadratic, so it stays within two standard errors.
+        return self.theta + shift / max(1.0, np.sqrt(max(shift @ information @ shift, 0)) / 2)

@@ -1,0 +1,1 @@
+"""Jobs of many fits: comparison, choice of K, the bootstrap test, and simulation studies."""

@@ -1,0 +1,125 @@
+"""The parametric bootstrap test of K experts against K + 1."""
+
+import dataclasses
+import functools
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from memoe_ppl.design import Design, Encoder
+from memoe_ppl.design.limits import check_count
+from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError
+from memoe_ppl.model import LMM, Model, check_search
+from memoe_ppl.results.fit import Fit
+from memoe_ppl.running import map_jobs
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BootstrapTest:
+    """The result of `bootstrap_test`.
+
+    Attributes
+    ----------
+    statistic
+        Twice the gain in log-likelihood from the further expert.
+    replicates
+        The same for each data set drawn from the smaller model; NaN where a fit failed.
+    null, alternative
+        The two fits to the data.
+    """
+
+    statistic: float
+    replicates: np.ndarray
+    null: Fit
+    alternative: Fit
+
+    @property
+    def n_failed(self) -> int:
+        return int(np.isnan(self.replicates).sum())
+
+    @property
+    def p_value(self) -> float:
+        """(1 + replicates at least as large) / (1 + replicates that succeeded)."""
+        return (1 + self._larger) / (1 + len(self.replicates) - self.n_failed)
+
+    @property
+    def p_value_bounds(self) -> tuple[float, float]:
+        """The p-value if the failed replicates were all smaller, and if all were larger."""
+        total = 1 + len(self.replicates)
+        return (1 + self._larger) / total, (1 + self._larger + self.n_failed) / total
+
+    @property
+    def _larger(self) -> int:
+        return int((self.replicates >= self.statistic).sum())
+
+    def __repr__(self) -> str:
+        k = self.null.model.n_experts
+        return (
+            f"{k} against {k + 1} experts: statistic {self.statistic:.2f}, p = {self.p_value:.3g} "
+            f"({len(self.replicates)} replicates, {self.n_failed} failed)"
+        )
+
+
+def bootstrap_test(
+    model: Model,
+    data: Any,
+    replicates: int = 199,
+    *,
+    seed: int = 0,
+    missing: str = "drop",
+    method: str = "quadrature",
+    n_starts: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> BootstrapTest:
+    """Test the model's K experts against K + 1, where the chi-square law does not hold.
+
+    Each replicate draws responses from the K-expert fit and fits both models again with the same
+    search. It fails if either fit does not converge.
+    """
+    if isinstance(model, LMM):
+        raise DataError("An LMM has no gate to extend. Use MEMoE or ReMoE with n_experts=1.")
+    options = check_search(method, n_starts)
+    seeds = np.random.default_rng(seed).integers(2**32, size=check_count("replicates", replicates))
+    null, alternative = _both(model, *model._learn(data, missing), seed, options)
+    if not (null.converged and alternative.converged):
+        k = model.n_experts + null.converged
+        raise FitError(f"The fit with {k} experts did not converge, so there is nothing to test.")
+    work = functools.partial(_replicate, null, options)
+    drawn = np.array(map_jobs(work, seeds.tolist(), executor, progress, "Bootstrap"))
+    test = BootstrapTest(_statistic(null, alternative), drawn, null, alternative)
+    if test.n_failed:
+        low, high = test.p_value_bounds
+        warnings.warn(
+            f"{test.n_failed} of {replicates} replicates failed and are left out. Whatever they "
+            f"would have given, the p-value lies between {low:.3g} and {high:.3g}.",
+            FailedReplicateWarning,
+            stacklevel=2,
+        )
+    return test
+
+
+def _both(
+    model: Model, encoder: Encoder, design: Design, seed: int, options: dict[str, Any]
+) -> tuple[Fit, Fit]:
+    larger = model.replace(n_experts=model.n_experts + 1)
+    return model._fit_design(encoder, design, seed, **options), larger._fit_design(
+        encoder, design, seed, **options
+    )
+
+
+def _statistic(null: Fit, alternative: Fit) -> float:
+    """The larger model holds the smaller, so its maximum is never lower."""
+    return max(0.0, 2 * (alternative.log_likelihood - null.log_likelihood))
+
+
+def _replicate(null: Fit, options: dict[str, Any], seed: int) -> float:
+    solution = null._solution
+    design = dataclasses.replace(solution.design, y=null.simulate(seed).to_numpy())
+    try:
+        fits = _both(null.model, solution.encoder, design, seed, options)
+    except (DataError, FitError):
+        return np.nan
+    return _statistic(*fits) if all(fit.converged for fit in fits) else np.nan

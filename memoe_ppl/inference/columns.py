@@ -1,0 +1,44 @@
+"""The Gaussian fast path's columns, in NumPy or JAX arrays alike."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from memoe_ppl.inference.layout import Blocks, Layout
+from memoe_ppl.inference.panel import Batch
+
+
+class Columns(NamedTuple):
+    """A batch's standardised columns, each [size, L, T], in the order of the panel's."""
+
+    y: Any
+    own: Any
+    shared: Any  # kappa's columns z_a w_b come last
+    z: Any
+    gate: Any
+
+    @classmethod
+    def of(cls, layout: Layout, batch: Batch) -> "Columns":
+        edges = [0, *np.cumsum([1, layout.own, layout.shared, layout.n_random, layout.gate])]
+        return cls(*(batch.columns[a:b] for a, b in zip(edges, edges[1:], strict=False)))
+
+    def residuals(self, blocks: Blocks) -> Any:
+        """y less each expert's fixed effects and less z' kappa w, [K, L, T]."""
+        return self.y - combine(blocks.beta, self.own) - combine(blocks.shared[None], self.shared)
+
+
+def flat(array: Any) -> Any:
+    """[..., L, T] to [..., rows]."""
+    return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
+
+
+def combine(coefficients: Any, columns: Any) -> Any:
+    """[A, n] times [n, L, T]."""
+    return (coefficients @ flat(columns)).reshape(len(coefficients), *columns.shape[1:])
+
+
+def weighted_gram(weights: Any, left: Any, right: Any) -> Any:
+    """The sum over rows of weights[a, b] left[i] right[j], as a matrix [(a, i), (b, j)]."""
+    (a, b), i, j = weights.shape[:2], len(left), len(right)
+    products = flat(weights)[:, None] * flat(left)[None, :, None]
+    return (products.reshape(a * i * b, products.shape[-1]) @ flat(right).T).reshape(a * i, b * j)

@@ -1,0 +1,273 @@
+"""The four models. Each is the same program and the same engine, differently set."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Self
+
+from memoe_ppl.design import Design, Encoder, Formulas, check_size, learn_design
+from memoe_ppl.design.limits import check_choice, check_count
+from memoe_ppl.errors import DataError
+from memoe_ppl.estimation.estimate import METHODS, estimate
+from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.estimation.spec import Spec
+from memoe_ppl.program.families import FAMILIES, LAWS
+from memoe_ppl.program.memoe import Program
+from memoe_ppl.results.fit import Fit
+from memoe_ppl.running import map_jobs, one_blas_thread, progress_bar
+
+
+def check_search(method: str = "quadrature", n_starts: int | None = None) -> dict[str, Any]:
+    """The options of the search, checked."""
+    check_choice("method", method, METHODS)
+    return {
+        "method": method,
+        "n_starts": None if n_starts is None else check_count("n_starts", n_starts),
+    }
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """What the four models share. See `MEMoE` for the settings."""
+
+    formula: str
+    n_experts: int = 2
+    _: dataclasses.KW_ONLY
+    gate: str | None = None
+    random_mean: str | None = None
+    subject: str | None = None
+    family: str = "gaussian"
+    labels: str = "observation"
+    shared_terms: Iterable[str] = ()
+    shared_variance: bool = False
+    gate_prior_sd: float | None = 10.0
+    covariates: str | None = None
+    program: Program | None = None
+
+    def __post_init__(self) -> None:
+        terms = [self.shared_terms] if isinstance(self.shared_terms, str) else self.shared_terms
+        object.__setattr__(self, "shared_terms", tuple(terms))
+        check_size(self.n_experts)
+        object.__setattr__(self, "n_experts", int(self.n_experts))
+        check_choice("family", self.family, tuple(FAMILIES))
+        check_choice("labels", self.labels, ("observation", "subject"))
+        sd = self.gate_prior_sd
+        if sd is not None and not (isinstance(sd, Real) and 0 < sd < float("inf")):
+            raise DataError(f"gate_prior_sd must be positive, or None for no prior, not {sd!r}.")
+        if self.program is not None and not callable(self.program):
+            raise DataError("program must be a function program(data, n_experts).")
+        if self.shared_variance and self.program is None and LAWS[self.family][1] != "real":
+            raise DataError(
+                f"family={self.family!r} has no variance to share. Drop shared_variance."
+            )
+        self._check_kind()
+        if self.labels == "subject" and self._formulas.subject_column is None:
+            raise DataError("labels='subject' needs subjects. Name their column with subject=.")
+
+    def __repr__(self) -> str:
+        fields = [f for f in dataclasses.fields(self)[1:] if f.init]
+        changed = [
+            f.name for f in fields if getattr(self, f.name) != f.default or f.name == "n_experts"
+        ]
+        settings = "".join(f", {name}={getattr(self, name)!r}" for name in changed)
+        return f"{type(self).__name__}({self.formula!r}{settings})"
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some settings changed, such as ``model.replace(n_experts=3)``."""
+        return dataclasses.replace(self, **changes)
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments, all but the program."""
+        names = [f.name for f in dataclasses.fields(self) if f.init and f.name != "program"]
+        return {name: getattr(self, name) for name in names}
+
+    def fit(
+        self,
+        data: Any,
+        seed: int = 0,
+        *,
+        method: str = "quadrature",
+        n_starts: int | None = None,
+        missing: str = "drop",
+        weights: Any = None,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Fit the model to a table in long form, one row a measurement.
+
+        Parameters
+        ----------
+        data
+            A pandas or polars DataFrame, or a dict of columns. It is not changed.
+        seed
+            Chooses the starts. The same seed gives the same fit.
+        method
+            "quadrature" runs Laplace-EM and then maximises the exact marginal likelihood.
+            "laplace-em" is the paper's algorithm alone, which is biased on short series.
+        n_starts
+            By default 8, and up to 40 where they disagree.
+        missing
+            "drop" leaves out incomplete rows with a warning; "raise" refuses them.
+        weights
+            Subject weights: a column's name, a Series or mapping by id, or one value a row.
+            Weight 2 equals that subject entered twice.
+        executor
+            A `concurrent.futures` executor or Dask client on which to run the starts.
+        progress
+            Whether to show progress on stderr. By default only on long, interactive fits.
+        """
+        check_search(method, n_starts)
+        seed = check_count("seed", seed, least=0)
+        encoder, design = self._learn(data, missing, weights)
+        fit = self._fit_design(encoder, design, seed, method, n_starts, executor, progress)
+        for finding in fit._findings:
+            warnings.warn(finding.message, finding.category, stacklevel=2)
+        return fit
+
+    def _learn(
+        self, data: Any, missing: str = "drop", weights: Any = None
+    ) -> tuple[Encoder, Design]:
+        response = LAWS[self.family][1]
+        return learn_design(
+            self._formulas, data, missing=missing, weights=weights, response=response
+        )  # type: ignore[arg-type]
+
+    def _fit_design(
+        self,
+        encoder: Encoder,
+        design: Design,
+        seed: int,
+        method: str = "quadrature",
+        n_starts: int | None = None,
+        executor: Any = None,
+        progress: bool | None = False,
+    ) -> Fit:
+        """Fit, without warning of what is found."""
+        with one_blas_thread(), progress_bar(progress, "Fitting") as bar:
+
+            def report(stage: str) -> None:
+                bar.set_postfix_str(stage, refresh=False)
+                bar.update()
+
+            problem = Problem.of(self._spec, encoder, design)
+            found = estimate(
+                problem,
+                design,
+                method=method,
+                n_starts=n_starts,
+                seed=seed,
+                report=report,
+                map_starts=map
+                if executor is None
+                else functools.partial(map_jobs, executor=executor),
+            )
+            fit = Fit(self, method, seed, Solution(problem, encoder, design, found))
+            report(f"{len(fit._findings)} warnings")
+        return fit
+
+    @property
+    def _formulas(self) -> Formulas:
+        by_subject = self.labels == "subject"
+        gate = "~ 1" if by_subject and self.gate is None else self.gate
+        return Formulas(
+            self.formula, gate, self.random_mean, self.covariates, self.subject, by_subject
+        )
+
+    @property
+    def _spec(self) -> Spec:
+        return Spec(
+            self.n_experts,
+            self.family,
+            self.labels,
+            tuple(self.shared_terms),
+            self.shared_variance,
+            self.gate_prior_sd,
+            self.program,
+        )
+
+    def _check_kind(self) -> None:
+        if Formulas(self.formula).parsed.random is None:
+            raise DataError(
+                f"{type(self).__name__} needs random effects, and {self.formula!r} has none. Add a "
+                "term such as (1 | id), or use MoE."
+            )
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class MEMoE(Model):
+    """The mixed-effects mixture of experts::
+
+        u_i  ~ Normal(kappa w_i, Sigma)
+        v_ij ~ Categorical(softmax(alpha g_ij))
+        y_ij ~ Normal(x_ij' beta[v_ij] + z_ij' u_i, sigma[v_ij]^2)
+
+    Parameters
+    ----------
+    formula
+        y, x, z and the subject column, as in lme4: ``"y ~ t + age + (1 + t | id)"``. It may use
+        ``||`` for uncorrelated random terms and ``offset(...)``.
+    n_experts
+        K.
+    gate
+        g, such as ``"~ t + age"``. By default the experts' terms; with ``labels="subject"``, an
+        intercept.
+    random_mean
+        w, constant within a subject. Entries of kappa that would duplicate beta are fixed at 0.
+    family
+        "gaussian", "student_t", "poisson" (log link) or "bernoulli" (logit link).
+    labels
+        "observation" gives each row its own expert; "subject" gives each subject one, which is
+        the growth mixture of lcmm's ``hlme``.
+    shared_terms
+        Terms whose coefficients are the same in every expert.
+    shared_variance
+        One sigma for all experts.
+    gate_prior_sd
+        The deviation of a weak normal prior on the standardised gate coefficients, which keeps a
+        separable gate finite. None gives pure maximum likelihood.
+    program, covariates
+        Your own NumPyro program ``program(data, n_experts)``, and a formula of further columns
+        for it. docs/variants.md has the contract.
+    """
+
+    random_mean: str | None = "~ 1"
+
+    @property
+    def _formulas(self) -> Formulas:
+        return dataclasses.replace(super()._formulas, random_mean=self.random_mean or "~ 1")
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class ReMoE(Model):
+    """`MEMoE` with kappa = 0: the random effects have mean 0."""
+
+    random_mean: str | None = dataclasses.field(default=None, init=False)
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class MoE(Model):
+    """`MEMoE` without random effects.
+
+    `subject` optionally names a column by which errors, scores and folds are clustered.
+    """
+
+    random_mean: str | None = dataclasses.field(default=None, init=False)
+
+    def _check_kind(self) -> None:
+        if self._formulas.parsed.random is not None:
+            raise DataError(
+                f"MoE has no random effects, but {self.formula!r} has a bar term. Remove it and "
+                "pass subject=, or use MEMoE."
+            )
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class LMM(Model):
+    """`MEMoE` with one expert: the linear, or with `family` the generalised, mixed model."""
+
+    n_experts: int = dataclasses.field(default=1, init=False)
+    gate: str | None = dataclasses.field(default="~ 1", init=False)

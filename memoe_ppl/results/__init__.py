@@ -1,0 +1,1 @@
+"""The fit as users see it: estimates, summary, ArviZ output, plots and files."""

@@ -1,0 +1,229 @@
+"""The result of fitting a model."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from memoe_ppl.design import check_level
+from memoe_ppl.errors import DataError
+from memoe_ppl.estimation.diagnosis import Finding, diagnose
+from memoe_ppl.estimation.parameters import values
+from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.prediction.posterior import moments, posterior_nodes
+from memoe_ppl.prediction.replicates import draw_responses, effects_in_units
+from memoe_ppl.results import arviz_lines, estimates, inference_data, overview, storage, summary
+from memoe_ppl.results.predicting import Predicting
+
+if TYPE_CHECKING:
+    from memoe_ppl.results.nuts import Posterior
+    from memoe_ppl.results.plots import Plots
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Predicting):
+    """A fitted model. It cannot be changed, and what it hands out are copies.
+
+    Experts are numbered from 0, in order of their share of the rows.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+    method, seed
+        As given to `MEMoE.fit`.
+    """
+
+    model: Any
+    method: str
+    seed: int
+    _solution: Solution
+
+    def __repr__(self) -> str:
+        return overview.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return overview.as_html(self)
+
+    @property
+    def params(self) -> xr.Dataset:
+        """``beta``, ``alpha``, ``sigma``, ``kappa``, ``cov_u`` and a program's own, in the data's units."""
+        solution = self._solution
+        return estimates.as_dataset(solution, values(solution.problem, solution.theta))
+
+    def standard_errors(self, kind: str = "sandwich") -> xr.Dataset:
+        """Laid out like `params`, and NaN where an entry is fixed or has no valid error.
+
+        "model" inverts the observed information H. "sandwich" is H^-1 J H^-1, with J the sum of
+        the subjects' squared scores, and also holds where the model is wrong.
+        """
+        errors = estimates.standard_errors(self._solution, self._findings, kind)
+        return estimates.as_dataset(self._solution, errors)
+
+    def summary(self, kind: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Estimates with standard errors, intervals and p-values, and every warning beneath.
+
+        `kind` is as for `standard_errors`: by default "sandwich", or "model" where there are too
+        few subjects. Intervals are formed on the log scale for variances and on Fisher's for
+        correlations, so they stay in range.
+        """
+        return summary.summarise(self._solution, self._findings, kind, check_level(level))
+
+    @property
+    def notes(self) -> list[str]:
+        """The warnings of this fit, and what was dropped or fixed."""
+        return summary.notes(self._solution, self._findings)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The marginal log-likelihood, with all constants and without the gate's prior."""
+        return self._solution.estimate.log_likelihood
+
+    @property
+    def integration_error(self) -> float:
+        """A cautious estimate of how far quadrature leaves `log_likelihood` from the truth."""
+        return self._solution.estimate.error
+
+    @property
+    def converged(self) -> bool:
+        return self._solution.estimate.status == "converged"
+
+    @property
+    def starts(self) -> pd.DataFrame:
+        """One row a start: the objective after its short run and after its climb, and its fate."""
+        return pd.DataFrame(self._solution.estimate.starts).rename_axis("start")
+
+    @property
+    def n_rows(self) -> int:
+        return len(self._solution.design.y)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self._solution.design.w)
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self._solution.theta)
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.log_likelihood + 2 * self.n_parameters
+
+    @property
+    def bic(self) -> float:
+        """With the number of subjects as the sample size, as in lcmm; lme4 counts rows."""
+        return -2 * self.log_likelihood + self.n_parameters * float(
+            np.log(self._solution.n_subjects)
+        )
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The rows and columns that were used."""
+        return self._solution.design.table.copy()
+
+    @property
+    def responsibilities(self) -> pd.DataFrame:
+        """P(expert | the subject's responses) for each row used, under the data's own index."""
+        design, gamma = self._solution.design, self._solution.responsibilities
+        experts = pd.RangeIndex(gamma.shape[1], name="expert")
+        return pd.DataFrame(gamma, design.index[design.rows], experts, copy=True)
+
+    @property
+    def class_probabilities(self) -> pd.DataFrame:
+        """P(expert | responses) by subject, for a model with ``labels="subject"``."""
+        if not self._solution.problem.spec.subject_labels:
+            raise DataError(
+                "This model gives each row its own expert, so subjects have no class. Use "
+                "fit.responsibilities, or fit with labels='subject'."
+            )
+        design = self._solution.design
+        first = np.unique(design.subject, return_index=True)[1]
+        return self.responsibilities.iloc[first].set_axis(design.subject_ids)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """E[u_i | y_i], which includes its mean kappa w_i: subject id by random term."""
+        solution, terms = self._solution, self._solution.encoder.random_terms
+        u = np.zeros((self.n_subjects, 0))
+        if terms:
+            nodes, _ = posterior_nodes(solution.objective.target, solution.theta)
+            e = moments(nodes.subject, nodes.points, nodes.weights, self.n_subjects)[1]
+            u = effects_in_units(
+                solution.problem.program_target(solution.design), solution.theta, e
+            )
+        return pd.DataFrame(u, solution.design.subject_ids, pd.Index(terms, name="random_term"))
+
+    def simulate(self, seed: int = 0) -> pd.Series:
+        """A new response for each row used, with fresh random effects and labels."""
+        solution, rng = self._solution, np.random.default_rng(seed)
+        design = solution.design
+        e, classes = rng.normal(size=(len(design.w), design.z.shape[1])), np.full(len(design.w), -1)
+        y = draw_responses(solution.problem.program_target(design), solution.theta, e, classes, rng)
+        return pd.Series(y, design.index[design.rows], name=solution.encoder.response_name)
+
+    def to_inference_data(
+        self,
+        draws: int = 1000,
+        seed: int = 0,
+        *,
+        new: Any = None,
+        covariance: str = "model",
+        progress: bool | None = None,
+    ) -> Any:
+        """The fit in the installed ArviZ's own container.
+
+        The draws are independent, from a normal approximation on the unconstrained scale, so
+        R-hat says nothing of them. ``posterior.attrs["pareto_k"]`` does: above 0.7 the
+        approximation is poor, and an `ApproximationWarning` says so.
+
+        Parameters
+        ----------
+        new
+            Rows for a ``predictions`` group. Subjects seen in training keep their random effects.
+        covariance
+            "model" or "sandwich". LOO takes the draws for a posterior, which needs "model".
+        """
+        groups = inference_data.groups(self._solution, draws, seed, new, covariance, progress)
+        return arviz_lines.container(groups)
+
+    def nuts(
+        self,
+        draws: int = 1000,
+        warmup: int = 500,
+        chains: int = 4,
+        seed: int = 0,
+        *,
+        prior_sd: float = 10.0,
+        progress: bool | None = None,
+    ) -> "Posterior":
+        """Full Bayes on the same program, as a check on this fit. See `Posterior` for the priors."""
+        from memoe_ppl.results.nuts import sample  # ArviZ is slow to import
+
+        return sample(
+            self._solution, self._findings, draws, warmup, chains, seed, prior_sd, progress
+        )
+
+    @property
+    def plot(self) -> "Plots":
+        """The plots, such as ``fit.plot.trajectories("years")``."""
+        from memoe_ppl.results.plots import Plots  # matplotlib is slow to import
+
+        return Plots(self)
+
+    def save(
+        self, path: str | os.PathLike[str], *, draws: int = 1000, complete: bool = False
+    ) -> None:
+        """Write one netCDF file that `load` and ArviZ both open. **It holds the training data.**
+
+        For ArviZ it has `draws` draws of the parameters. ``complete=True`` adds the other groups
+        of `to_inference_data`, which take far longer.
+        """
+        storage.save(path, self, draws, complete)
+
+    @cached_property
+    def _findings(self) -> list[Finding]:
+        return diagnose(self._solution)

@@ -1,0 +1,210 @@
+"""Full Bayes by NUTS on the model's own program, with the labels enumerated."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array
+from numpyro.infer.hmc import hmc
+from scipy.optimize import linear_sum_assignment
+
+from memoe_ppl.design.limits import check_count
+from memoe_ppl.errors import ConvergenceWarning, DataError
+from memoe_ppl.estimation.diagnosis import Finding
+from memoe_ppl.estimation.parameters import dimensions, values
+from memoe_ppl.estimation.relabel import expert_places, relabel
+from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.inference.hamiltonian import Whitening, log_joint
+from memoe_ppl.prediction.posterior import mean_sensitivity, moments, posterior_nodes
+from memoe_ppl.program import tracing
+from memoe_ppl.results import arviz_lines, inference_data
+from memoe_ppl.results.estimates import coordinates, entry_name, remarks, standard_errors
+from memoe_ppl.running import progress_bar
+
+_STRETCH = 25  # iterations between two looks at the progress bar and at Ctrl-C
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """Draws from NUTS, set beside the fit that they started from.
+
+    The priors are independent normals on the standardised parameters, so they scale with the
+    data. With s the residual deviation of one plain regression: coefficients have deviation
+    ``prior_sd * s`` about that regression's; log(sigma / s) and the entries of Sigma's root, in
+    units of s, have a quarter of `prior_sd`; the gate keeps the fit's prior (`prior_sd` if it had
+    none); a program's own unconstrained parameters have `prior_sd`, times its factors.
+
+    Attributes
+    ----------
+    inference_data
+        The groups of `Fit.to_inference_data`, and ``sample_stats``.
+    table
+        For each parameter: the fit's estimate and model-based standard error, the posterior's mean
+        and deviation, their ``shift`` (in standard errors) and ``ratio``, R-hat and bulk ESS.
+    divergences
+        The number of divergent transitions after warm-up.
+    """
+
+    inference_data: Any
+    table: pd.DataFrame
+    divergences: int
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.4g}".format)
+        return f"NUTS, {self.divergences} divergences\n{table}"
+
+
+def sample(
+    solution: Solution,
+    findings: list[Finding],
+    draws: int,
+    warmup: int,
+    chains: int,
+    seed: int,
+    prior_sd: float,
+    progress: bool | None,
+) -> Posterior:
+    for name, count in {"draws": draws, "warmup": warmup, "chains": chains}.items():
+        check_count(name, count)
+    if not 0 < prior_sd < np.inf:
+        raise DataError(f"prior_sd must be a positive number, not {prior_sd!r}.")
+    if (solution.design.weights != 1).any():
+        raise DataError("NUTS takes no subject weights. Enter such subjects several times instead.")
+    rng, precision = np.random.default_rng(seed), _prior_precision(solution, prior_sd)
+    whitening = _whitening(solution, precision)
+    with jax.enable_x64(True), tracing.exclusively():
+        positions, stats = _run(
+            solution, whitening, precision, draws, warmup, chains, rng, progress
+        )
+    thetas, effects = zip(*map(whitening.restore, positions), strict=True)
+    aligned = np.array([_align(solution, theta) for theta in thetas])
+    drawn = inference_data.with_subjects(solution, aligned, rng, progress)._replace(
+        e=np.array(effects)
+    )
+    groups = inference_data.subject_groups(solution, drawn, chains, rng)
+    groups["posterior"].attrs |= {"inference_library": "memoe_ppl", "sampler": "NUTS"}
+    by_chain = {name: (("chain", "draw"), v.reshape(chains, -1)) for name, v in stats.items()}
+    groups["sample_stats"] = xr.Dataset(
+        by_chain, {d: groups["posterior"][d] for d in ("chain", "draw")}
+    )
+    table, divergences = _table(solution, findings, aligned, chains), int(stats["diverging"].sum())
+    if divergences or table["r_hat"].max() > 1.05:
+        warnings.warn(
+            f"NUTS had {divergences} divergences and a largest R-hat of {table['r_hat'].max():.3f}, "
+            "so its draws may miss part of the posterior. Use more warm-up, or a simpler model.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return Posterior(arviz_lines.container(groups), table, divergences)
+
+
+def _prior_precision(solution: Solution, prior_sd: float) -> np.ndarray:
+    layout = solution.problem.layout
+    sd = prior_sd * solution.units
+    sd[layout.slices["log_sigma"].start : layout.slices["root"].stop] /= 4
+    sd[layout.slices["alpha"]] = np.inf
+    return np.diag(sd**-2) + layout.gate_precision(solution.problem.spec.gate_prior_sd or prior_sd)
+
+
+def _whitening(solution: Solution, precision: np.ndarray) -> Whitening:
+    target, theta = solution.objective.target, solution.theta
+    sizes, axes = np.linalg.eigh(solution.estimate.information + precision)
+    root = axes / np.sqrt(np.maximum(sizes, 0.1))
+    nodes, _ = posterior_nodes(target, theta)
+    _, mean, covariance = moments(
+        nodes.subject, nodes.points, nodes.weights, target.panel.n_subjects
+    )
+    sensitivity = mean_sensitivity(target, theta, nodes, mean) @ root
+    return Whitening(theta, root, mean, sensitivity, np.linalg.cholesky(covariance))
+
+
+def _run(
+    solution: Solution,
+    whitening: Whitening,
+    precision: np.ndarray,
+    draws: int,
+    warmup: int,
+    chains: int,
+    rng: np.random.Generator,
+    progress: bool | None,
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The positions after warm-up, chain after chain, and the sampler's statistics."""
+    density, target = solution.problem.density, solution.problem.program_target(solution.design)
+    batch = jax.tree.map(jnp.asarray, target.panel.whole().batch)
+
+    def potential(position: Array) -> Array:
+        theta, e = whitening.restore(position)
+        factors = tracing.log_factors(density.trace(theta, target.constants, density.data(batch)))
+        joint = log_joint(density, theta, target.constants, batch, e)
+        return 0.5 * theta @ precision @ theta - factors - joint
+
+    begin, advance = hmc(potential)
+
+    @jax.jit
+    def start(position: Array, key: Array) -> Any:
+        return begin(position, warmup, step_size=0.3, target_accept_prob=0.85, rng_key=key)
+
+    @jax.jit
+    def stretch(state: Any) -> Any:
+        def step(state: Any, _: None) -> Any:
+            state = advance(state)
+            stats = {
+                "diverging": state.diverging,
+                "energy": state.energy,
+                "n_steps": state.num_steps,
+                "acceptance_rate": state.accept_prob,
+                "lp": -state.potential_energy,
+            }
+            return state, (state.z, stats)
+
+        return jax.lax.scan(step, state, length=_STRETCH)
+
+    kept, stretches = [], -(-(warmup + draws) // _STRETCH)
+    with progress_bar(progress, "NUTS", chains * stretches * _STRETCH) as bar:
+        for _ in range(chains):
+            position = rng.normal(size=len(whitening.theta) + whitening.mean.size)
+            state, parts = start(position, jax.random.key(rng.integers(2**62))), []
+            for _ in range(stretches):
+                state, part = stretch(state)
+                parts.append(jax.tree.map(np.asarray, part))
+                bar.update(_STRETCH)
+            kept.append(jax.tree.map(lambda *p: np.concatenate(p)[warmup : warmup + draws], *parts))
+    return jax.tree.map(lambda *p: np.concatenate(p), *kept)
+
+
+def _align(solution: Solution, theta: np.ndarray) -> np.ndarray:
+    """Undo label switching: match each expert to the fit's nearest, in its standard errors."""
+    problem, index = solution.problem, solution.problem.layout.index
+    own = expert_places(problem)
+    if problem.spec.program is not None and problem.layout.extra > own.size:
+        return theta  # some of its parameters might have to move with the experts
+    places = np.hstack([index.beta, index.log_sigma.reshape(len(own), -1), own])
+    scale = np.sqrt(np.diag(solution.covariances.model))[places].mean(0) + 1e-12
+    distance = (((solution.theta[places][:, None] - theta[places]) / scale) ** 2).sum(-1)
+    return relabel(problem, theta, linear_sum_assignment(distance)[1])
+
+
+def _table(
+    solution: Solution, findings: list[Finding], thetas: np.ndarray, chains: int
+) -> pd.DataFrame:
+    problem, coords = solution.problem, coordinates(solution)
+    fitted, drawn = values(problem, solution.theta), values(problem, thetas)
+    errors, reasons = standard_errors(solution, findings, "model"), remarks(solution, findings)
+    rows, samples = {}, []
+    for name, dims in dimensions(problem).items():
+        for at in np.ndindex(fitted[name].shape):
+            if not reasons[name][at].startswith("fixed") and (name != "cov_u" or at[0] <= at[1]):
+                rows[entry_name(name, dims, at, coords)] = fitted[name][at], errors[name][at]
+                samples.append(drawn[name][(slice(None), *at)])
+    table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "std_error"], float)
+    table["mean"], table["sd"] = np.mean(samples, 1), np.std(samples, 1, ddof=1)
+    table["shift"] = (table["mean"] - table["estimate"]) / table["std_error"]
+    table["ratio"] = table["sd"] / table["std_error"]
+    by_chain = np.transpose(samples).reshape(chains, -1, len(samples))
+    table["r_hat"], table["ess_bulk"] = arviz_lines.chain_diagnostics(by_chain)
+    return table.rename_axis("parameter")

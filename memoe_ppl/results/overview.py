@@ -1,0 +1,57 @@
+"""How a `Fit` prints."""
+
+import html
+from typing import Any
+
+import pandas as pd
+
+from memoe_ppl.inference import rules
+from memoe_ppl.results.summary import as_plain_html
+
+
+def heading(fit: Any) -> list[str]:
+    """The model, the data, and how the fit went."""
+    estimate, spec = fit._solution.estimate, fit._solution.problem.spec
+    starts = fit.starts
+    state = "converged" if fit.converged else f"NOT CONVERGED ({estimate.status})"
+    family = (
+        spec.family
+        if spec.program is None
+        else f"custom program, {fit._solution.problem.density.law}"
+    )
+    lines = [
+        f"{type(fit.model).__name__}: {fit.model.formula}",
+        f"{spec.n_experts} expert{'s' * (spec.n_experts > 1)} ({family}), "
+        f"{fit.n_rows} rows, {fit.n_subjects} subjects, {fit.n_parameters} parameters",
+        f"Log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}",
+        f"Method {fit.method}: {state}; best optimum reached by {starts['reached_best'].sum()} "
+        f"of {len(starts)} starts",
+    ]
+    if estimate.search_rows < fit.n_rows:
+        lines[-1] += f" (compared on {estimate.search_rows} rows)"
+    if estimate.error:
+        method = rules.describe(fit._solution.problem.density.n_random)
+        lines.append(f"Integration: {method}, estimated error {estimate.error:.1g}")
+    return lines
+
+
+def by_expert(fit: Any) -> pd.DataFrame:
+    """The experts side by side."""
+    params, solution = fit.params, fit._solution
+    shares = solution.row_weights @ solution.responsibilities / solution.row_weights.sum()
+    parts = [params["beta"].to_pandas().T] if "beta" in params else []
+    own = {f"({name})": v.to_numpy() for name, v in params.items() if v.dims == ("expert",)}
+    table = pd.concat([*parts, pd.DataFrame(own | {"(share of rows)": shares}).T])
+    return table.rename(columns="expert {}".format).rename_axis(index=None, columns=None)
+
+
+def as_text(fit: Any) -> str:
+    table = by_expert(fit).to_string(float_format="{:.4g}".format)
+    return "\n".join([*heading(fit), "", table, "", *fit.notes]).rstrip()
+
+
+def as_html(fit: Any) -> str:
+    title, *rest = map(html.escape, heading(fit))
+    table = by_expert(fit).to_html(float_format="{:.4g}".format, border=0)
+    notes = "".join(f"<p>{html.escape(note)}</p>" for note in fit.notes)
+    return as_plain_html(f"<p><b>{title}</b><br>{'<br>'.join(rest)}</p>{table}{notes}")

@@ -1,0 +1,148 @@
+"""The methods of `Fit` that predict."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from memoe_ppl.design import Design, check_level
+from memoe_ppl.design.limits import check_choice
+from memoe_ppl.errors import DataError
+from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.prediction.gate import gate_probabilities
+from memoe_ppl.prediction.history import Past, gather_past
+from memoe_ppl.prediction.means import expert_means, log_predictive
+from memoe_ppl.prediction.sets import SET_METHODS, PredictionSets, prediction_sets
+from memoe_ppl.running import one_blas_thread
+
+
+class Predicting:
+    _solution: Solution
+
+    def predict(
+        self,
+        new: Any = None,
+        rule: str = "mean",
+        condition: bool = True,
+        history: Any = None,
+        *,
+        details: bool = False,
+    ) -> Any:
+        """Predict the response of new rows.
+
+        Parameters
+        ----------
+        new
+            A table with the model's covariates; by default the training rows. A row with a
+            missing covariate gets NaN.
+        rule
+            "mean" averages the experts by the gate. "top-expert" takes the likeliest, as the
+            paper does.
+        condition
+            Use what is known of each subject: its training rows, and its rows in `history`. An
+            unseen subject, or False, gets the population's prediction.
+        history
+            A table of further observed rows, with ids and responses. Nothing is refitted.
+        details
+            Return a DataFrame with ``prediction``, ``history_rows`` (how many seen rows it used),
+            the likeliest ``expert``, and each expert's ``probability_k`` and ``mean_k``.
+
+        Returns
+        -------
+        pandas.Series
+            Under the index of `new`. ``attrs["n_conditioned"]`` counts the rows that used history.
+        """
+        check_choice("rule", rule, ("mean", "top-expert"))
+        design, past = self._prepare(new, condition, history)
+        k, n = self._solution.problem.spec.n_experts, len(design.index)
+        probabilities, means, seen = (
+            np.full((n, k), np.nan),
+            np.full((n, k), np.nan),
+            np.zeros(n, int),
+        )
+        if len(design.y):
+            with one_blas_thread():
+                probabilities[design.rows], means[design.rows] = expert_means(
+                    self._solution, design, past
+                )
+            seen[design.rows] = past.rows_by_subject(len(design.w))[design.subject]
+        top = probabilities.argmax(1)
+        values = (probabilities * means).sum(1) if rule == "mean" else means[np.arange(n), top]
+        if not details:
+            series = pd.Series(values, design.index, name=self._solution.encoder.response_name)
+            series.attrs["n_conditioned"] = int((seen > 0).sum())
+            return series
+        expert = pd.arrays.IntegerArray(top, np.isnan(probabilities[:, 0]))
+        columns = {"prediction": values, "history_rows": seen, "expert": expert}
+        columns |= {f"probability_{j}": probabilities[:, j] for j in range(k)}
+        return pd.DataFrame(columns | {f"mean_{j}": means[:, j] for j in range(k)}, design.index)
+
+    def prediction_sets(
+        self,
+        new: Any = None,
+        level: float = 0.95,
+        condition: bool = True,
+        history: Any = None,
+        *,
+        method: str = "exact",
+    ) -> PredictionSets:
+        """The shortest sets that hold new responses with probability `level`.
+
+        Parameters
+        ----------
+        new, condition, history
+            As for `predict`.
+        method
+            "exact" gives highest-density sets that carry the uncertainty of all parameters.
+            "plug-in" takes the parameters as known. "paper" is the paper's Algorithm 1, which
+            treats every subject as new.
+        """
+        level = check_level(level)
+        check_choice("method", method, SET_METHODS)
+        if method == "paper" and history is not None:
+            raise DataError("method='paper' cannot use history=. Use method='exact'.")
+        design, past = self._prepare(new, condition and method != "paper", history)
+        with one_blas_thread():
+            return prediction_sets(self._solution, design, past, level, method)
+
+    def log_score(
+        self, new: Any, condition: bool = True, history: Any = None, *, by: str = "row"
+    ) -> pd.Series:
+        """The log predictive density of observed rows, at the estimates; higher is better.
+
+        ``by="row"`` scores each row alone, under the index of `new`. ``by="subject"`` scores each
+        subject's rows together, under its id. `condition` and `history` are as for `predict`.
+        """
+        check_choice("by", by, ("row", "subject"))
+        design = self._solution.encoder.encode(new, response="require")
+        past = gather_past(self._solution, design, condition, history)
+        group = np.arange(len(design.y)) if by == "row" else design.subject
+        with one_blas_thread():
+            scores = log_predictive(self._solution, design, past, group) if len(group) else []
+        if by == "subject":
+            return pd.Series(scores, design.subject_ids, float, "log_score")
+        values = np.full(len(design.index), np.nan)
+        values[design.rows] = scores
+        return pd.Series(values, design.index, name="log_score")
+
+    def gate_probabilities(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Each expert's probability before the response is seen, with a model-based interval.
+
+        Only the gate's columns are needed. The result has the index of `new`, and the columns
+        (``estimate``, ``lower`` or ``upper``) by expert.
+        """
+        level, solution = check_level(level), self._solution
+        spec = solution.problem.spec
+        parts = ("gate",) if spec.program is None else None
+        design = solution.design if new is None else solution.encoder.encode(new, parts=parts)
+        table = np.full((len(design.index), 3 * spec.n_experts), np.nan)
+        if len(design.y):
+            table[design.rows] = np.hstack(gate_probabilities(solution, design, level))
+        levels = [["estimate", "lower", "upper"], range(spec.n_experts)]
+        return pd.DataFrame(
+            table, design.index, pd.MultiIndex.from_product(levels, names=[None, "expert"])
+        )
+
+    def _prepare(self, new: Any, condition: bool, history: Any) -> tuple[Design, Past]:
+        design = self._solution.design if new is None else self._solution.encoder.encode(new)
+        return design, gather_past(self._solution, design, condition, history)
