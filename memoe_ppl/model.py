@@ -154,8 +154,10 @@ class Model:
                 bar.update()
 
             problem = Problem.of(self._spec, encoder, design)
+            objective = problem.objective(problem.target(design))
             found = estimate(
                 problem,
+                objective,
                 design,
                 method=method,
                 n_starts=n_starts,
@@ -165,7 +167,7 @@ class Model:
                 if executor is None
                 else functools.partial(map_jobs, executor=executor),
             )
-            fit = Fit(self, method, seed, Solution(problem, encoder, design, found))
+            fit = Fit(self, method, seed, Solution(problem, encoder, design, found, objective))
             report(f"{len(fit._findings)} warnings")
         return fit
 

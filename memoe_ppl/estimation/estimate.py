@@ -18,7 +18,7 @@ from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.marginal import Objective, Point
 from memoe_ppl.inference.quadrature import COARSE, FINE, Accuracy, log_marginals
 from memoe_ppl.inference.search import SAME_OPTIMUM, Search, Start
-from memoe_ppl.inference.sweeps import Sweeps, sweeps_for
+from memoe_ppl.inference.sweeps import Run, Sweeps, sweeps_for
 
 METHODS = ("quadrature", "laplace-em")
 
@@ -35,13 +35,13 @@ class Estimate:
     steps: int  # Newton steps of the last climb, or EM sweeps
     gain: float  # the log-likelihood that one more Newton step would add
     error: float  # of integration
-    nodes: int
     starts: list[dict[str, Any]]
     search_rows: int
 
 
 def estimate(
     problem: Problem,
+    objective: Objective,
     design: Design,
     *,
     method: str,
@@ -51,33 +51,31 @@ def estimate(
     map_starts: Callable[..., Any] = map,
 ) -> Estimate:
     layout, sample = problem.layout, search_sample(design, problem.layout.size)
-    objective = problem.objective(problem.target(design))
     explored = objective if sample is design else problem.objective(problem.target(sample))
     sweeps = sweeps_for(explored)
 
-    def climb(theta: np.ndarray, to_beat: float) -> Finish:
+    def climb(run: Run, to_beat: float, alone: bool) -> Finish:
+        theta = _by_size(problem, explored, run.theta, run.gamma, sample)
         if method == "laplace-em":
             return _fixed_point(explored, sweeps, layout, theta)
-        return _newton(problem, explored, theta, COARSE, report, to_beat)
+        accuracy = FINE if alone and sample is design else COARSE
+        return _newton(problem, explored, theta, accuracy, report, to_beat)
 
     features, degenerate = problem.features(sample), functools.partial(is_spurious, layout)
-    search = Search(
-        explored, sweeps, features, problem.coordinates.start, climb, degenerate, report, map_starts
-    )
+    first = problem.coordinates.start
+    search = Search(explored, sweeps, features, first, climb, degenerate, report, map_starts)
     search.run(np.random.default_rng(seed), n_starts)
 
     for start in _finalists(search, objective, sample is not design):
         assert start.finish is not None and start.gamma is not None
-        theta = _by_size(problem, explored, start.finish.point.theta, start.gamma, sample)
-        if method == "laplace-em":
-            whole = sweeps if sample is design else sweeps_for(objective)
-            finish = (
-                start.finish if sample is design else _fixed_point(objective, whole, layout, theta)
-            )
-            if sample is design:
-                finish = finish._replace(point=objective(theta))
-        else:
-            finish = _newton(problem, objective, theta, FINE, report)
+        finish = start.finish
+        theta = _by_size(problem, explored, finish.point.theta, start.gamma, sample)
+        settled = finish.point.accuracy is FINE and np.array_equal(theta, finish.point.theta)
+        if sample is not design or not settled:
+            if method == "laplace-em":
+                finish = _fixed_point(objective, sweeps_for(objective), layout, theta)
+            else:
+                finish = _newton(problem, objective, theta, FINE, report)
         if finish.status != "failed":
             return _record(finish, search, start, len(sample.y))
     raise FitError(
@@ -190,7 +188,6 @@ def _record(finish: Finish, search: Search, winner: Start, search_rows: int) -> 
         steps=finish.steps,
         gain=finish.gain,
         error=float(point.error),
-        nodes=int(point.nodes),
         starts=[_describe(start, winner) for start in search.starts],
         search_rows=search_rows,
     )

@@ -1,6 +1,6 @@
 """An estimate with its model and data, and what is worked out from them once."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -20,9 +20,14 @@ class Solution:
     encoder: Encoder
     design: Design
     estimate: Estimate
+    ready: InitVar[Objective | None] = None  # the objective, if it has been built already
+
+    def __post_init__(self, ready: Objective | None) -> None:
+        if ready is not None:
+            self.__dict__["objective"] = ready
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def theta(self) -> np.ndarray:
@@ -44,8 +49,6 @@ class Solution:
     @cached_property
     def responsibilities(self) -> np.ndarray:
         """[rows, K]."""
-        if self.problem.spec.n_experts == 1:
-            return np.ones((len(self.design.y), 1))
         return responsibilities(self.objective.target, self.theta)
 
     @cached_property

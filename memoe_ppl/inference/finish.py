@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from memoe_ppl.inference.covariance import spectrum
 from memoe_ppl.inference.marginal import Point
 
 # A fit has converged when a Newton step would gain less log-likelihood than this: it is then
@@ -47,12 +48,12 @@ def maximise(
     point = evaluate(theta, True)
     if point.information is None or not np.isfinite(point.value):
         return Finish(point, "failed", 0, np.inf)
-    information, radius, stalls, steps = point.information, 2.0, 0, 0
+    information, radius, stalls, steps = _curvature(point), 2.0, 0, 0
     while steps < max_steps and radius > 1e-9 and stalls < 6 and not collapsed(point.theta):
         gain = remaining_gain(point.gradient, information)
         if gain < tolerance and point.information is None:
             point = evaluate(point.theta, True)
-            information = information if point.information is None else point.information
+            information = information if point.information is None else _curvature(point)
             gain = remaining_gain(point.gradient, information)
         if gain < tolerance or (point.information is not None and hopeless(point, gain)):
             break
@@ -68,16 +69,24 @@ def maximise(
             information = _rank_one_update(information, step, point.gradient - trial.gradient)
         if ratio > 0.02:
             point = trial
-            information = information if trial.information is None else trial.information
+            information = information if trial.information is None else _curvature(trial)
     if point.information is None:
         point = evaluate(point.theta, True)
     if point.information is None or not np.isfinite(point.value):
         return Finish(point, "failed", steps, np.inf)
-    gain = remaining_gain(point.gradient, point.information)
+    gain = remaining_gain(point.gradient, _curvature(point))
     if collapsed(point.theta):
         return Finish(point, "collapsed", steps, gain)
     converged = gain < max(tolerance, CONVERGED_GAIN)
     return Finish(point, "converged" if converged else "not converged", steps, gain)
+
+
+def _curvature(point: Point) -> np.ndarray:
+    """The information, made stiff along ridges so that the steps do not wander down them."""
+    assert point.information is not None and point.meat is not None
+    values, vectors, typical, ridge = spectrum(point.information, point.meat)
+    ridge &= (point.gradient @ vectors) ** 2 < 1e-3 * np.abs(values)
+    return point.information + (vectors * typical * ridge) @ vectors.T
 
 
 def _rise(point: Point, trial: Point, predicted: float) -> float:

@@ -38,7 +38,7 @@ class Point(NamedTuple):
     log_likelihood: float
     error: float  # of integration, summed over subjects
     noise: float  # the same, added in quadrature
-    nodes: int  # the most that a subject took
+    accuracy: Accuracy
 
 
 class Objective(NamedTuple):
@@ -50,15 +50,16 @@ class Objective(NamedTuple):
         weights = self.target.panel.weights
         penalty, slope, curvature = self.penalty(theta)
         gradient, information, meat = -slope, curvature.copy(), curvature.copy()
-        log_likelihood, error, noise, nodes = 0.0, 0.0, 0.0, 0
+        log_likelihood, error, noise = 0.0, 0.0, 0.0
         for part in integrate_in_parts(self.target, theta, accuracy):
             weight = weights[part.subjects]
             log_likelihood += weight @ part.log_marginal
             if not np.isfinite(log_likelihood):
-                return Point(theta, -np.inf, gradient, None, None, -np.inf, np.inf, np.inf, 0)
+                return Point(
+                    theta, -np.inf, gradient, None, None, -np.inf, np.inf, np.inf, accuracy
+                )
             error += weight @ part.error
             noise += weight @ part.error**2
-            nodes = max(nodes, np.bincount(part.nodes.subject - part.subjects[0]).max())
             weighted = part.nodes._replace(weights=part.nodes.weights * weights[part.nodes.subject])
             if hessian:
                 scores, second = subject_scores(self.target, theta, weighted)
@@ -74,7 +75,7 @@ class Objective(NamedTuple):
         if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
             value = -np.inf
         matrices = ((information + information.T) / 2, meat) if hessian else (None, None)
-        return Point(theta, value, gradient, *matrices, log_likelihood, error, noise**0.5, nodes)
+        return Point(theta, value, gradient, *matrices, log_likelihood, error, noise**0.5, accuracy)
 
 
 def subject_scores(
@@ -92,6 +93,8 @@ def subject_scores(
 
 def responsibilities(target: Target, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
     """p(v_ij = k | y_i) with the random effects integrated out, [rows, K]."""
+    if target.density.n_experts == 1:
+        return np.ones((target.panel.n_rows, 1))
     kernel = target.bind(weighted_responsibilities, theta)
     parts = integrate_in_parts(target, theta, accuracy)
     return sum(target.panel.add_by_row(kernel, *part.nodes.tasks()) for part in parts)  # type: ignore[return-value]

@@ -8,7 +8,7 @@ nodes, and memory follows the number of rows.
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -74,7 +74,7 @@ class Packed(NamedTuple):
         return per_slot[: self.tasks.stop - self.tasks.start]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Panel:
     """A data set in tiles. Build it with `Panel.of`."""
 
@@ -84,6 +84,7 @@ class Panel:
     subjects: np.ndarray  # [S, subject columns]
     weights: np.ndarray  # [S]
     n_rows: int
+    memo: dict[Any, Any] = field(default_factory=dict)  # see `integrate_in_parts`
 
     @classmethod
     def of(

@@ -68,11 +68,21 @@ class _Estimate(NamedTuple):
 def integrate_in_parts(
     target: Target, theta: np.ndarray, accuracy: Accuracy = FINE
 ) -> Iterator[Integral]:
-    """`integrate` all subjects, so many at a time that their nodes fit in memory."""
+    """`integrate` all subjects, so many at a time that their nodes fit in memory.
+
+    Where one part holds them all, the last is remembered: callers often ask again at once.
+    """
     size = {0: 65536, 1: 8192, 2: 2048}.get(target.density.n_random, 512)
-    everyone = np.arange(target.panel.n_subjects)
-    for start in range(0, len(everyone), size):
-        yield integrate(target, theta, everyone[start : start + size], accuracy)
+    everyone, memo = np.arange(target.panel.n_subjects), target.panel.memo
+    if len(everyone) > size:
+        for start in range(0, len(everyone), size):
+            yield integrate(target, theta, everyone[start : start + size], accuracy)
+        return
+    key = theta.tobytes(), accuracy
+    found = memo.get(key) or integrate(target, theta, everyone, accuracy)
+    memo.clear()
+    memo[key] = found
+    yield found
 
 
 def log_marginals(target: Target, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:

@@ -58,7 +58,7 @@ class Search:
     sweeps: Sweeps
     features: Features
     theta: np.ndarray  # where every short run begins
-    climb: Callable[[np.ndarray, float], Finish]  # from theta, given the value to beat
+    climb: Callable[[Run, float, bool], Finish]  # given the value to beat, and if no start differs
     degenerate: Callable[[np.ndarray, np.ndarray], bool]  # given theta and each expert's rows
     report: Callable[[str], None]
     map: Callable[..., Iterable[Run]]  # the built-in map, or one that works in parallel
@@ -139,8 +139,9 @@ class Search:
     def _climb(self, start: Start) -> None:
         self.report(f"climbing from start {[s is start for s in self.starts].index(True) + 1}")
         best = self.best
-        start.finish = self.climb(start.run.theta, best.value if best.rank[1] else -np.inf)
+        alone = all(other.leader is start for other in self.starts)
+        start.finish = self.climb(start.run, best.value if best.rank[1] else -np.inf, alone)
         if start.finish.status != "failed":
-            theta = start.finish.point.theta
-            start.gamma = responsibilities(self.objective.target, theta, COARSE)
+            theta, accuracy = start.finish.point.theta, start.finish.point.accuracy
+            start.gamma = responsibilities(self.objective.target, theta, accuracy)
             start.degenerate = self.degenerate(theta, self.features.weights @ start.gamma)

@@ -4,6 +4,7 @@ The set is where the density exceeds a threshold. Between the density's turning 
 the threshold at most once, so the ends are roots in known brackets, and so is the threshold.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -43,9 +44,15 @@ def highest_density_sets(mixture: Mixture, level: float) -> Pieces:
     """Each row's highest-density set of mass `level`."""
     order = np.argsort(-mixture.weights, axis=1)
     weights, means, sds = (np.take_along_axis(part, order, 1) for part in mixture)
-    counts, parts = (weights > 1e-7 * (1 - level)).sum(1), []
-    for count in np.unique(counts[counts > 0]):
+    matters = weights > 1e-7 * (1 - level)
+    means, sds = np.where(matters, means, means[:, :1]), np.where(matters, sds, sds[:, :1])
+    weights, counts, parts = weights * matters, matters.sum(1), []
+    sizes = np.unique(counts[counts > 0])
+    for count, larger in itertools.zip_longest(sizes, sizes[1:]):
         alike, size = np.flatnonzero(counts == count), max(16, 25_000 // count)
+        if larger and len(alike) * (larger**2 - count**2) < 10_000:  # too few to solve apart
+            counts[alike] = larger
+            continue
         for rows in np.split(alike, range(size, len(alike), size)):
             centre, unit = means[rows, 0], sds[rows, 0]
             shares = weights[rows, :count].T / weights[rows, :count].sum(1)
@@ -66,7 +73,7 @@ class _Columns(NamedTuple):
 
     @classmethod
     def of(cls, weights: np.ndarray, means: np.ndarray, sds: np.ndarray) -> "_Columns":
-        parts = weights, means, 1 / sds, np.log(weights / sds) - _HALF_LOG_2PI
+        parts = weights, means, 1 / sds, np.log(weights / sds + 1e-300) - _HALF_LOG_2PI
         return cls(*map(np.ascontiguousarray, parts))
 
     def log_density(self, row: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
