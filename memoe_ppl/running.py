@@ -6,7 +6,7 @@ import multiprocessing
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -52,28 +52,23 @@ def _one_thread() -> None:
     os.environ["PJRT_NPROC"] = "1"
 
 
-def as_executor(executor: Any) -> concurrent.futures.Executor:
-    """A `concurrent.futures` executor as it is; a Dask client through its own adapter."""
+@contextmanager
+def _usable(executor: Any) -> Iterator[concurrent.futures.Executor]:
+    """A `concurrent.futures` executor as it is, and a Dask client through its own adapter."""
+    context = getattr(executor, "_mp_context", None)
     if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
-    if not hasattr(executor, "submit"):
+        yield executor.get_executor(pure=False)
+    elif context is not None and context.get_start_method() == "fork":
+        # JAX deadlocks in a forked process, so fresh processes of the same number stand in.
+        with process_pool(executor._max_workers) as fresh:
+            yield fresh
+    elif hasattr(executor, "submit"):
+        yield executor
+    else:
         raise DataError(
             f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}. "
             "Try executor=memoe_ppl.process_pool()."
         )
-    context = getattr(executor, "_mp_context", None)
-    if context is not None and context.get_start_method() == "fork":
-        if getattr(executor, "_processes", None):
-            raise DataError(_FORKED)
-        # No worker exists yet, and one made by fork would deadlock inside JAX.
-        executor._mp_context = multiprocessing.get_context("spawn")
-    return executor
-
-
-_FORKED = (
-    "This executor's workers were made by fork, which can deadlock JAX. Use "
-    "memoe_ppl.process_pool(), or pass mp_context=multiprocessing.get_context('spawn')."
-)
 
 
 def as_finished(
@@ -83,14 +78,14 @@ def as_finished(
     if executor is None:
         yield from enumerate(map(function, jobs))
         return
-    pool = as_executor(executor)
-    places = {pool.submit(function, job): place for place, job in enumerate(jobs)}
-    try:
-        for future in concurrent.futures.as_completed(places):
-            yield places.pop(future), future.result()
-    finally:
-        for future in places:
-            future.cancel()
+    with _usable(executor) as pool:
+        places = {pool.submit(function, job): place for place, job in enumerate(jobs)}
+        try:
+            for future in concurrent.futures.as_completed(places):
+                yield places.pop(future), future.result()
+        finally:
+            for future in places:
+                future.cancel()
 
 
 def map_jobs(

@@ -99,7 +99,7 @@ def _turning_points(mixture: _Columns) -> tuple[np.ndarray, np.ndarray]:
     rising = np.array([mixture.log_density(np.arange(n_rows), y)[1] > 0 for y in grid])
     row, cell = np.nonzero((rising[:-1] != rising[1:]).T)
     low, high, starts_rising = grid[cell, row], grid[cell + 1, row], rising[cell, row]
-    for _ in range(12):
+    for _ in range(16):
         middle = (low + high) / 2
         before = (mixture.log_density(row, middle)[1] > 0) == starts_rising
         low, high = np.where(before, middle, low), np.where(before, high, middle)
@@ -182,7 +182,7 @@ def _roots(
         newton = (low <= x + step) & (x + step <= high) & (np.abs(step) < 0.9 * last)
         step = np.where(newton, step, (low + high) / 2 - x)
         roots[which] = x = x + step
-        going = ~(newton & (np.abs(value) < 1e-5)) & (high - low > 1e-13)
+        going = ~(newton & (np.abs(value) < 1e-7)) & (high - low > 1e-13)
         which, x, low, high = which[going], x[going], low[going], high[going]
         last = np.where(newton, np.abs(step), np.inf)[going]
     return roots

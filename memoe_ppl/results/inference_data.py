@@ -20,7 +20,7 @@ from memoe_ppl.results.estimates import coordinates, covariance_of
 from memoe_ppl.running import one_blas_thread, progress_bar
 
 _SAMPLE = ("chain", "draw")
-_FOR_DRAWS = Accuracy(3e-2, 4, 1e-5)  # a subject's value moves far more than this between draws
+_FOR_DRAWS = Accuracy(3e-3, 5, 1e-5)
 
 
 class Draws(NamedTuple):

@@ -143,6 +143,7 @@ def restore(stored: Stored, spec: Spec) -> Solution:
     ids = design.subject_ids if encoder.formulas.subject_column else encoder.subject_ids
     design = dataclasses.replace(
         design,
+        table=table,
         weights=weights,
         subject_ids=ids,
         rows=arrays["rows"],

@@ -1,0 +1,36 @@
+"""The ``memoe`` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from memoe_ppl.cli.arguments import parser
+from memoe_ppl.errors import DataError, FitError, MEMoEWarning, ProgramError
+
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 1 no fit or no convergence, 2 bad input, 130 interrupted."""
+    options = parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", MEMoEWarning)
+            warnings.showwarning = _show_warning
+            from memoe_ppl.cli import commands  # --help need not wait for pandas
+
+            return getattr(commands, options.command)(options)
+    except (DataError, ProgramError, FitError, OSError, ImportError) as error:
+        print("memoe: error:", *str(error).split(), file=sys.stderr)
+        return 1 if isinstance(error, FitError) else 2
+    except KeyboardInterrupt:
+        print("memoe: interrupted", file=sys.stderr, flush=True)
+        if argv is None:  # a compilation under way would hold up an orderly exit
+            os._exit(_INTERRUPTED)
+        return _INTERRUPTED
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    print(f"\rmemoe: {category.__name__}:", *str(message).split(), file=sys.stderr)

@@ -1,0 +1,129 @@
+"""The command's arguments and help."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from memoe_ppl import __version__
+
+_EXAMPLES = """examples:
+  memoe fit visits.csv "y ~ years + age + (1 + years | id)" --experts 3 --out fit
+  memoe select visits.csv "y ~ years + age + (1 + years | id)" --candidates 1 2 3 4
+  memoe predict fit/fit.nc next_visits.csv --out predictions.csv
+
+exit status: 0 done, 1 no fit or no convergence, 2 bad input, 130 interrupted"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"memoe: error: {message} (see {self.prog} --help)\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="memoe",
+        description="Mixed-effects mixtures of experts for repeated measurements.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=f"memoe {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    fit = _command(commands, "fit", "Fit a model; write its summary, the saved fit and plots.")
+    _model(fit).add_argument("--experts", type=int, default=2, metavar="K", help="default: 2")
+    fit.add_argument("--out", type=Path, required=True, metavar="FOLDER", help="for the results")
+    fit.add_argument("--time", metavar="COLUMN", help="also plot trajectories and gate along it")
+
+    select = _command(commands, "select", "Choose the number of experts.")
+    _model(select)
+    add = select.add_argument
+    add(
+        "--candidates",
+        type=int,
+        nargs="+",
+        default=[1, 2, 3, 4, 5],
+        metavar="K",
+        help="default: 1 to 5",
+    )
+    add("--by", choices=["bic", "aic", "icl", "cv"], default="bic", help="default: bic")
+    add("--folds", type=int, default=5, help="for --by cv (default: 5)")
+    add("--split", choices=["subjects", "rows"], default="subjects", help="what a fold holds out")
+    add("--out", type=Path, metavar="FOLDER", help="also write the table and its plot there")
+
+    predict = _command(
+        commands, "predict", "Predict new rows from a saved fit, with prediction sets."
+    )
+    add = predict.add_argument
+    add("fit", type=Path, help="a fit.nc written by 'memoe fit'")
+    add("table", type=Path, help="the new rows")
+    add("--history", type=Path, metavar="TABLE", help="further observed rows of their subjects")
+    add("--population", action="store_true", help="ignore what is known of each subject")
+    add("--level", type=float, default=0.95, help="of the sets (default: 0.95)")
+    add("--rule", choices=["mean", "top-expert"], default="mean", help="default: mean")
+    add("--out", type=Path, metavar="CSV", help="default: standard output")
+
+    for command in fit, select, predict:
+        command.add_argument("--force", action="store_true", help="overwrite existing results")
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+        _reading(command)
+    return top
+
+
+def _command(commands: Any, name: str, text: str) -> argparse.ArgumentParser:
+    return commands.add_parser(name, help=text, description=text)
+
+
+def _model(command: argparse.ArgumentParser) -> Any:
+    command.add_argument(
+        "table", type=Path, help="CSV, TSV, Excel, Parquet, Stata, SPSS or SAS; one row a visit"
+    )
+    command.add_argument(
+        "formula", help='as in lme4, such as "y ~ t + (1 | id)"; with no bar term, a plain MoE'
+    )
+    group = command.add_argument_group("model")
+    add = group.add_argument
+    add("--gate", metavar="FORMULA", help='such as "~ t" (default: the experts\' terms)')
+    add("--random-mean", metavar="FORMULA", help="subject-level terms of the random effects' mean")
+    add("--subject", metavar="COLUMN", help="the subjects, for a formula with no bar term")
+    add(
+        "--family",
+        choices=["gaussian", "student_t", "poisson", "bernoulli"],
+        default="gaussian",
+        help="default: gaussian",
+    )
+    add(
+        "--labels",
+        choices=["observation", "subject"],
+        default="observation",
+        help="one expert a row (default), or one a subject",
+    )
+    add("--shared-terms", nargs="+", default=[], metavar="TERM", help="the same in every expert")
+    add("--shared-variance", action="store_true", help="one sigma for all experts")
+    add(
+        "--method",
+        choices=["quadrature", "laplace-em"],
+        default="quadrature",
+        help="the exact likelihood (default), or the paper's algorithm",
+    )
+    add("--starts", type=int, metavar="N", help="default: 8, and more if they disagree")
+    add("--weights", metavar="COLUMN", help="subject weights")
+    add(
+        "--missing",
+        choices=["drop", "raise"],
+        default="drop",
+        help="incomplete rows (default: drop)",
+    )
+    add("--seed", type=int, default=0, help="default: 0")
+    return group
+
+
+def _reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading tables (each is detected unless given)").add_argument
+    add("--encoding", help="such as cp1250")
+    add("--separator", metavar="CHAR", help="between the columns")
+    add("--decimal", metavar="CHAR", help="the decimal mark")
+    add("--header", type=int, metavar="LINE", help="the line of the column names, from 1")
+    add("--skip", type=int, nargs="+", default=[], metavar="LINE", help="lines to leave out")
+    add("--sheet", help="an Excel sheet's name or number")
+    add("--text", nargs="+", default=[], metavar="COLUMN", help="columns to keep as text")
+    add("--na", nargs="+", metavar="TEXT", help="the spellings of a missing value")

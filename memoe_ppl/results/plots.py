@@ -1,0 +1,248 @@
+"""Plots. Each draws on the axes given, or on new ones, and returns them."""
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from memoe_ppl.design import as_table, match_ids
+from memoe_ppl.design.limits import check_count
+from memoe_ppl.errors import DataError
+from memoe_ppl.results.drawing import colour, labelled, legend, literal, new_axes
+
+_MOST_SUBJECTS = 400
+_BAND, _HIT, _MISS = "#9ecae1", "#08306b", "#d94801"
+
+
+@dataclass(frozen=True, repr=False)
+class Plots:
+    """A fit's plots; reach them as ``fit.plot``."""
+
+    fit: Any
+
+    def trajectories(self, time: str, ax: Axes | None = None) -> Axes:
+        """Each subject's responses over the column `time`, each row in its likeliest expert's colour.
+
+        Of more than 400 subjects, 400 spread over the data are drawn, and the title says so.
+        """
+        design, ax = self.fit._solution.design, new_axes(ax)
+        t, expert = self._numbers(design.table, time), self.fit._solution.responsibilities.argmax(1)
+        shown = np.unique(np.linspace(0, len(design.w) - 1, _MOST_SUBJECTS).astype(int))
+        rows = np.flatnonzero(np.isin(design.subject, shown))
+        rows = rows[np.lexsort((t[rows], design.subject[rows]))]
+        breaks = np.flatnonzero(np.diff(design.subject[rows])) + 1
+        lines = (np.insert(values[rows], breaks, np.nan) for values in (t, design.y))
+        ax.plot(*lines, color="0.8", linewidth=0.5, zorder=1)
+        for k in range(self.fit.model.n_experts):
+            own = rows[expert[rows] == k]
+            ax.scatter(
+                t[own], design.y[own], s=9, color=colour(k), linewidths=0, label=f"expert {k}"
+            )
+        part = f" ({len(shown)} of {len(design.w)} subjects)" if len(shown) < len(design.w) else ""
+        return legend(labelled(ax, time, self._response, f"Rows by likeliest expert{part}"))
+
+    def forecast(
+        self, new: Any, time: str, history: Any = None, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """One subject's seen rows, and its predictions and sets at the rows of `new`."""
+        solution, new = self.fit._solution, as_table(new)
+        design = solution.encoder.encode(new, response="optional")
+        if len(design.subject_ids.unique()) != 1:
+            column = solution.encoder.formulas.subject_column
+            raise DataError(
+                f"A forecast is for one subject: give rows with one value of {column!r}."
+            )
+        t, ax = self._numbers(new, time), new_axes(ax)
+        pieces = self.fit.prediction_sets(new, level, history=history).intervals
+        label = f"{100 * level:g}% prediction set"
+        ax.vlines(
+            t[pieces["row"]], pieces["lower"], pieces["upper"], _BAND, linewidth=6, label=label
+        )
+        order, mean = np.argsort(t), self.fit.predict(new, history=history).to_numpy()
+        ax.plot(t[order], mean[order], color=_HIT, marker="_", label="prediction")
+        sources = [solution.design] if solution.encoder.formulas.subject_column else []
+        sources += [] if history is None else [solution.encoder.encode(history, response="require")]
+        seen = [np.zeros((2, 0))]
+        for source in sources:
+            own = source.subject == match_ids(source.subject_ids, design.subject_ids[:1])[0]
+            seen.append(np.array([self._numbers(source.table, time)[own], source.y[own]]))
+        if np.hstack(seen).size:
+            ax.scatter(*np.hstack(seen), color="black", zorder=3, label="seen")
+        if not np.isnan(design.y).all():
+            style = {"facecolors": "white", "edgecolors": "black", "zorder": 3}
+            ax.scatter(t[design.rows], design.y, label="outcome", **style)
+        name = design.subject_ids[0]
+        title = "A new subject" if pd.isna(name) else f"Subject {name}"
+        return legend(labelled(ax, time, self._response, title))
+
+    def prediction_sets(
+        self, new: Any, n: int = 100, ax: Axes | None = None, **options: Any
+    ) -> Axes:
+        """The sets of up to `n` observed rows, with hits and misses. The title counts all rows.
+
+        `options` go to `Fit.prediction_sets`.
+        """
+        sets, y = self.fit.prediction_sets(new, **options), self._observed(new)
+        inside, pieces = sets.contains(y), sets.intervals
+        rows = np.flatnonzero(inside.notna())
+        centre = ((pieces["lower"] + pieces["upper"]) / 2).groupby(pieces["row"].to_numpy()).mean()
+        rows = rows[np.argsort(centre[rows].to_numpy(), kind="stable")]
+        rows = rows[
+            np.unique(np.linspace(0, len(rows) - 1, check_count("n", n)).round().astype(int))
+        ]
+        place, ax = pd.Series(np.arange(len(rows)), rows), new_axes(ax, (9, 4.2))
+        pieces, pad = pieces[pieces["row"].isin(rows)], 0.2 * sets.discrete
+        ends = pieces["lower"] - pad, pieces["upper"] + pad
+        ax.vlines(place[pieces["row"]], *ends, _BAND, linewidth=3, label="prediction set")
+        hit = inside.iloc[rows].to_numpy(bool)
+        ax.scatter(place[hit], y[rows[hit]], s=12, color=_HIT, zorder=3, label="hit")
+        ax.scatter(
+            place[~hit], y[rows[~hit]], s=30, color=_MISS, marker="x", zorder=3, label="miss"
+        )
+        title = (
+            f"{100 * sets.level:g}% sets hold {100 * inside.mean():.1f}% of {inside.count()} rows"
+        )
+        return legend(
+            labelled(ax, f"{len(rows)} rows, by the centre of their sets", self._response, title)
+        )
+
+    def gate(self, covariate: str, level: float = 0.95, ax: Axes | None = None) -> Axes:
+        """Each expert's probability along a column, the others at their median or commonest value."""
+        table, ax = self.fit.data.reset_index(drop=True), new_axes(ax)
+        column = self._column(table, covariate)
+        smooth = column.dtype.kind in "iuf" and column.nunique() > 10
+        grid = (
+            np.linspace(column.min(), column.max(), 150)
+            if smooth
+            else column.drop_duplicates().sort_values()
+        )
+        typical = {name: _typical(values) for name, values in table.items()}
+        new = pd.DataFrame(typical | {covariate: list(grid)})
+        new = new.drop(
+            columns={self.fit._solution.encoder.formulas.subject_column} & set(new) - {covariate}
+        )
+        found = self.fit.gate_probabilities(new, level)
+        for k in found["estimate"]:
+            estimate, lower, upper = (found[part][k] for part in ("estimate", "lower", "upper"))
+            style: dict[str, Any] = {"color": colour(k), "label": f"expert {k}"}
+            if smooth:
+                ax.fill_between(grid, lower, upper, color=colour(k), alpha=0.18, linewidth=0)
+                ax.plot(grid, estimate, **style)
+            else:
+                ax.vlines(np.arange(len(grid)) + 0.06 * k, lower, upper, colour(k))
+                ax.plot(np.arange(len(grid)) + 0.06 * k, estimate, "o", **style)
+                ax.set_xticks(range(len(grid)), [literal(value) for value in grid])
+        ax.set_ylim(-0.02, 1.02)
+        return legend(
+            labelled(ax, covariate, "probability", f"The gate, with {100 * level:g}% intervals")
+        )
+
+    def coefficients(
+        self, terms: Iterable[str] | None = None, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """Each expert's beta with its interval; an open marker has no valid interval."""
+        if "beta" not in self.fit.params:
+            raise DataError("This program has no parameter 'beta' to plot. See fit.summary().")
+        known, k = self.fit._solution.encoder.terms, self.fit.model.n_experts
+        terms = list(known if terms is None else terms)
+        for term in set(terms) - set(known):
+            raise DataError(f"{term!r} is not a term of the model. Choose from {list(known)}.")
+        summary, ax = (
+            self.fit.summary(level=level),
+            new_axes(ax, (7, 1.6 + 0.13 * len(terms) * (k + 1))),
+        )
+        ax.axvline(0, color="0.7", linewidth=0.8)
+        for expert in range(k):
+            rows = summary.loc[[f"beta[{expert}, {term}]" for term in terms]]
+            place = np.arange(len(terms)) + 0.7 * (expert - (k - 1) / 2) / k
+            ax.hlines(place, rows["lower"], rows["upper"], colour(expert))
+            faces = [colour(expert) if valid else "white" for valid in rows["std_error"].notna()]
+            style = {"facecolors": faces, "edgecolors": colour(expert), "zorder": 3}
+            ax.scatter(rows["estimate"], place, s=20, label=f"expert {expert}", **style)
+        ax.set_yticks(range(len(terms)), [literal(term) for term in terms])
+        ax.set_ylim(len(terms) - 0.5, -0.5)
+        return legend(
+            labelled(ax, f"coefficient and {100 * level:g}% interval", "", "Coefficients by expert")
+        )
+
+    def calibration(self, new: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
+        """How often sets of each level hold the response; a calibrated model lies on the diagonal.
+
+        Without `new` the training rows are predicted as new subjects, so that no row sees itself.
+        `options` go to `Fit.prediction_sets`.
+        """
+        if new is None:
+            new, options = self.fit.data, {"condition": False} | options
+        levels, y = (
+            np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99]),
+            self._observed(new),
+        )
+        held = [
+            self.fit.prediction_sets(new, level, **options).contains(y).mean() for level in levels
+        ]
+        ax = new_axes(ax, (4.6, 4.4))
+        ax.plot([0, 1], [0, 1], color="0.7", linewidth=0.8)
+        ax.plot(levels, held, "o-", color=_HIT)
+        return labelled(ax, "level of the sets", "share of responses held", "Calibration")
+
+    def residuals(self, ax: Axes | None = None) -> Axes:
+        """A histogram of the training responses less their predictions given each subject's rows."""
+        design, ax = self.fit._solution.design, new_axes(ax)
+        ax.hist(design.y - self.fit.predict().to_numpy()[design.rows], bins=50, color=_BAND)
+        return labelled(ax, f"residual of {self._response}", "rows", "Residuals")
+
+    @property
+    def _response(self) -> str:
+        return self.fit._solution.encoder.response_name
+
+    def _observed(self, new: Any) -> np.ndarray:
+        design = self.fit._solution.encoder.encode(new, response="optional")
+        if np.isnan(design.y).all():
+            raise DataError(f"This plot needs rows with the response {self._response!r}. Add it.")
+        y = np.full(len(design.index), np.nan)
+        y[design.rows] = design.y
+        return y
+
+    def _column(self, table: pd.DataFrame, name: str) -> pd.Series:
+        if name not in table:
+            close = difflib.get_close_matches(str(name), list(map(str, table)), 1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {list(table)}."
+            raise DataError(f"{name!r} is not among the columns that the model uses. {hint}")
+        return table[name]
+
+    def _numbers(self, table: pd.DataFrame, name: str) -> np.ndarray:
+        column = self._column(table, name)
+        if not pd.api.types.is_numeric_dtype(column):
+            raise DataError(f"The column {name!r} is not numeric. Give one that is, such as time.")
+        return column.to_numpy(float, na_value=np.nan)
+
+
+def _typical(column: pd.Series) -> Any:
+    """A value that occurs, so that it is valid under C() too."""
+    return column.quantile(0.5, "lower") if column.dtype.kind in "iuf" else column.mode().iloc[0]
+
+
+def choice_of_experts(table: pd.DataFrame, by: str, best: int, ax: Axes | None) -> Axes:
+    ax, usable = new_axes(ax, (5, 3.6)), table["problem"] == ""
+    ax.errorbar(table.index, table[by], table.get(f"{by}_se"), color=_HIT, marker="o")
+    ax.scatter(
+        [best], table[by][[best]], s=160, facecolors="none", edgecolors=_MISS, label="chosen"
+    )
+    if not usable.all():
+        ax.scatter(
+            table.index[~usable],
+            table[by][~usable],
+            s=90,
+            color=_MISS,
+            marker="x",
+            zorder=3,
+            label="unusable",
+        )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    name = "held-out log score" if by == "log_score" else by.upper()
+    return legend(labelled(ax, "number of experts", name, "Choice of the number of experts"))
