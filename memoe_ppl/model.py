@@ -131,10 +131,8 @@ class Model:
     def _learn(
         self, data: Any, missing: str = "drop", weights: Any = None
     ) -> tuple[Encoder, Design]:
-        response = LAWS[self.family][1]
-        return learn_design(
-            self._formulas, data, missing=missing, weights=weights, response=response
-        )  # type: ignore[arg-type]
+        options: dict[str, Any] = {"missing": missing, "response": LAWS[self.family][1]}
+        return learn_design(self._formulas, data, weights=weights, **options)
 
     def _fit_design(
         self,

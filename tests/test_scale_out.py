@@ -29,8 +29,8 @@ def test_data_of_similar_size_compile_nothing():
         fit = model.fit(data)
         return fit.predict(data[: 30 + seed]), fit.prediction_sets(data[seed:]), fit.simulate()
 
-    def listen(event, *_, **__):
-        traces.extend([event] * event.endswith("jaxpr_trace_duration"))
+    def listen(event, _, **details):
+        traces.extend([details] * event.endswith("jaxpr_trace_duration"))
 
     work(1, 140)
     jax.monitoring.register_event_duration_secs_listener(listen)

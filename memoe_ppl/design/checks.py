@@ -51,10 +51,10 @@ def _unit_triangle(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     r = np.zeros((0, matrix.shape[1] + 1))
     for chunk in chunks:
         block = np.column_stack([np.ones(len(chunk)), chunk / size])
-        r = np.linalg.qr(np.vstack([r, block]), mode="r")
+        r = np.asarray(np.linalg.qr(np.vstack([r, block]), mode="r"))
     length = np.linalg.norm(r[:, 1:], axis=0)
     unit = r[:, 1:] / np.where(length > 0, length, 1)
-    return np.linalg.qr(unit, mode="r"), np.linalg.norm(unit[1:], axis=0)
+    return np.asarray(np.linalg.qr(unit, mode="r")), np.linalg.norm(unit[1:], axis=0)
 
 
 def _collinearity_remedy(name: str) -> str:

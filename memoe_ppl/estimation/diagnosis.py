@@ -88,7 +88,8 @@ def _experts(solution: Solution) -> Iterator[Finding]:
     for k in np.flatnonzero(empty).tolist():
         yield Finding(
             errors.EmptyExpertWarning,
-            f"Expert {k} accounts for {rows[k]:.1f} rows, too few to estimate it. Use fewer experts.",
+            f"Expert {k} accounts for {rows[k]:.1f} rows, too few to estimate it. "
+            "Use fewer experts.",
             "empty expert",
             (k,),
         )

@@ -20,7 +20,7 @@ def whitener(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _triangle(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(columns * np.sqrt(weights / weights.sum())[:, None], mode="r")
+    return np.asarray(np.linalg.qr(columns * np.sqrt(weights / weights.sum())[:, None], mode="r"))
 
 
 class KappaSpace(NamedTuple):

@@ -40,7 +40,8 @@ class Selection:
     fits: dict[int, Fit]
 
     def __repr__(self) -> str:
-        return f"Best by {self.by}: n_experts = {self.best}\n{self.table.to_string(float_format='{:.5g}'.format)}"
+        table = self.table.to_string(float_format="{:.5g}".format)
+        return f"Best by {self.by}: n_experts = {self.best}\n{table}"
 
     def plot(self, ax: Any = None) -> Any:
         """The deciding criterion against the number of experts."""

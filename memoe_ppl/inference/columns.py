@@ -1,5 +1,6 @@
 """The Gaussian fast path's columns, in NumPy or JAX arrays alike."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ class Columns(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, batch: Batch) -> "Columns":
         edges = [0, *np.cumsum([1, layout.own, layout.shared, layout.n_random, layout.gate])]
-        return cls(*(batch.columns[a:b] for a, b in zip(edges, edges[1:], strict=False)))
+        return cls(*(batch.columns[a:b] for a, b in itertools.pairwise(edges)))
 
     def residuals(self, blocks: Blocks) -> Any:
         """y less each expert's fixed effects and less z' kappa w, [K, L, T]."""

@@ -74,8 +74,9 @@ class Objective(NamedTuple):
         value = log_likelihood - penalty
         if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
             value = -np.inf
-        matrices = ((information + information.T) / 2, meat) if hessian else (None, None)
-        return Point(theta, value, gradient, *matrices, log_likelihood, error, noise**0.5, accuracy)
+        information, noise = (information + information.T) / 2, noise**0.5
+        point = Point(theta, value, gradient, None, None, log_likelihood, error, noise, accuracy)
+        return point._replace(information=information, meat=meat) if hessian else point
 
 
 def subject_scores(

@@ -163,7 +163,8 @@ def distinct_modes(peaks: Peaks) -> Modes:
     log_width = -np.log(np.einsum("smaa->sma", root)).sum(-1)
     mass = np.nan_to_num(peaks.height + log_width, nan=-1e300, neginf=-1e300)
     mass[mass < mass.max(1, keepdims=True) - _NEGLIGIBLE] = -np.inf
-    open_, owners, picks = np.arange(len(mass)), [], []
+    open_, owners = np.arange(len(mass)), []
+    picks: list[np.ndarray] = []
     while len(open_) and len(picks) < _MOST_MODES:
         pick = mass[open_].argmax(1)
         owners.append(open_)

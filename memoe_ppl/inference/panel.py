@@ -122,7 +122,10 @@ class Panel:
 
     def batches(self, subject: np.ndarray) -> Iterator[Packed]:
         """Pack tasks, given as the subject of each, into batches."""
-        short = self.first_tile[-1] < 2.5 * self.n_subjects
+        # Short series fill the slots before the tiles. A few subjects' lengths are too much a
+        # matter of chance to choose a compiled shape by.
+        many = self.n_subjects > 32 or len(self.source) == 1
+        short = many and self.first_tile[-1] < 2.5 * self.n_subjects
         slots = TILES_PER_BATCH if short else TILES_PER_BATCH // 4
         ends = np.cumsum(self.first_tile[subject + 1] - self.first_tile[subject])
         start = 0

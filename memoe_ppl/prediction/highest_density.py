@@ -133,7 +133,7 @@ def _solve(mixture: _Columns, level: float) -> Pieces:
     )
 
     def crossings(rows: np.ndarray, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Move `ends` to the threshold; return the stretches that cross it, and the slopes there."""
+        """Move `ends` to the threshold; return the stretches that cross it, and their slopes."""
         cut = np.full(n_rows, np.nan)
         cut[rows] = threshold
         crossed = np.flatnonzero((bottom < cut[row]) & (cut[row] < top))

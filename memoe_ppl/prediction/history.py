@@ -47,7 +47,9 @@ def gather_past(solution: Solution, new: Design, condition: bool, history: Any) 
 
 def stack(like: Design, parts: list[Design], subject: np.ndarray) -> Design:
     """The parts' rows end to end, as rows of the subjects of `like`."""
-    rows = {name: np.concatenate([getattr(part, name) for part in parts]) for name in BY_ROW}
+    rows: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in BY_ROW
+    }
     return dataclasses.replace(like, **rows, subject=subject, weights=np.ones(len(like.w)))
 
 

@@ -59,15 +59,16 @@ def predictive_mixture(
     weights = weights * np.where(belief.labelled[own, None], 1.0, experts.gate)[:, None]
 
     spread = np.minimum(experts.log_variance_sd, 1.5)[:, None, :, None]
-    noise, effects = experts.noise[:, None, :, None], effects[..., None]
+    noise = experts.noise[:, None, :, None]
+    rest = (effects + experts.location_variance[:, None])[..., None]
     if problem.density.law == "StudentT":
         shares, log_factor = _student_scales(experts.df[:, None, :, None], spread)
-        variance = (noise * np.exp(log_factor) + effects) * np.exp(spread**2 / 2)
+        variance = noise * np.exp(log_factor) + rest
     else:
         signs = np.array([-1.0, 1.0] if directions.size else [0.0])
         shares = np.full(len(signs), 1 / len(signs))
-        variance = (noise + effects) * np.exp(spread**2 / 2 + signs * spread)
-    sds = np.sqrt(variance + experts.location_variance[:, None, :, None])
+        variance = (noise + rest) * np.exp(signs * spread)
+    sds = np.sqrt(variance * np.exp(spread**2 / 2))  # a log variance's posterior leans upwards
     parts = np.broadcast_arrays(weights[..., None] * shares, location[..., None], sds)
     return Mixture(*(part.reshape(len(rows), -1) for part in parts))
 

@@ -1,5 +1,6 @@
 """What is known of each subject's random effects: as weighted points, and as a few normals."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -74,7 +75,7 @@ def moments(
     for a in range(q):
         mean[:, a] = np.bincount(group, share * points[:, a], count)
     gap = points - mean[group]
-    for a, b in zip(*np.tril_indices(q), strict=True):
+    for a, b in itertools.combinations_with_replacement(range(q), 2):
         products = np.bincount(group, share * gap[:, a] * gap[:, b], count)
         covariance[:, a, b] = covariance[:, b, a] = products
     return mass, mean, covariance

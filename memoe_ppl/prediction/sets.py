@@ -21,7 +21,7 @@ SET_METHODS = ("exact", "plug-in", "paper")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PredictionSets:
-    """One set for each new row, a union of closed intervals. A row with a missing covariate has none.
+    """A union of closed intervals for each new row; none for a row with a missing covariate.
 
     Attributes
     ----------

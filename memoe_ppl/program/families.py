@@ -1,4 +1,4 @@
-"""Response families. Each declares its parameters and maps (linear predictor, expert) to y's law."""
+"""Families. Each declares its parameters and maps (linear predictor, expert) to y's law."""
 
 from collections.abc import Callable
 from typing import Any, Literal

@@ -62,7 +62,7 @@ class _Set(Messenger):
         self.params, self.e, self.expert = params, e, expert
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        name = msg.get("name")
+        name = msg.get("name", "")
         if msg["type"] == "param" and name in self.params:
             msg["value"] = self.params[name]
         elif msg["type"] == "sample" and name == "u" and not msg["is_observed"]:

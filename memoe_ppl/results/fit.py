@@ -51,7 +51,7 @@ class Fit(Predicting):
 
     @property
     def params(self) -> xr.Dataset:
-        """``beta``, ``alpha``, ``sigma``, ``kappa``, ``cov_u`` and a program's own, in the data's units."""
+        """Beta, alpha, sigma, kappa, ``cov_u`` and a program's own, in the data's units."""
         solution = self._solution
         return estimates.as_dataset(solution, values(solution.problem, solution.theta))
 
@@ -200,7 +200,7 @@ class Fit(Predicting):
         prior_sd: float = 10.0,
         progress: bool | None = None,
     ) -> "Posterior":
-        """Full Bayes on the same program, as a check on this fit. See `Posterior` for the priors."""
+        """Full Bayes on the same program, as a check on this fit. `Posterior` has the priors."""
         from memoe_ppl.results.nuts import sample  # ArviZ is slow to import
 
         return sample(

@@ -93,9 +93,10 @@ def sample(
         by_chain, {d: groups["posterior"][d] for d in ("chain", "draw")}
     )
     table, divergences = _table(solution, findings, aligned, chains), int(stats["diverging"].sum())
-    if divergences or table["r_hat"].max() > 1.05:
+    worst = table["r_hat"].max()
+    if divergences or worst > 1.05:
         warnings.warn(
-            f"NUTS had {divergences} divergences and a largest R-hat of {table['r_hat'].max():.3f}, "
+            f"NUTS had {divergences} divergences and a largest R-hat of {worst:.3f}, "
             "so its draws may miss part of the posterior. Use more warm-up, or a simpler model.",
             ConvergenceWarning,
             stacklevel=3,
@@ -198,7 +199,9 @@ def _table(
     rows, samples = {}, []
     for name, dims in dimensions(problem).items():
         for at in np.ndindex(fitted[name].shape):
-            if not reasons[name][at].startswith("fixed") and (name != "cov_u" or at[0] <= at[1]):
+            if not str(reasons[name][at]).startswith("fixed") and (
+                name != "cov_u" or at[0] <= at[1]
+            ):
                 rows[entry_name(name, dims, at, coords)] = fitted[name][at], errors[name][at]
                 samples.append(drawn[name][(slice(None), *at)])
     table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "std_error"], float)

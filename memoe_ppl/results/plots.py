@@ -26,7 +26,7 @@ class Plots:
     fit: Any
 
     def trajectories(self, time: str, ax: Axes | None = None) -> Axes:
-        """Each subject's responses over the column `time`, each row in its likeliest expert's colour.
+        """Each subject's responses over the column `time`, coloured by likeliest expert.
 
         Of more than 400 subjects, 400 spread over the data are drawn, and the title says so.
         """
@@ -74,8 +74,9 @@ class Plots:
         if np.hstack(seen).size:
             ax.scatter(*np.hstack(seen), color="black", zorder=3, label="seen")
         if not np.isnan(design.y).all():
-            style = {"facecolors": "white", "edgecolors": "black", "zorder": 3}
-            ax.scatter(t[design.rows], design.y, label="outcome", **style)
+            ax.scatter(
+                t[design.rows], design.y, c="white", edgecolors="black", zorder=3, label="outcome"
+            )
         name = design.subject_ids[0]
         title = "A new subject" if pd.isna(name) else f"Subject {name}"
         return legend(labelled(ax, time, self._response, title))
@@ -112,7 +113,7 @@ class Plots:
         )
 
     def gate(self, covariate: str, level: float = 0.95, ax: Axes | None = None) -> Axes:
-        """Each expert's probability along a column, the others at their median or commonest value."""
+        """Each expert's probability along a column, the others at their median or mode."""
         table, ax = self.fit.data.reset_index(drop=True), new_axes(ax)
         column = self._column(table, covariate)
         smooth = column.dtype.kind in "iuf" and column.nunique() > 10
@@ -162,7 +163,7 @@ class Plots:
             place = np.arange(len(terms)) + 0.7 * (expert - (k - 1) / 2) / k
             ax.hlines(place, rows["lower"], rows["upper"], colour(expert))
             faces = [colour(expert) if valid else "white" for valid in rows["std_error"].notna()]
-            style = {"facecolors": faces, "edgecolors": colour(expert), "zorder": 3}
+            style: dict[str, Any] = {"facecolors": faces, "edgecolors": colour(expert), "zorder": 3}
             ax.scatter(rows["estimate"], place, s=20, label=f"expert {expert}", **style)
         ax.set_yticks(range(len(terms)), [literal(term) for term in terms])
         ax.set_ylim(len(terms) - 0.5, -0.5)
@@ -191,7 +192,7 @@ class Plots:
         return labelled(ax, "level of the sets", "share of responses held", "Calibration")
 
     def residuals(self, ax: Axes | None = None) -> Axes:
-        """A histogram of the training responses less their predictions given each subject's rows."""
+        """A histogram of the training responses less their conditional predictions."""
         design, ax = self.fit._solution.design, new_axes(ax)
         ax.hist(design.y - self.fit.predict().to_numpy()[design.rows], bins=50, color=_BAND)
         return labelled(ax, f"residual of {self._response}", "rows", "Residuals")

@@ -118,7 +118,7 @@ class Predicting:
         past = gather_past(self._solution, design, condition, history)
         group = np.arange(len(design.y)) if by == "row" else design.subject
         with one_blas_thread():
-            scores = log_predictive(self._solution, design, past, group) if len(group) else []
+            scores = log_predictive(self._solution, design, past, group) if len(group) else design.y
         if by == "subject":
             return pd.Series(scores, design.subject_ids, float, "log_score")
         values = np.full(len(design.index), np.nan)

@@ -163,7 +163,7 @@ def restore(stored: Stored, spec: Spec) -> Solution:
         Affine(arrays["origin"], arrays["matrix"]),
         arrays["start"],
     )
-    estimate = Estimate(**{name: arrays[name] for name in _ESTIMATE_ARRAYS}, **record["estimate"])
+    estimate = Estimate(**record["estimate"] | {name: arrays[name] for name in _ESTIMATE_ARRAYS})
     solution = Solution(Problem(spec, density, coordinates), encoder, design, estimate)
     if spec.program is not None:
         now = weights @ log_marginals(solution.objective.target, estimate.theta)

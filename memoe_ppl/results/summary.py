@@ -87,9 +87,7 @@ def notes(solution: Solution, findings: list[Finding]) -> list[str]:
         lines.append(f"{lost} of {len(design.index)} rows dropped for missing values ({counts}).")
     aliased = remarks(solution, []).get("kappa", np.zeros(0, object)) != ""
     if aliased.any():
-        lines.append(
-            f"{aliased.sum()} of kappa's entries would duplicate beta's (aliased) and are fixed at 0."
-        )
+        lines.append(f"Entries of kappa fixed at 0, as aliased with beta: {aliased.sum()}.")
     return lines + [f"{finding.category.__name__}: {finding.message}" for finding in findings]
 
 
