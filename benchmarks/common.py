@@ -19,8 +19,10 @@ PBC_TERMS = (
 PBC_MODEL = mm.MEMoE(f"log_bili ~ {PBC_TERMS} + (1 + years | id)", 3, random_mean="~ stage0")
 
 
-def arguments(description: str, replicates: int) -> argparse.Namespace:
+def arguments(description: str, replicates: int, parts=()) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
+    if parts:
+        parser.add_argument("--part", nargs="+", choices=parts, help="default: all")
     parser.add_argument("--replicates", type=int, default=replicates)
     parser.add_argument("--workers", type=int, default=2, help="processes; 0 runs in this one")
     parser.add_argument("--out", type=Path, default=Path("output"), help="folder for the results")

@@ -2,6 +2,7 @@
 
 import numpy as np
 from common import arguments, match, study
+from paper_report import report
 
 import memoe_ppl as mm
 
@@ -65,8 +66,4 @@ def replicate(seed: int, design: str, tau: float) -> list[dict]:
 
 if __name__ == "__main__":
     options = arguments(__doc__, replicates=500)
-    results = study(options, "paper_study", replicate, SCENARIOS)
-
-    from paper_report import report
-
-    report(results, options.out)
+    report(study(options, "paper_study", replicate, SCENARIOS), options.out)

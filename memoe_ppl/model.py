@@ -18,7 +18,7 @@ from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.program.families import FAMILIES, LAWS
 from memoe_ppl.program.memoe import Program
 from memoe_ppl.results.fit import Fit
-from memoe_ppl.running import map_jobs, one_blas_thread, progress_bar
+from memoe_ppl.running import in_threads, map_jobs, one_blas_thread, progress_bar
 
 
 def check_search(method: str = "quadrature", n_starts: int | None = None) -> dict[str, Any]:
@@ -161,7 +161,7 @@ class Model:
                 n_starts=n_starts,
                 seed=seed,
                 report=report,
-                map_starts=map
+                map_starts=in_threads
                 if executor is None
                 else functools.partial(map_jobs, executor=executor),
             )

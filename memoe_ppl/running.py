@@ -5,7 +5,7 @@ import functools
 import multiprocessing
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -37,6 +37,22 @@ def _thread_pools() -> ThreadpoolController:
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Our matrices are small: BLAS's idle threads would only take cores from XLA's."""
     return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _threads() -> concurrent.futures.ThreadPoolExecutor | None:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = min(int(os.environ.get("PJRT_NPROC") or cores or 1), 4)
+    return concurrent.futures.ThreadPoolExecutor(count, "memoe") if count > 1 else None
+
+
+def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """`map` on up to four threads, for work that spends its time in NumPy or XLA.
+
+    XLA's own PJRT_NPROC sets their number. `function` must not call this again.
+    """
+    pool = _threads() if len(items) > 1 else None
+    return map(function, items) if pool is None else pool.map(function, items)
 
 
 def process_pool(n_workers: int | None = None) -> concurrent.futures.ProcessPoolExecutor:

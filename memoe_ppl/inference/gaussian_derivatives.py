@@ -23,7 +23,8 @@ def derivatives(
     layout: Layout, theta: np.ndarray, batch: Batch, nodes: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """See `Density.derivatives`. Arrays here are [..., Q, L, T]."""
-    used = int(batch.mask[0].sum())
+    used, width = int(batch.mask[0].sum()), np.flatnonzero(weights.any(0)).max(initial=0) + 1
+    nodes, weights = nodes[:, :width], weights[:, :width]  # NumPy needs no padding
     batch = batch._replace(columns=np.ascontiguousarray(batch.columns[..., :used]))
     owner, mask = batch.owner[:used], batch.mask[:, :used]
     blocks, columns = layout.unpack(theta), Columns.of(layout, batch)

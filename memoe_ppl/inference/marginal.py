@@ -5,6 +5,7 @@ Louis's, its Hessian is the posterior mean of l'' plus the posterior variance of
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from memoe_ppl.inference.density import (
     weighted_responsibilities,
 )
 from memoe_ppl.inference.panel import Batch
-from memoe_ppl.inference.quadrature import FINE, Accuracy, Nodes, integrate_in_parts
+from memoe_ppl.inference.quadrature import FINE, Accuracy, Integral, Nodes, over_parts
 
 # theta -> minus the log prior, its gradient and its Hessian
 Penalty = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
@@ -41,42 +42,51 @@ class Point(NamedTuple):
     accuracy: Accuracy
 
 
+class _Sums(NamedTuple):
+    log_likelihood: Any
+    error: Any
+    squared_error: Any
+    gradient: Any = 0.0
+    information: Any = 0.0
+    meat: Any = 0.0
+
+
 class Objective(NamedTuple):
     target: Target
     penalty: Penalty
 
     @np.errstate(all="ignore")
     def __call__(self, theta: np.ndarray, accuracy: Accuracy = FINE, hessian: bool = True) -> Point:
-        weights = self.target.panel.weights
         penalty, slope, curvature = self.penalty(theta)
-        gradient, information, meat = -slope, curvature.copy(), curvature.copy()
-        log_likelihood, error, noise = 0.0, 0.0, 0.0
-        for part in integrate_in_parts(self.target, theta, accuracy):
-            weight = weights[part.subjects]
-            log_likelihood += weight @ part.log_marginal
-            if not np.isfinite(log_likelihood):
-                return Point(
-                    theta, -np.inf, gradient, None, None, -np.inf, np.inf, np.inf, accuracy
-                )
-            error += weight @ part.error
-            noise += weight @ part.error**2
-            weighted = part.nodes._replace(weights=part.nodes.weights * weights[part.nodes.subject])
-            if hessian:
-                scores, second = subject_scores(self.target, theta, weighted)
-                squares = scores.T @ (scores / weight[:, None])
-                gradient, meat = gradient + scores.sum(0), meat + squares
-                information += squares - second
-            else:
-                kernel = self.target.bind(_weighted_gradient, theta)
-                gradient = gradient + sum(
-                    g for _, g in self.target.panel.run(kernel, *weighted.tasks())
-                )
-        value = log_likelihood - penalty
-        if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
-            value = -np.inf
-        information, noise = (information + information.T) / 2, noise**0.5
-        point = Point(theta, value, gradient, None, None, log_likelihood, error, noise, accuracy)
-        return point._replace(information=information, meat=meat) if hessian else point
+        sums = _Sums(0.0, 0.0, 0.0, -slope, curvature, curvature)
+        add_up = functools.partial(self._add_up, theta, hessian)
+        for part in over_parts(add_up, self.target, theta, accuracy):
+            sums = _Sums(*map(operator.add, sums, part))
+        log_likelihood, error, squares, gradient, information, meat = sums
+        value = log_likelihood - penalty if all(np.isfinite(s).all() for s in sums) else -np.inf
+        point = Point(
+            theta, value, gradient, None, None, log_likelihood, error, squares**0.5, accuracy
+        )
+        if not (hessian and np.isfinite(value)):
+            return point
+        return point._replace(information=(information + information.T) / 2, meat=meat)
+
+    @np.errstate(all="ignore")
+    def _add_up(self, theta: np.ndarray, hessian: bool, part: Integral) -> _Sums:
+        weights = self.target.panel.weights
+        weight = weights[part.subjects]
+        sums = _Sums(weight @ part.log_marginal, weight @ part.error, weight @ part.error**2)
+        if not np.isfinite(sums.log_likelihood):
+            return sums
+        nodes = part.nodes._replace(weights=part.nodes.weights * weights[part.nodes.subject])
+        if not hessian:
+            pieces = self.target.panel.run(
+                self.target.bind(_weighted_gradient, theta), *nodes.tasks()
+            )
+            return sums._replace(gradient=sum(gradient for _, gradient in pieces))
+        scores, second = subject_scores(self.target, theta, nodes)
+        meat = scores.T @ (scores / weight[:, None])
+        return sums._replace(gradient=scores.sum(0), information=meat - second, meat=meat)
 
 
 def subject_scores(
@@ -97,8 +107,14 @@ def responsibilities(target: Target, theta: np.ndarray, accuracy: Accuracy = FIN
     if target.density.n_experts == 1:
         return np.ones((target.panel.n_rows, 1))
     kernel = target.bind(weighted_responsibilities, theta)
-    parts = integrate_in_parts(target, theta, accuracy)
-    return sum(target.panel.add_by_row(kernel, *part.nodes.tasks()) for part in parts)  # type: ignore[return-value]
+    gamma = np.empty((target.panel.n_rows, target.density.n_experts))
+
+    def fill(part: Integral) -> None:
+        rows, values = target.panel.by_row(kernel, *part.nodes.tasks())
+        gamma[rows] = values
+
+    list(over_parts(fill, target, theta, accuracy))
+    return gamma
 
 
 @compiled("density")

@@ -84,7 +84,7 @@ class Panel:
     subjects: np.ndarray  # [S, subject columns]
     weights: np.ndarray  # [S]
     n_rows: int
-    memo: dict[Any, Any] = field(default_factory=dict)  # see `integrate_in_parts`
+    memo: dict[Any, Any] = field(default_factory=dict)  # see `over_parts`
 
     @classmethod
     def of(
@@ -126,12 +126,14 @@ class Panel:
         # matter of chance to choose a compiled shape by.
         many = self.n_subjects > 32 or len(self.source) == 1
         short = many and self.first_tile[-1] < 2.5 * self.n_subjects
-        slots = TILES_PER_BATCH if short else TILES_PER_BATCH // 4
+        single_rows = len(self.source) == 1 and self.n_subjects > TILES_PER_BATCH
+        size = TILES_PER_BATCH * (4 if single_rows else 1)
+        slots = size if short else size // 4
         ends = np.cumsum(self.first_tile[subject + 1] - self.first_tile[subject])
         start = 0
         while start < len(subject):
             before = ends[start - 1] if start else 0
-            n_tiles = _bucket(ends[start] - before, TILES_PER_BATCH, factor=4)
+            n_tiles = _bucket(ends[start] - before, size, factor=4)
             stop = min(int(np.searchsorted(ends, before + n_tiles, "right")), start + slots)
             yield self._pack(subject[start:stop], slice(start, stop), n_tiles, slots)
             start = stop
@@ -161,13 +163,21 @@ class Panel:
         self, kernel: Callable[..., Any], subject: np.ndarray, *per_task: np.ndarray
     ) -> np.ndarray:
         """`run` for a kernel that gives [A, L, T]: its sum over tasks, [rows, A]."""
-        sums = None
-        for packed, result in self.run(kernel, subject, *per_task):
-            sums = np.zeros((self.n_rows, len(result))) if sums is None else sums
-            real = packed.source >= 0
-            np.add.at(sums, packed.source[real], result[:, real].T)
-        assert sums is not None
+        rows, values = self.by_row(kernel, subject, *per_task)
+        sums = np.zeros((self.n_rows, values.shape[1]))
+        sums[rows] = values
         return sums
+
+    def by_row(
+        self, kernel: Callable[..., Any], subject: np.ndarray, *per_task: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`add_by_row` for only the rows that the tasks touch: their numbers, and their sums."""
+        rows, values = [], []
+        for packed, result in self.run(kernel, subject, *per_task):
+            rows.append(packed.source[packed.source >= 0])
+            values.append(result[:, packed.source >= 0])
+        touched, place = np.unique(np.concatenate(rows), return_inverse=True)
+        return touched, np.column_stack([np.bincount(place, v) for v in np.hstack(values)])
 
     def _pack(self, subject: np.ndarray, tasks: slice, n_tiles: int, slots: int) -> Packed:
         counts = self.first_tile[subject + 1] - self.first_tile[subject]

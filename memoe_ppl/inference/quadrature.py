@@ -5,8 +5,9 @@ each share is integrated in its own mode's frame. A subject climbs the ladder of
 in a row agree; their difference is its error estimate.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,6 +23,10 @@ from memoe_ppl.inference.modes import (
 )
 from memoe_ppl.inference.panel import ragged_range
 from memoe_ppl.inference.rules import Rule
+from memoe_ppl.running import in_threads
+
+T = TypeVar("T")
+_REMEMBERED = 4_000_000  # coordinates of nodes
 
 
 class Accuracy(NamedTuple):
@@ -65,29 +70,41 @@ class _Estimate(NamedTuple):
     nodes: Nodes
 
 
+def over_parts(
+    function: Callable[[Integral], T], target: Target, theta: np.ndarray, accuracy: Accuracy = FINE
+) -> Iterator[T]:
+    """Integrate all subjects, part by part and in parallel, and apply `function` to each part.
+
+    The parts depend only on the data, so the results do not depend on the number of threads.
+    The last integrals are remembered, within a limit, because callers often ask again at once.
+    """
+    panel, key = target.panel, (theta.tobytes(), accuracy)
+    size = {0: 8192, 1: 2048}.get(target.density.n_random, 512)
+    tiles = panel.first_tile[-1]
+    cuts = np.searchsorted(panel.first_tile, np.linspace(0, tiles, -(-tiles // size) + 1))
+    parts = list(itertools.pairwise(np.unique(cuts).tolist()))
+    known = panel.memo.get(key, {})
+    panel.memo.clear()
+    panel.memo[key] = known
+
+    def work(part: tuple[int, int]) -> T:
+        integral = known.get(part) or integrate(target, theta, np.arange(*part), accuracy)
+        if integral.nodes.points.size * len(parts) < _REMEMBERED:
+            known[part] = integral
+        return function(integral)
+
+    return in_threads(work, parts)
+
+
 def integrate_in_parts(
     target: Target, theta: np.ndarray, accuracy: Accuracy = FINE
-) -> Iterator[Integral]:
-    """`integrate` all subjects, so many at a time that their nodes fit in memory.
-
-    Where one part holds them all, the last is remembered: callers often ask again at once.
-    """
-    size = {0: 65536, 1: 8192, 2: 2048}.get(target.density.n_random, 512)
-    everyone, memo = np.arange(target.panel.n_subjects), target.panel.memo
-    if len(everyone) > size:
-        for start in range(0, len(everyone), size):
-            yield integrate(target, theta, everyone[start : start + size], accuracy)
-        return
-    key = theta.tobytes(), accuracy
-    found = memo.get(key) or integrate(target, theta, everyone, accuracy)
-    memo.clear()
-    memo[key] = found
-    yield found
+) -> list[Integral]:
+    return list(over_parts(lambda part: part, target, theta, accuracy))
 
 
 def log_marginals(target: Target, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
     """log p(y_i) for every subject."""
-    return np.concatenate([i.log_marginal for i in integrate_in_parts(target, theta, accuracy)])
+    return np.concatenate(list(over_parts(lambda part: part.log_marginal, target, theta, accuracy)))
 
 
 @np.errstate(all="ignore")  # hopeless parameters give NaN, which the callers act on

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from memoe_ppl.running import in_threads
+
 _AROUND_MEANS = np.array([-1.2, -0.6, 0.0, 0.6, 1.2])  # every mode is within 1 sd of some mean
 _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
@@ -53,14 +55,17 @@ def highest_density_sets(mixture: Mixture, level: float) -> Pieces:
         if larger and len(alike) * (larger**2 - count**2) < 10_000:  # too few to solve apart
             counts[alike] = larger
             continue
-        for rows in np.split(alike, range(size, len(alike), size)):
-            centre, unit = means[rows, 0], sds[rows, 0]
-            shares = weights[rows, :count].T / weights[rows, :count].sum(1)
-            scaled = (means[rows, :count].T - centre) / unit, sds[rows, :count].T / unit
-            row, lower, upper = _solve(_Columns.of(shares, *scaled), level)
-            ends = centre[row] + unit[row] * np.array([lower, upper])
-            parts.append((rows, Pieces(row, *ends)))
-    return join_pieces(parts)
+        parts += [(rows, count) for rows in np.split(alike, range(size, len(alike), size))]
+
+    def solve(part: tuple[np.ndarray, int]) -> tuple[np.ndarray, Pieces]:
+        rows, count = part
+        centre, unit = means[rows, 0], sds[rows, 0]
+        shares = weights[rows, :count].T / weights[rows, :count].sum(1)
+        scaled = (means[rows, :count].T - centre) / unit, sds[rows, :count].T / unit
+        row, lower, upper = _solve(_Columns.of(shares, *scaled), level)
+        return rows, Pieces(row, *(centre[row] + unit[row] * np.array([lower, upper])))
+
+    return join_pieces(list(in_threads(solve, parts)))
 
 
 class _Columns(NamedTuple):

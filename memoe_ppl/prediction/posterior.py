@@ -46,7 +46,7 @@ def prior_rule(q: int) -> rules.Rule:
 
 def posterior_nodes(target: Target, theta: np.ndarray) -> tuple[Nodes, np.ndarray]:
     """Every subject's posterior, and which of them are far from normal."""
-    parts = list(integrate_in_parts(target, theta))
+    parts = integrate_in_parts(target, theta)
     nodes = join([part.nodes for part in parts])
     other_modes = np.bincount(nodes.subject, nodes.weights * (nodes.mode > 0))
     return nodes, (np.concatenate([part.rung for part in parts]) > 1) | (other_modes > 1e-4)

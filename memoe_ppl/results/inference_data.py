@@ -51,7 +51,7 @@ def with_subjects(
     effects, log_likelihood = [], []
     with one_blas_thread(), progress_bar(progress, "Drawing", len(thetas)) as bar:
         for theta in thetas:
-            parts = list(integrate_in_parts(solution.objective.target, theta, _FOR_DRAWS))
+            parts = integrate_in_parts(solution.objective.target, theta, _FOR_DRAWS)
             log_likelihood.append(np.concatenate([part.log_marginal for part in parts]))
             effects.append(np.concatenate([replicates.draw_effects(p.nodes, rng) for p in parts]))
             bar.update()
