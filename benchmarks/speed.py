@@ -27,13 +27,13 @@ RIVALS = {
 }
 
 
-def case3(n_rows: int, uneven: bool = False):
+def case3(n_rows: int, uneven: bool = False, seed: int = 0):
     """Case 3. Uneven series have 1 to 3,000 rows, with a median of 3."""
     visits = np.full(n_rows // 15, 15)
     if uneven:
         visits = np.minimum(np.random.default_rng(0).pareto(0.8, n_rows) * 2 + 1, 3000).astype(int)
         visits = visits[np.cumsum(visits) <= n_rows]
-    return mm.datasets.example3(3, n_subjects=len(visits), n_visits=visits).data
+    return mm.datasets.example3(3, n_subjects=len(visits), n_visits=visits, seed=seed).data
 
 
 def timed(work, runs: int):
@@ -65,20 +65,23 @@ def peers(folder: Path) -> None:
     shutil.copy(HERE / "peers" / "memoe.cpp", folder)
     for name, (model, sizes) in RIVALS.items():
         for n_rows in sizes:
-            data, runs = case3(n_rows), 1 if (name, n_rows) == ("tmb", 15_000) else 3
-            data.to_csv(folder / "case3.csv", index=False)
-            command = ["Rscript", HERE / "peers" / "time_peer.R", name, "case3.csv", str(runs)]
-            lines = subprocess.check_output(command, cwd=folder, text=True).splitlines()
-            theirs = np.array(
-                [line.split()[1:] for line in lines if line.startswith("RESULT")], float
-            )
-            seconds, fit = timed(lambda model=model, data=data: whole_fit(model, data), 3)
-            peer = np.median(theirs[:, 0])
+            seeds = range(5 if n_rows == 1500 else 1 if name == "tmb" else 3)
+            races = np.array([race(name, model, case3(n_rows, seed=s), folder) for s in seeds])
+            theirs, ours, _ = np.median(races, axis=0)
             print(
-                f"{name}, {n_rows} rows: {peer:.3g} s against our {seconds:.3g} s, ratio "
-                f"{peer / seconds:.3g}; log-likelihood {theirs[:, 1].max():.2f} against our "
-                f"{fit.log_likelihood:.2f}"
+                f"{name}, {n_rows} rows, {len(races)} data sets: {theirs:.3g} s against our "
+                f"{ours:.3g} s, ratio {theirs / ours:.3g}; our log-likelihood is higher by "
+                f"{races[:, 2].round(2)}"
             )
+
+
+def race(peer: str, model, data, folder: Path) -> tuple[float, float, float]:
+    """The peer's seconds, ours, and our lead in log-likelihood."""
+    data.to_csv(folder / "case3.csv", index=False)
+    command = ["Rscript", HERE / "peers" / "time_peer.R", peer, "case3.csv"]
+    theirs, log_likelihood = subprocess.check_output(command, cwd=folder, text=True).split()[-2:]
+    ours, fit = timed(lambda: whole_fit(model, data), 1)
+    return float(theirs), ours, fit.log_likelihood - float(log_likelihood)
 
 
 def cold(folder: Path) -> None:

@@ -1,5 +1,5 @@
-# Usage: Rscript time_peer.R tmb|flexmix|lme4 DATA.csv RUNS, in a folder that holds memoe.cpp.
-# Prints each run's seconds and log-likelihood. Reading and compiling are not timed.
+# Usage: Rscript time_peer.R tmb|flexmix|lme4 DATA.csv, in a folder that holds memoe.cpp.
+# Prints the fit's seconds and log-likelihood. Reading and compiling are not timed.
 arguments <- commandArgs(TRUE)
 visits <- read.csv(arguments[2])
 terms <- paste0("x", 1:5)
@@ -34,8 +34,7 @@ fits <- list(
     logLik(lmer(formula, visits, REML = FALSE))[1]
   }
 )
-for (run in seq_len(as.integer(arguments[3]))) {
-  set.seed(run)
-  seconds <- system.time(value <- fits[[arguments[1]]]())[["elapsed"]]
-  cat("\nRESULT", seconds, format(value, nsmall = 3), "\n")
-}
+if (arguments[1] == "lme4") invisible(fits$lme4())  # its first call loads methods
+set.seed(1)
+seconds <- system.time(value <- fits[[arguments[1]]]())[["elapsed"]]
+cat("\n", seconds, format(value, nsmall = 3), "\n")

@@ -12,7 +12,13 @@ from memoe_ppl.errors import FitError
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.estimation.relabel import relabel
 from memoe_ppl.estimation.subsample import search_sample
-from memoe_ppl.inference.finish import Finish, Status, maximise, remaining_gain
+from memoe_ppl.inference.finish import (
+    CONVERGED_GAIN,
+    Finish,
+    Status,
+    maximise,
+    remaining_gain,
+)
 from memoe_ppl.inference.laplace_em import SMALLEST_LOG_SIGMA
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.marginal import Objective, Point
@@ -116,10 +122,12 @@ def _newton(
         report(f"Newton step, log-likelihood {point.log_likelihood:.2f}")
         return point
 
+    # The quadrature's own error grows with the rows, and on many a last step polishes only noise.
+    fine = min(CONVERGED_GAIN, max(1e-8, 2e-16 * objective.target.panel.n_rows**2))
     return maximise(
         evaluate,
         theta,
-        tolerance=1e-8 if accuracy is FINE else 3e-3,
+        tolerance=fine if accuracy is FINE else 3e-3,
         max_steps=(200 if accuracy is FINE else 60) * (1 if problem.spec.closed_form else 2),
         collapsed=functools.partial(has_collapsed, problem.layout),
         # Automatic differentiation pays for a Hessian with one pass a parameter.

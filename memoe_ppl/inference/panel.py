@@ -42,6 +42,8 @@ class Batch(NamedTuple):
 
     def total_tiles(self, values: Array) -> Array:
         """Sum tiles by slot: [..., T] to [..., slots]."""
+        # Fused with the transposition, the work that makes `values` would run three times slower.
+        values = jax.lax.optimization_barrier(values)
         sums = jax.ops.segment_sum(
             jnp.moveaxis(values, -1, 0), self.owner, self.slots, indices_are_sorted=True
         )
@@ -114,6 +116,11 @@ class Panel:
     def n_subjects(self) -> int:
         return len(self.subjects)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether bigger batches, on which threads wait less for Python, repay their compiling."""
+        return bool(self.first_tile[-1] > 32 * TILES_PER_BATCH)
+
     def whole(self) -> Packed:
         """All subjects in one batch, its size rounded up to a power of two."""
         n_tiles = _bucket(self.first_tile[-1], TILES_PER_BATCH)
@@ -127,7 +134,7 @@ class Panel:
         many = self.n_subjects > 32 or len(self.source) == 1
         short = many and self.first_tile[-1] < 2.5 * self.n_subjects
         single_rows = len(self.source) == 1 and self.n_subjects > TILES_PER_BATCH
-        size = TILES_PER_BATCH * (4 if single_rows else 1)
+        size = TILES_PER_BATCH * (4 if single_rows else 1 + self.is_large)
         slots = size if short else size // 4
         ends = np.cumsum(self.first_tile[subject + 1] - self.first_tile[subject])
         start = 0

@@ -79,7 +79,7 @@ def over_parts(
     The last integrals are remembered, within a limit, because callers often ask again at once.
     """
     panel, key = target.panel, (theta.tobytes(), accuracy)
-    size = {0: 8192, 1: 2048}.get(target.density.n_random, 512)
+    size = {0: 8192, 1: 2048}.get(target.density.n_random, 512) * (1 + panel.is_large)
     tiles = panel.first_tile[-1]
     cuts = np.searchsorted(panel.first_tile, np.linspace(0, tiles, -(-tiles // size) + 1))
     parts = list(itertools.pairwise(np.unique(cuts).tolist()))

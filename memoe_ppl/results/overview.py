@@ -13,7 +13,7 @@ def heading(fit: Any) -> list[str]:
     """The model, the data, and how the fit went."""
     estimate, spec = fit._solution.estimate, fit._solution.problem.spec
     starts = fit.starts
-    state = "converged" if fit.converged else f"NOT CONVERGED ({estimate.status})"
+    state = "converged" if fit.converged else estimate.status.upper()
     family = (
         spec.family
         if spec.program is None
