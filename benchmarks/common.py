@@ -31,6 +31,14 @@ def arguments(description: str, replicates: int, parts=()) -> argparse.Namespace
     return options
 
 
+def run_parts(description: str, replicates: int, *functions) -> None:
+    """Run the functions that the command line names, or all."""
+    parts = {function.__name__: function for function in functions}
+    options = arguments(description, replicates, parts)
+    for name in options.part or parts:
+        parts[name](options)
+
+
 def study(options: argparse.Namespace, name: str, replicate, scenarios) -> pd.DataFrame:
     """Run a study, or resume it from the output folder."""
     with mm.process_pool(options.workers) if options.workers else contextlib.nullcontext() as pool:

@@ -3,7 +3,7 @@
 import argparse
 
 import numpy as np
-from common import PBC_MODEL, PBC_TERMS, arguments, markdown, study
+from common import PBC_MODEL, PBC_TERMS, markdown, run_parts, study
 from scipy.special import log_softmax, logsumexp
 
 import memoe_ppl as mm
@@ -94,7 +94,4 @@ def experts(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (splits, seeds, experts)}
-    options = arguments(__doc__, replicates=10, parts=parts)
-    for name in options.part or parts:
-        parts[name](options)
+    run_parts(__doc__, 10, splits, seeds, experts)

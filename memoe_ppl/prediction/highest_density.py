@@ -81,15 +81,22 @@ class _Columns(NamedTuple):
         parts = weights, means, 1 / sds, np.log(weights / sds + 1e-300) - _HALF_LOG_2PI
         return cls(*map(np.ascontiguousarray, parts))
 
-    def log_density(self, row: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """log f and its slope."""
-        inverse = self.inverse_sds.take(row, 1)
-        z = (y - self.means.take(row, 1)) * inverse
-        terms = self.log_peaks.take(row, 1) - 0.5 * z * z
+    def take(self, row: np.ndarray) -> "_Columns":
+        """Some rows, for `log_density` alone."""
+        return _Columns(self.weights, *(part.take(row, 1) for part in self[1:]))
+
+    def log_density(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """log f and its slope, at one place a row."""
+        z = y - self.means
+        z *= self.inverse_sds
+        terms = z * z
+        terms *= -0.5
+        terms += self.log_peaks
         top = terms.max(0)
-        terms = np.exp(np.maximum(terms - top, -60))
+        terms -= top
+        np.exp(np.maximum(terms, -60, out=terms), out=terms)
         total = terms.sum(0)
-        return top + np.log(total), -np.einsum("cn,cn,cn->n", terms, z, inverse) / total
+        return top + np.log(total), -np.einsum("cn,cn,cn->n", terms, z, self.inverse_sds) / total
 
     def cdf(self, row: np.ndarray, y: np.ndarray) -> np.ndarray:
         z = (y - self.means.take(row, 1)) * self.inverse_sds.take(row, 1)
@@ -101,12 +108,13 @@ def _turning_points(mixture: _Columns) -> tuple[np.ndarray, np.ndarray]:
     n_rows = mixture.means.shape[1]
     grid = mixture.means + _AROUND_MEANS[:, None, None] / mixture.inverse_sds
     grid = np.sort(grid.reshape(-1, n_rows), axis=0)
-    rising = np.array([mixture.log_density(np.arange(n_rows), y)[1] > 0 for y in grid])
+    rising = np.array([mixture.log_density(y)[1] > 0 for y in grid])
     row, cell = np.nonzero((rising[:-1] != rising[1:]).T)
     low, high, starts_rising = grid[cell, row], grid[cell + 1, row], rising[cell, row]
+    turning = mixture.take(row)
     for _ in range(16):
         middle = (low + high) / 2
-        before = (mixture.log_density(row, middle)[1] > 0) == starts_rising
+        before = (turning.log_density(middle)[1] > 0) == starts_rising
         low, high = np.where(before, middle, low), np.where(before, high, middle)
     return row, (low + high) / 2
 
@@ -119,7 +127,7 @@ def _solve(mixture: _Columns, level: float) -> Pieces:
     order = np.argsort(np.concatenate([everyone, turn_row, everyone]), kind="stable")
     row = np.concatenate([everyone, turn_row, everyone])[order]
     place = np.concatenate([left, turn, right])[order]
-    height = mixture.log_density(row, place)[0]
+    height = mixture.take(row).log_density(place)[0]
 
     # Stretches on which the density is monotone.
     first = np.flatnonzero(row[:-1] == row[1:])
@@ -146,7 +154,7 @@ def _solve(mixture: _Columns, level: float) -> Pieces:
 
         def excess(which: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             at = crossed[which]
-            value, slopes[which] = mixture.log_density(row[at], y)
+            value, slopes[which] = mixture.take(row[at]).log_density(y)
             return sign[at] * (value - cut[row[at]]), sign[at] * slopes[which]
 
         ends[crossed] = _roots(excess, start[crossed], stop[crossed], ends[crossed])

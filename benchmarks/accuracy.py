@@ -1,0 +1,72 @@
+"""The default fit against known truths: intervals, short series, the choice of K, and NUTS."""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+from common import markdown, match, run_parts, study
+
+import memoe_ppl as mm
+
+
+def true_model(simulation) -> mm.MEMoE:
+    return mm.MEMoE(simulation.formula, simulation.n_experts, random_mean=simulation.random_mean)
+
+
+def replicate(seed: int, design: str) -> dict:
+    if design == "Case 3":
+        simulation = mm.datasets.example3(3, seed=seed)
+    else:
+        simulation = mm.datasets.short_series(400, seed=seed)
+    fit = true_model(simulation).fit(simulation.data)
+    truth = simulation.truth["beta"][np.argsort(match(fit.params, simulation.truth))].ravel()
+    row = {"converged": fit.converged}
+    for kind in ("sandwich", "model"):
+        beta = fit.summary(kind).filter(regex=r"^beta", axis=0)
+        row[kind] = ((beta["lower"] <= truth) & (truth <= beta["upper"])).mean()
+    return row | {"mse": np.mean((beta["estimate"] - truth) ** 2)}
+
+
+def intervals(options: argparse.Namespace) -> None:
+    """How often 95% intervals hold the true beta."""
+    scenarios = [{"design": "Case 3"}, {"design": "short series"}]
+    results = study(options, "interval_coverage", replicate, scenarios)
+    groups = results.groupby("design")
+    table = groups[["sandwich", "model", "mse"]].agg(lambda v: f"{v.mean():.4f} ± {v.sem():.4f}")
+    print(markdown(table.assign(failed=groups["converged"].agg(lambda v: v.ne(True).sum()))))
+
+
+def bias(options: argparse.Namespace) -> None:
+    """The paper's algorithm and the default, on 4,000 subjects of 4 rows."""
+    simulation = mm.datasets.short_series(4000)
+    truth, columns = simulation.truth, {}
+    names = ["intercept 1", "intercept 2", "gate intercept", "gate slope", "σ1", "σ2", "Σ"]
+
+    def entries(found, order, sign=1):
+        beta, sigma = np.asarray(found["beta"])[order], np.asarray(found["sigma"])[order]
+        gate = sign * np.asarray(found["alpha"])[1]
+        return [*beta[:, 0], *gate, *sigma, np.asarray(found["cov_u"]).item()]
+
+    columns["truth"] = entries(truth, [0, 1])
+    for method in ("laplace-em", "quadrature"):
+        fit = true_model(simulation).fit(simulation.data, method=method)
+        order = match(fit.params, truth)
+        columns[method] = entries(fit.params, order, 1 if order[0] == 0 else -1)
+    columns["std_error"] = entries(fit.standard_errors(), order)
+    print(markdown(pd.DataFrame(columns, names).round(3)))
+
+
+def experts(options: argparse.Namespace) -> None:
+    """BIC should find 3 experts in Case 3, and 1 in Example 2."""
+    for simulation in mm.datasets.example3(3), mm.datasets.example2():
+        print(mm.select_experts(true_model(simulation), simulation.data))
+
+
+def nuts(options: argparse.Namespace) -> None:
+    """Full Bayes beside the fit, on Case 2."""
+    simulation = mm.datasets.example3(2)
+    print(true_model(simulation).fit(simulation.data).nuts())
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, 500, intervals, bias, experts, nuts)
