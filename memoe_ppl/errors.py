@@ -1,5 +1,11 @@
 """What the library raises and warns of."""
 
+import warnings
+from pathlib import Path
+from sys import _getframe
+
+_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+
 
 class DataError(ValueError):
     """Bad input. The message names the column, the cause and the remedy."""
@@ -71,3 +77,11 @@ class ApproximationWarning(MEMoEWarning):
 
 class FailedReplicateWarning(MEMoEWarning):
     """Some folds or replicates could not be fitted."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the first frame outside this package."""
+    frame, level = _getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

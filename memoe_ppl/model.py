@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
@@ -10,7 +9,7 @@ from typing import Any, Self
 
 from memoe_ppl.design import Design, Encoder, Formulas, check_size, learn_design
 from memoe_ppl.design.limits import check_choice, check_count
-from memoe_ppl.errors import DataError
+from memoe_ppl.errors import DataError, warn
 from memoe_ppl.estimation.estimate import METHODS, estimate
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.estimation.solution import Solution
@@ -125,7 +124,7 @@ class Model:
         encoder, design = self._learn(data, missing, weights)
         fit = self._fit_design(encoder, design, seed, method, n_starts, executor, progress)
         for finding in fit._findings:
-            warnings.warn(finding.message, finding.category, stacklevel=2)
+            warn(finding.message, finding.category)
         return fit
 
     def _learn(

@@ -18,12 +18,11 @@ from memoe_ppl.design.formula import PARTS, Formulas, factors_of, response_of
 from memoe_ppl.design.layout import Layout, lay_out
 from memoe_ppl.design.learnt import Learnt, conform, single_number
 from memoe_ppl.design.limits import check_choice
-from memoe_ppl.design.messages import warn
 from memoe_ppl.design.stored import dump_encoder, load_encoder
 from memoe_ppl.design.subjects import number_subjects
 from memoe_ppl.design.tables import as_table, has_column, refuse_near_miss
 from memoe_ppl.design.weights import row_weights
-from memoe_ppl.errors import MissingDataWarning
+from memoe_ppl.errors import MissingDataWarning, warn
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,11 +15,10 @@ from memoe_ppl.design.formula import Formulas, factors_of, response_of
 from memoe_ppl.design.layout import ROLES, Layout, lay_out
 from memoe_ppl.design.learnt import RESPONSES, Learnt, column_kind, single_number
 from memoe_ppl.design.limits import check_choice
-from memoe_ppl.design.messages import warn
 from memoe_ppl.design.subjects import number_subjects
 from memoe_ppl.design.tables import as_table
 from memoe_ppl.design.weights import row_weights, subject_weights
-from memoe_ppl.errors import DataError, MissingDataWarning
+from memoe_ppl.errors import DataError, MissingDataWarning, warn
 
 # A categorical column is taken at its word up to this many levels, even if they look like numbers.
 _PLAUSIBLE_LEVELS = 50

@@ -1,14 +1,9 @@
-"""Wording shared by refusals, and warnings that point at the user's own line."""
+"""Wording shared by refusals."""
 
 import difflib
-import warnings
 from collections.abc import Iterable
-from pathlib import Path
-from sys import _getframe
 
 import numpy as np
-
-_PACKAGE = str(Path(__file__).parent.parent / "_")[:-1]
 
 
 def show(value: object) -> str:
@@ -34,11 +29,3 @@ def suggestion(name: str, choices: Iterable[str]) -> str:
 def count(n: int, noun: str) -> str:
     """Write "1 row" or "2 rows"."""
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn from the first frame outside this package."""
-    frame, level = _getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

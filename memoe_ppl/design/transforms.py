@@ -7,8 +7,8 @@ from formulaic.transforms import TRANSFORMS
 
 from memoe_ppl.design.expressions import Expression
 from memoe_ppl.design.limits import MAX_DESIGN_COLUMNS
-from memoe_ppl.design.messages import count, warn
-from memoe_ppl.errors import DataError, ExtrapolationWarning
+from memoe_ppl.design.messages import count
+from memoe_ppl.errors import DataError, ExtrapolationWarning, warn
 
 State = dict[str, Any]
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from memoe_ppl.design import Design, Encoder
 from memoe_ppl.design.limits import check_count
-from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError
+from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, warn
 from memoe_ppl.model import LMM, Model, check_search
 from memoe_ppl.results.fit import Fit
 from memoe_ppl.running import map_jobs
@@ -92,11 +91,10 @@ def bootstrap_test(
     test = BootstrapTest(_statistic(null, alternative), drawn, null, alternative)
     if test.n_failed:
         low, high = test.p_value_bounds
-        warnings.warn(
+        warn(
             f"{test.n_failed} of {replicates} replicates failed and are left out. Whatever they "
             f"would have given, the p-value lies between {low:.3g} and {high:.3g}.",
             FailedReplicateWarning,
-            stacklevel=2,
         )
     return test
 

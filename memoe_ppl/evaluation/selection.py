@@ -1,7 +1,6 @@
 """Cross-validation, and the choice of the number of experts."""
 
 import functools
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 
 from memoe_ppl.design import Design, match_ids
 from memoe_ppl.design.limits import check_choice, check_count
-from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError
+from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, warn
 from memoe_ppl.evaluation.comparison import criteria
 from memoe_ppl.model import LMM, Model, check_search
 from memoe_ppl.results.fit import Fit
@@ -240,4 +239,4 @@ def _report(problems: pd.Series, all_failed: bool) -> None:
     if all_failed:
         raise FitError(f"No fit succeeded. {listed}")
     if len(problems):
-        warnings.warn(f"Some fits cannot be used. {listed}", FailedReplicateWarning, stacklevel=3)
+        warn(f"Some fits cannot be used. {listed}", FailedReplicateWarning)

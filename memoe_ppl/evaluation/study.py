@@ -3,7 +3,6 @@
 import functools
 import json
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.design.limits import check_count
-from memoe_ppl.errors import DataError, FailedReplicateWarning
+from memoe_ppl.errors import DataError, FailedReplicateWarning, warn
 from memoe_ppl.running import as_finished, progress_bar
 
 
@@ -72,7 +71,7 @@ def run_study(
     failed = table["error"][table["error"] != ""] if len(table) else ()
     if len(failed):
         message = f"{len(failed)} replicates raised an error; the first: {next(iter(failed))}"
-        warnings.warn(message, FailedReplicateWarning, stacklevel=2)
+        warn(message, FailedReplicateWarning)
     return table
 
 

@@ -1,14 +1,13 @@
 """The rows already seen of the subjects for whom a prediction is wanted."""
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from memoe_ppl.design import Design, match_ids
-from memoe_ppl.errors import DataError, MEMoEWarning
+from memoe_ppl.errors import DataError, MEMoEWarning, warn
 from memoe_ppl.estimation.problem import BY_ROW, take_rows
 from memoe_ppl.estimation.solution import Solution
 
@@ -74,7 +73,7 @@ def _encode_history(solution: Solution, new: Design, history: Any) -> Design:
         )
     if len(design.y) and len(new.y) and (_places(design, new) < 0).all():
         message = f"history= holds none of the new rows' subjects; check the column {column!r}."
-        warnings.warn(message, MEMoEWarning, stacklevel=6)
+        warn(message, MEMoEWarning)
     return design
 
 
@@ -94,7 +93,7 @@ def _unseen(solution: Solution, history: Design) -> Design:
     repeated = keys(history, known).isin(keys(training, training.subject)).to_numpy()
     if repeated.any():
         message = f"{repeated.sum()} rows of history= are training rows; they are counted once."
-        warnings.warn(message, MEMoEWarning, stacklevel=6)
+        warn(message, MEMoEWarning)
     return take_rows(history, np.flatnonzero(~repeated))
 
 

@@ -1,6 +1,5 @@
 """The groups of an InferenceData, from a normal approximation at the estimate."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import xarray as xr
 
 from memoe_ppl.design import Design, match_ids
 from memoe_ppl.design.limits import check_count
-from memoe_ppl.errors import ApproximationWarning, DataError
+from memoe_ppl.errors import ApproximationWarning, DataError, warn
 from memoe_ppl.estimation.parameters import dimensions, jacobians, values
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.inference.quadrature import Accuracy, integrate_in_parts
@@ -75,11 +74,10 @@ def groups(
     k = importance_k(solution, draws, log_proposal)
     found["posterior"].attrs |= approximation_attrs(solution, kind) | {"pareto_k": k}
     if k > 0.7:
-        warnings.warn(
+        warn(
             f"The normal approximation to the posterior is poor (Pareto k = {k:.2f}, over 0.7). "
             "Treat the draws and LOO as rough, and check with fit.nuts().",
             ApproximationWarning,
-            stacklevel=3,
         )
     return found
 

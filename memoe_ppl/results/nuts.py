@@ -1,6 +1,5 @@
 """Full Bayes by NUTS on the model's own program, with the labels enumerated."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,7 @@ from numpyro.infer.hmc import hmc
 from scipy.optimize import linear_sum_assignment
 
 from memoe_ppl.design.limits import check_count
-from memoe_ppl.errors import ConvergenceWarning, DataError
+from memoe_ppl.errors import ConvergenceWarning, DataError, warn
 from memoe_ppl.estimation.diagnosis import Finding
 from memoe_ppl.estimation.parameters import dimensions, values
 from memoe_ppl.estimation.relabel import expert_places, relabel
@@ -95,11 +94,10 @@ def sample(
     table, divergences = _table(solution, findings, aligned, chains), int(stats["diverging"].sum())
     worst = table["r_hat"].max()
     if divergences or worst > 1.05:
-        warnings.warn(
+        warn(
             f"NUTS had {divergences} divergences and a largest R-hat of {worst:.3f}, "
             "so its draws may miss part of the posterior. Use more warm-up, or a simpler model.",
             ConvergenceWarning,
-            stacklevel=3,
         )
     return Posterior(arviz_lines.container(groups), table, divergences)
 

@@ -8,9 +8,9 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from memoe_ppl.design.messages import show, warn
+from memoe_ppl.design.messages import show
 from memoe_ppl.design.reading.grid import Row
-from memoe_ppl.errors import DataError, MEMoEWarning
+from memoe_ppl.errors import DataError, MEMoEWarning, warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
