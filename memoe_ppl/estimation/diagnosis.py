@@ -72,6 +72,8 @@ def _experts(solution: Solution) -> Iterator[Finding]:
     if layout.scales:
         # A variance on its way to 0 leaves the likelihood flat in its logarithm.
         flat = np.diag(solution.estimate.information)[layout.index.log_sigma] < 0.05
+        if solution.estimate.status == "not converged":  # or too sharp for the quadrature
+            flat |= log_sigma < log_sigma.max() + np.log(0.1)
         collapsed |= flat & (log_sigma < np.log(0.1)) & (rows > layout.own + 1)
     if has_collapsed(layout, theta):
         collapsed |= log_sigma < log_sigma.min() + 1

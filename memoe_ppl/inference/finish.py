@@ -49,12 +49,16 @@ def maximise(
     if point.information is None or not np.isfinite(point.value):
         return Finish(point, "failed", 0, np.inf)
     information, radius, stalls, steps = _curvature(point), 2.0, 0, 0
+    record, idle = point.value, 0  # idle counts the steps since the last record
     while steps < max_steps and radius > 1e-9 and stalls < 6 and not collapsed(point.theta):
         gain = remaining_gain(point.gradient, information)
         if gain < tolerance and point.information is None:
             point = evaluate(point.theta, True)
             information = information if point.information is None else _curvature(point)
             gain = remaining_gain(point.gradient, information)
+        record, idle = (point.value, 0) if point.value > record + 1e-3 else (record, idle + 1)
+        if idle > 20 and gain > 0.05:
+            break
         if gain < tolerance or (point.information is not None and hopeless(point, gain)):
             break
         steps += 1
