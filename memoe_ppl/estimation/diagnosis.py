@@ -13,6 +13,7 @@ from memoe_ppl.estimation.parameters import jacobians
 from memoe_ppl.estimation.relabel import expert_places
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.inference import rules
+from memoe_ppl.inference.finish import CONVERGED_GAIN
 
 _FEWEST_SUBJECTS = 10
 
@@ -123,7 +124,13 @@ def _covariance(solution: Solution) -> Iterator[Finding]:
         return
     blocks = layout.unpack(solution.theta)
     tiny = 1e-3 * (min(1.0, np.exp(blocks.log_sigma.max())) if layout.scales else 1.0)
-    if np.linalg.svd(blocks.root, compute_uv=False)[-1] > tiny:
+    left, sizes, right = np.linalg.svd(blocks.root)
+    slope = np.outer(left[:, -1], right[-1])[layout.root_entries]
+    error = np.linalg.norm(slope @ solution.covariances.root[layout.slices["root"]])
+    # Setting the smallest deviation to 0 costs (deviation / error)^2 / 8 in log-likelihood. Where
+    # that is within the fit's tolerance, the two cannot be told apart.
+    tiny = np.clip(error * np.sqrt(8 * CONVERGED_GAIN), tiny, 100 * tiny)
+    if sizes[-1] > tiny:
         return
     zero = np.abs(np.diag(blocks.root)) <= tiny
     entries = np.ones(blocks.root.shape, bool) if layout.correlated else np.diag(zero)

@@ -160,9 +160,7 @@ def _finalists(search: Search, objective: Objective, sampled: bool) -> list[Star
 
     def accurate(start: Start) -> float:
         assert start.finish is not None
-        theta, target = start.finish.point.theta, objective.target
-        value = target.panel.weights @ log_marginals(target, theta) - objective.penalty(theta)[0]
-        return value if np.isfinite(value) else -np.inf
+        return objective.value(start.finish.point.theta)
 
     if len(rivals) > 1:
         rivals.sort(key=accurate, reverse=True)

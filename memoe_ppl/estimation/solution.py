@@ -8,6 +8,7 @@ import numpy as np
 
 from memoe_ppl.design import Design, Encoder
 from memoe_ppl.estimation.estimate import Estimate
+from memoe_ppl.estimation.near_zero import narrowing, shortened
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.inference.covariance import Covariances, covariances
 from memoe_ppl.inference.marginal import Objective, responsibilities
@@ -64,6 +65,11 @@ class Solution:
         return covariances(self.estimate.information, self.estimate.meat, self.units)
 
     @cached_property
+    def narrowing(self) -> np.ndarray:
+        """[P, P]; it keeps random deviations from theta plausible where a variance is near 0."""
+        return narrowing(self.objective, self.problem.layout, self.theta, self.covariances.model)
+
+    @cached_property
     def predictive_theta(self) -> np.ndarray:
         """Theta with the downward bias of its variances removed.
 
@@ -86,4 +92,5 @@ class Solution:
         variances = slice(mean.stop, layout.slices["root"].stop)
         shift[variances] = (model @ slope)[variances]
         # The step trusts a quadratic, so it stays within two standard errors.
-        return self.theta + shift / max(1.0, np.sqrt(max(shift @ information @ shift, 0)) / 2)
+        shift /= max(1.0, np.sqrt(max(shift @ information @ shift, 0)) / 2)
+        return self.theta + shortened(self.objective, self.theta, shift, information)

@@ -22,7 +22,14 @@ from memoe_ppl.inference.density import (
     weighted_responsibilities,
 )
 from memoe_ppl.inference.panel import Batch
-from memoe_ppl.inference.quadrature import FINE, Accuracy, Integral, Nodes, over_parts
+from memoe_ppl.inference.quadrature import (
+    FINE,
+    Accuracy,
+    Integral,
+    Nodes,
+    log_marginals,
+    over_parts,
+)
 
 # theta -> minus the log prior, its gradient and its Hessian
 Penalty = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
@@ -70,6 +77,11 @@ class Objective(NamedTuple):
         if not (hessian and np.isfinite(value)):
             return point
         return point._replace(information=(information + information.T) / 2, meat=meat)
+
+    def value(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> float:
+        """The objective without derivatives; minus infinity where it is not finite."""
+        total = self.target.panel.weights @ log_marginals(self.target, theta, accuracy)
+        return total - self.penalty(theta)[0] if np.isfinite(total) else -np.inf
 
     @np.errstate(all="ignore")
     def _add_up(self, theta: np.ndarray, hessian: bool, part: Integral) -> _Sums:

@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from memoe_ppl.inference.finish import Finish
 from memoe_ppl.inference.marginal import Objective, responsibilities
-from memoe_ppl.inference.quadrature import COARSE, log_marginals
+from memoe_ppl.inference.quadrature import COARSE
 from memoe_ppl.inference.starts import Features, split_and_merge, varied_starts
 from memoe_ppl.inference.sweeps import Run, Sweeps
 
@@ -116,9 +116,7 @@ class Search:
             if np.isfinite(other.screened) and self._alike(gamma, other.run.gamma):
                 start.same_as = other
                 return start
-        target = self.objective.target
-        value = target.panel.weights @ log_marginals(target, theta, COARSE)
-        start.screened = value - self.objective.penalty(theta)[0] if np.isfinite(value) else -np.inf
+        start.screened = self.objective.value(theta, COARSE)
         start.degenerate = self.degenerate(theta, self.features.weights @ gamma)
         return start
 

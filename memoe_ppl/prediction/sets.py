@@ -119,7 +119,8 @@ def _pieces(solution: Solution, new: Design, past: Past, level: float, method: s
         return grid_sets(paper_mixture(solution, new), level)
     theta, directions = solution.theta, np.zeros((len(solution.theta), 0))
     if method == "exact":
-        theta, directions = solution.predictive_theta, solution.covariances.root
+        theta = solution.predictive_theta
+        directions = solution.narrowing @ solution.covariances.root
     belief = believe(problem, theta, directions, past, len(new.w))
     if problem.density.linear:
         return highest_density_sets(

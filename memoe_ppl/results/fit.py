@@ -68,8 +68,8 @@ class Fit(Predicting):
         """Estimates with standard errors, intervals and p-values, and every warning beneath.
 
         `kind` is as for `standard_errors`: by default "sandwich", or "model" where there are too
-        few subjects. Intervals are formed on the log scale for variances and on Fisher's for
-        correlations, so they stay in range.
+        few subjects. Intervals are formed on a log scale for variances and on Fisher's for
+        correlations, so they stay in range. That of a random effect's variance may reach 0.
         """
         return summary.summarise(self._solution, self._findings, kind, check_level(level))
 

@@ -40,7 +40,8 @@ def normal_draws(
     sizes, axes = np.linalg.eigh(covariance)
     used = sizes > 1e-24 * sizes[-1]
     noise = rng.normal(size=(check_count("draws", count), len(sizes))) @ axes * used
-    return solution.theta + (noise * np.sqrt(sizes * used)) @ axes.T, -0.5 * (noise**2).sum(1)
+    deviations = (noise * np.sqrt(sizes * used)) @ (solution.narrowing @ axes).T
+    return solution.theta + deviations, -0.5 * (noise**2).sum(1)
 
 
 def with_subjects(

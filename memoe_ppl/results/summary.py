@@ -1,5 +1,6 @@
 """The table of estimates."""
 
+import functools
 import html
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -58,7 +59,9 @@ def summarise(
     kind = kind or ("sandwich" if has_sandwich(solution) else "model")
     covariance, df = covariance_of(solution, kind), max(solution.n_subjects - 1, 1)
     quantile, coords, rows = scipy.stats.t.ppf((1 + level) / 2, df), coordinates(solution), {}
-    for name, dims, shown, estimate, slope, reason, interval in _quantities(solution, findings):
+    for name, dims, shown, estimate, slope, reason, interval in _quantities(
+        solution, findings, quantile
+    ):
         error = np.where(reason == "", delta_errors(slope, covariance), np.nan)
         with np.errstate(all="ignore"):
             ends = interval(estimate[..., None], quantile * error[..., None])
@@ -99,6 +102,16 @@ def _on_log_scale(estimate: np.ndarray, half: np.ndarray) -> np.ndarray:
     return estimate * np.exp(_BOTH * half / estimate)
 
 
+def _for_variance(estimate: np.ndarray, half: np.ndarray, relative: float) -> np.ndarray:
+    """On the scale log(variance + noise), as in the analysis of variance, and cut at 0.
+
+    Effects seen without noise would make `half` the fraction `relative` of the estimate. The
+    noise is what accounts for the rest.
+    """
+    noise = np.maximum(half / relative - estimate, 0)
+    return np.maximum(_on_log_scale(estimate + noise, half) - noise, 0)
+
+
 def _on_fisher_scale(estimate: np.ndarray, half: np.ndarray) -> np.ndarray:
     return np.tanh(np.arctanh(estimate) + _BOTH * half / (1 - estimate**2))
 
@@ -108,7 +121,9 @@ def _fisher_factor(r: np.ndarray) -> np.ndarray:
     return np.arctanh(r) * (1 - r**2) / r
 
 
-def _quantities(solution: Solution, findings: list[Finding]) -> Iterator[tuple[Any, ...]]:
+def _quantities(
+    solution: Solution, findings: list[Finding], quantile: float
+) -> Iterator[tuple[Any, ...]]:
     """Name, dimensions, which entries to show, estimate, derivative, remark, kind of interval."""
     problem, theta = solution.problem, solution.theta
     estimates, slopes = values(problem, theta), jacobians(problem, theta)
@@ -117,7 +132,8 @@ def _quantities(solution: Solution, findings: list[Finding]) -> Iterator[tuple[A
         parts = estimates[name], slopes[name], reasons[name]
         shown = reasons[name] != "fixed"
         if name == "cov_u":
-            yield from _covariance_quantities(dims, shown, *parts)
+            relative = quantile * np.sqrt(2 / solution.n_subjects)
+            yield from _covariance_quantities(dims, shown, *parts, relative)
         elif name in STANDARD:
             yield name, dims, shown, *parts, _on_log_scale if name == "sigma" else _wald
         else:
@@ -125,10 +141,20 @@ def _quantities(solution: Solution, findings: list[Finding]) -> Iterator[tuple[A
 
 
 def _covariance_quantities(
-    dims: tuple[str, ...], shown: np.ndarray, cov: np.ndarray, slope: np.ndarray, reason: np.ndarray
+    dims: tuple[str, ...],
+    shown: np.ndarray,
+    cov: np.ndarray,
+    slope: np.ndarray,
+    reason: np.ndarray,
+    relative: float,
 ) -> Iterator[tuple[Any, ...]]:
+    for_variance = functools.partial(_for_variance, relative=relative)
+
+    def for_deviation(sd: np.ndarray, half: np.ndarray) -> np.ndarray:
+        return np.sqrt(for_variance(sd**2, 2 * sd * half))
+
     diagonal, pairs = np.eye(len(cov), dtype=bool), np.triu(shown, 1)
-    yield "cov_u", dims, diagonal, cov, slope, reason, _on_log_scale
+    yield "cov_u", dims, diagonal, cov, slope, reason, for_variance
     yield "cov_u", dims, pairs, cov, slope, reason, lambda estimate, half: _wald(estimate, half)
     with np.errstate(all="ignore"):
         sd = np.sqrt(np.diag(cov))
@@ -138,7 +164,7 @@ def _covariance_quantities(
             log_slope + log_slope[:, None]
         )
         sd_slope = sd[:, None] * log_slope
-    yield "sd_u", dims[:1], np.diag(diagonal), sd, sd_slope, np.diag(reason), _on_log_scale
+    yield "sd_u", dims[:1], np.diag(diagonal), sd, sd_slope, np.diag(reason), for_deviation
     yield "cor_u", dims, pairs, correlation, moved, reason, _on_fisher_scale
 
 
