@@ -41,9 +41,9 @@ def coverage_table(results: pd.DataFrame) -> pd.DataFrame:
     groups = results.dropna(subset="coverage_new").groupby(["design", "tau"])
     digits = {
         "coverage_new": 4,
-        "length_new": 2,
+        "length_new": 3,
         "coverage_known": 4,
-        "length_known": 2,
+        "length_known": 3,
         "coverage_grid": 4,
     }
     cells = {
