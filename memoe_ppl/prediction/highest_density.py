@@ -51,7 +51,7 @@ def highest_density_sets(mixture: Mixture, level: float) -> Pieces:
     weights, counts, parts = weights * matters, matters.sum(1), []
     sizes = np.unique(counts[counts > 0])
     for count, larger in itertools.zip_longest(sizes, sizes[1:]):
-        alike, size = np.flatnonzero(counts == count), max(16, 25_000 // count)
+        alike, size = np.flatnonzero(counts == count), max(16, 100_000 // count)
         if larger and len(alike) * (larger**2 - count**2) < 10_000:  # too few to solve apart
             counts[alike] = larger
             continue
