@@ -50,7 +50,8 @@ def _search(solution: Solution) -> Iterator[Finding]:
         yield Finding(
             errors.LocalOptimumWarning,
             f"Only 1 of {len(estimate.starts)} starts reached this optimum, so a better one may "
-            f"exist. See fit.starts, and refit with n_starts={4 * len(estimate.starts)}.",
+            "exist. See fit.starts, and refit with other seeds or with "
+            f"n_starts={4 * len(estimate.starts)}.",
         )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.inference import small_matrices
-from memoe_ppl.inference.columns import Columns, combine, weighted_gram
+from memoe_ppl.inference.columns import Columns, combine, flat, weighted_gram
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.density import log_softmax, normalise
 from memoe_ppl.inference.gaussian import GaussianDensity
@@ -81,6 +81,16 @@ def _solve(matrix: Array, vector: Array) -> Array:
     return jnp.linalg.solve(damped, vector)
 
 
+def _gram(weights: Array, columns: Array) -> Array:
+    """`weighted_gram` of the columns with themselves."""
+    (a, b), n, rows = weights.shape[:2], len(columns), flat(columns).T
+    if n > 12 or rows.size * n > 2**22:
+        return weighted_gram(weights, columns, columns)
+    # Few columns make too thin a product for XLA; that with all their pairs is far quicker.
+    pairs = (rows[:, :, None] * rows[:, None]).reshape(len(rows), n * n)
+    return (flat(weights) @ pairs).reshape(a, b, n, n).swapaxes(1, 2).reshape(a * n, b * n)
+
+
 def _update_coefficients(
     layout: Layout, data: Data, state: State, covariance: Array | None
 ) -> State:
@@ -94,9 +104,10 @@ def _update_coefficients(
 
     precision = gamma * jnp.exp(-2 * blocks.log_sigma)[:, None, None]
     weighted = precision * data.row_weights
-    gram = weighted_gram(weighted[:, None], x, x).reshape(k, len(x), len(x))
+    gram = _gram(weighted[:, None], x).reshape(k, len(x), len(x))
     normal = jnp.einsum("kia,kij,kjb->ab", fold, gram, fold)
-    pulled = jnp.tensordot(weighted * _errors(layout, batch, blocks, e), x, [(1, 2), (1, 2)])
+    pulls = flat(weighted * _errors(layout, batch, blocks, e))
+    pulled = jnp.stack([pull @ flat(x).T for pull in pulls])  # quicker in XLA than one product
     score = jnp.einsum("kia,ki->a", fold, pulled)
     if covariance is not None and layout.n_random:
         loading = combine(blocks.root.T, columns.z)
@@ -157,16 +168,16 @@ def _update_alpha(layout: Layout, data: Data, state: State) -> State:
     gate, weights, alpha = Columns.of(layout, data.batch).gate, data.row_weights, state.blocks.alpha
 
     def objective(alpha: Array) -> tuple[Array, Array]:
-        log_pi, flat = log_softmax(combine(alpha, gate)), alpha[1:].ravel()
+        log_pi, free = log_softmax(combine(alpha, gate)), alpha[1:].ravel()
         fit = jnp.sum(add_slices(state.gamma * log_pi) * weights)
-        return fit - 0.5 * flat @ data.gate_precision @ flat, log_pi
+        return fit - 0.5 * free @ data.gate_precision @ free, log_pi
 
     value, log_pi = objective(alpha)
     pi = jnp.exp(log_pi)
     score = jnp.tensordot((state.gamma - pi)[1:] * weights, gate, [(1, 2), (1, 2)]).ravel()
     spread = jnp.eye(len(pi) - 1)[..., None, None] * pi[1:] - pi[1:, None] * pi[1:]
     step = _solve(
-        weighted_gram(spread * weights, gate, gate) + data.gate_precision,
+        _gram(spread * weights, gate) + data.gate_precision,
         score - data.gate_precision @ alpha[1:].ravel(),
     )
     step = jnp.zeros_like(alpha).at[1:].set(step.reshape(-1, layout.gate))
