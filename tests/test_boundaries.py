@@ -1,7 +1,6 @@
 """Each boundary gets a named warning, shows in the summary, and has no standard error."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -145,7 +144,6 @@ def barely_positive(gap):
     return pd.DataFrame({"id": np.repeat(np.arange(30), 5), "y": y.ravel()})
 
 
-@pytest.mark.filterwarnings("ignore::memoe_ppl.errors.MEMoEWarning")
 @pytest.mark.parametrize("gap", [-1e-4, 1e-4, 1e-3, 1e-2, 0.1, 0.5])
 def test_a_variance_near_zero_has_the_spread_of_the_analysis_of_variance(gap):
     fit = mm.LMM("y ~ 1 + (1 | id)").fit(barely_positive(gap))
@@ -169,8 +167,7 @@ def test_count_sets_where_the_variance_is_near_zero():
     gaps = np.array([14] * 22 + [21, 7])
     y = (200 + np.append(gaps, -gaps)[:, None] + np.arange(5)) // 5
     data = pd.DataFrame({"id": np.repeat(np.arange(48), 5), "y": y.ravel()})
-    with warnings.catch_warnings(action="ignore"):
-        fit = mm.LMM("y ~ 1 + (1 | id)", family="poisson").fit(data)
+    fit = mm.LMM("y ~ 1 + (1 | id)", family="poisson").fit(data)
     ((lower, upper),) = fit.prediction_sets({"id": [-1]}).intervals[["lower", "upper"]].to_numpy()
     assert 0.95 <= stats.poisson.pmf(np.arange(lower, upper + 1), 40).sum() < 0.97
 
@@ -180,7 +177,7 @@ def test_intervals_for_a_small_variance_cover_it():
     for seed in range(120):
         rng = np.random.default_rng(seed)
         y = 0.1 * rng.normal(size=100)[ids] + rng.normal(size=500)
-        with warnings.catch_warnings(action="ignore"):
-            line = model.fit({"id": ids, "y": y}).summary().loc["sd_u[Intercept]"]
-        held += [line.lower <= 0.1 <= line.upper] * (line.note == "")
+        line = model.fit({"id": ids, "y": y}).summary().loc["sd_u[Intercept]"]
+        if line.note == "":
+            held.append(line.lower <= 0.1 <= line.upper)
     assert len(held) > 40 and np.mean(held) > 0.9

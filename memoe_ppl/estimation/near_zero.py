@@ -5,28 +5,27 @@ the information says little of how far the root may move. Standard errors of Sig
 any move away from the estimate must be checked against the likelihood itself.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.optimize
 
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.marginal import Objective
+
+# a step from the estimate -> the log-likelihood that it loses
+Cost = Callable[[np.ndarray], float]
 
 
-def shortened(
-    objective: Objective, theta: np.ndarray, step: np.ndarray, information: np.ndarray
-) -> np.ndarray:
+def shortened(cost: Cost, step: np.ndarray, information: np.ndarray) -> np.ndarray:
     """`step`, halved until it loses not much more likelihood than `information` foretells."""
-    top = objective.value(theta)
     for _ in range(30):
-        if top - objective.value(theta + step) < step @ information @ step + 0.05:
+        if cost(step) < step @ information @ step + 0.05:
             break
         step = step / 2
     return step
 
 
-def narrowing(
-    objective: Objective, layout: Layout, theta: np.ndarray, covariance: np.ndarray
-) -> np.ndarray:
+def narrowing(cost: Cost, layout: Layout, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The matrix [P, P] that draws a normal deviation from `theta` in where it goes too far.
 
     Two standard errors should cost 2 in log-likelihood. An axis of the root along which they cost
@@ -39,15 +38,13 @@ def narrowing(
         if variance > max(smallest / 4, 1e-9) ** 2:
             follow = covariance[:, part] @ axis / variance  # how all parameters move with the axis
             outwards = np.copysign(2 * np.sqrt(variance), axis @ theta[part])
-            kept = _fraction_that_costs_two(objective, theta, outwards * follow)
+            kept = _fraction_that_costs_two(cost, outwards * follow)
             matrix[:, part] -= (1 - kept) * np.outer(follow, axis)
     return matrix
 
 
-def _fraction_that_costs_two(objective: Objective, theta: np.ndarray, step: np.ndarray) -> float:
-    top = objective.value(theta)
-
+def _fraction_that_costs_two(cost: Cost, step: np.ndarray) -> float:
     def excess(log_fraction: float) -> float:
-        return min(top - objective.value(theta + np.exp(log_fraction) * step), 10) - 2
+        return min(cost(np.exp(log_fraction) * step), 10) - 2
 
     return 1.0 if excess(0) < 2 else np.exp(scipy.optimize.bisect(excess, -16, 0, xtol=0.05))

@@ -67,7 +67,7 @@ class Solution:
     @cached_property
     def narrowing(self) -> np.ndarray:
         """[P, P]; it keeps random deviations from theta plausible where a variance is near 0."""
-        return narrowing(self.objective, self.problem.layout, self.theta, self.covariances.model)
+        return narrowing(self._cost, self.problem.layout, self.theta, self.covariances.model)
 
     @cached_property
     def predictive_theta(self) -> np.ndarray:
@@ -93,4 +93,9 @@ class Solution:
         shift[variances] = (model @ slope)[variances]
         # The step trusts a quadratic, so it stays within two standard errors.
         shift /= max(1.0, np.sqrt(max(shift @ information @ shift, 0)) / 2)
-        return self.theta + shortened(self.objective, self.theta, shift, information)
+        return self.theta + shortened(self._cost, shift, information)
+
+    def _cost(self, step: np.ndarray) -> float:
+        """How far the objective falls over a step from the estimate."""
+        top = self.estimate.log_likelihood - self.objective.penalty(self.theta)[0]
+        return top - self.objective.value(self.theta + step)
