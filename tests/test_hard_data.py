@@ -8,7 +8,7 @@ from reference import arrays, matched, two_regimes
 from scipy import stats
 
 import memoe_ppl as mm
-from memoe_ppl.inference import sweeps
+from memoe_ppl.inference.search import sweeps
 
 MODEL = mm.MEMoE("y ~ x + (1 | id)", 2)
 

@@ -9,8 +9,8 @@ from scipy.special import log_softmax, logsumexp, softmax
 
 import memoe_ppl as mm
 from memoe_ppl.estimation.parameters import values
-from memoe_ppl.inference.laplace_em import paper_sweep
-from memoe_ppl.inference.sweeps import ClosedForm
+from memoe_ppl.inference.likelihoods.laplace_em import paper_sweep
+from memoe_ppl.inference.search.sweeps import ClosedForm
 
 
 def sweep_by_hand(p, design):

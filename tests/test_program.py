@@ -15,8 +15,8 @@ from scipy.special import logsumexp, softmax
 import memoe_ppl as mm
 from memoe_ppl.estimation.parameters import values
 from memoe_ppl.estimation.problem import Problem
-from memoe_ppl.inference import rules
-from memoe_ppl.inference.quadrature import log_marginals
+from memoe_ppl.inference.integration import rules
+from memoe_ppl.inference.integration.quadrature import log_marginals
 from memoe_ppl.program.memoe import built_in
 
 

@@ -12,8 +12,8 @@ from memoe_ppl.estimation.estimate import has_collapsed, spurious_experts
 from memoe_ppl.estimation.parameters import jacobians
 from memoe_ppl.estimation.relabel import expert_places
 from memoe_ppl.estimation.solution import Solution
-from memoe_ppl.inference import rules
-from memoe_ppl.inference.finish import CONVERGED_GAIN
+from memoe_ppl.inference.integration import rules
+from memoe_ppl.inference.search.newton import CONVERGED_GAIN
 
 _FEWEST_SUBJECTS = 10
 

@@ -12,19 +12,19 @@ from memoe_ppl.errors import FitError
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.estimation.relabel import relabel
 from memoe_ppl.estimation.subsample import search_sample
-from memoe_ppl.inference.finish import (
+from memoe_ppl.inference.integration.quadrature import COARSE, FINE, Accuracy, log_marginals
+from memoe_ppl.inference.layout import Layout
+from memoe_ppl.inference.likelihoods.laplace_em import SMALLEST_LOG_SIGMA
+from memoe_ppl.inference.likelihoods.marginal import Objective, Point
+from memoe_ppl.inference.search.newton import (
     CONVERGED_GAIN,
     Finish,
     Status,
     maximise,
     remaining_gain,
 )
-from memoe_ppl.inference.laplace_em import SMALLEST_LOG_SIGMA
-from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.marginal import Objective, Point
-from memoe_ppl.inference.quadrature import COARSE, FINE, Accuracy, log_marginals
-from memoe_ppl.inference.search import SAME_OPTIMUM, Search, Start
-from memoe_ppl.inference.sweeps import Run, Sweeps, sweeps_for
+from memoe_ppl.inference.search.ranking import SAME_OPTIMUM, Search, Start
+from memoe_ppl.inference.search.sweeps import Run, Sweeps, sweeps_for
 
 METHODS = ("quadrature", "laplace-em")
 

@@ -10,12 +10,12 @@ from memoe_ppl.design import Design, Encoder
 from memoe_ppl.estimation.coordinates import Coordinates, choose_coordinates, working_response
 from memoe_ppl.estimation.programs import program_density
 from memoe_ppl.estimation.spec import Spec
-from memoe_ppl.inference.density import Target
-from memoe_ppl.inference.gaussian import GaussianDensity
+from memoe_ppl.inference.integration.integrand import Target
+from memoe_ppl.inference.integration.panel import Batch, Panel
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.marginal import Objective
-from memoe_ppl.inference.panel import Batch, Panel
-from memoe_ppl.inference.starts import Features
+from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianDensity
+from memoe_ppl.inference.likelihoods.marginal import Objective
+from memoe_ppl.inference.search.starts import Features
 from memoe_ppl.program.density import ProgramDensity, own_penalty
 
 BY_ROW = ("y", "x", "z", "gate", "covariates", "offset", "rows")

@@ -11,8 +11,8 @@ from memoe_ppl.estimation.estimate import Estimate
 from memoe_ppl.estimation.near_zero import narrowing, shortened
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.inference.covariance import Covariances, covariances
-from memoe_ppl.inference.marginal import Objective, responsibilities
-from memoe_ppl.inference.quadrature import FINE
+from memoe_ppl.inference.integration.quadrature import FINE
+from memoe_ppl.inference.likelihoods.marginal import Objective, responsibilities
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 
 from memoe_ppl.design import Design
 from memoe_ppl.estimation.problem import take_rows
-from memoe_ppl.inference.panel import ragged_range
+from memoe_ppl.inference.integration.panel import ragged_range
 
 _ROWS = 16_000
 _ROWS_PER_PARAMETER = 100

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from memoe_ppl.inference.density import Density, conditional, log_prior
-from memoe_ppl.inference.panel import Batch
+from memoe_ppl.inference.integration.integrand import Density, conditional, log_prior
+from memoe_ppl.inference.integration.panel import Batch
 
 
 class Whitening(NamedTuple):

@@ -14,7 +14,7 @@ from jax import Array
 from memoe_ppl.design import Design
 from memoe_ppl.estimation.problem import Problem, take_rows
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.panel import Batch
+from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.prediction.highest_density import Pieces, join_pieces
 from memoe_ppl.prediction.paper import densest, runs
 from memoe_ppl.prediction.posterior import Belief

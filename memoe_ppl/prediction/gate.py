@@ -12,7 +12,7 @@ from memoe_ppl.estimation.parameters import jacobians, values
 from memoe_ppl.estimation.problem import take_rows
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.panel import Batch
+from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.program.density import Affine, ProgramDensity
 
 

@@ -12,8 +12,8 @@ from memoe_ppl.errors import ProgramError
 from memoe_ppl.estimation.problem import take_rows
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.panel import Batch, ragged_range
-from memoe_ppl.inference.quadrature import Nodes, log_marginals, split_into_tasks
+from memoe_ppl.inference.integration.panel import Batch, ragged_range
+from memoe_ppl.inference.integration.quadrature import Nodes, log_marginals, split_into_tasks
 from memoe_ppl.prediction import posterior
 from memoe_ppl.prediction.history import Past, stack
 from memoe_ppl.program.density import Affine, ProgramDensity

@@ -17,8 +17,8 @@ from jax import Array
 from memoe_ppl.design import Design
 from memoe_ppl.estimation.problem import Problem, take_rows
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.density import normalise
-from memoe_ppl.inference.panel import Batch
+from memoe_ppl.inference.integration.integrand import normalise
+from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.prediction.highest_density import Mixture
 from memoe_ppl.prediction.posterior import Belief
 from memoe_ppl.program import tracing

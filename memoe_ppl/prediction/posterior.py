@@ -8,12 +8,17 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.estimation.problem import Problem
-from memoe_ppl.inference import rules
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.density import Density, Target, log_softmax
-from memoe_ppl.inference.marginal import subject_scores
-from memoe_ppl.inference.panel import Batch
-from memoe_ppl.inference.quadrature import Nodes, integrate_in_parts, join, split_into_tasks
+from memoe_ppl.inference.integration import rules
+from memoe_ppl.inference.integration.integrand import Density, Target, log_softmax
+from memoe_ppl.inference.integration.panel import Batch
+from memoe_ppl.inference.integration.quadrature import (
+    Nodes,
+    integrate_in_parts,
+    join,
+    split_into_tasks,
+)
+from memoe_ppl.inference.likelihoods.marginal import subject_scores
 from memoe_ppl.prediction.history import Past
 
 _LUMPS = 4  # normals that stand for a posterior that is far from normal

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.density import Target
-from memoe_ppl.inference.panel import Batch
-from memoe_ppl.inference.quadrature import Nodes
+from memoe_ppl.inference.integration.integrand import Target
+from memoe_ppl.inference.integration.panel import Batch
+from memoe_ppl.inference.integration.quadrature import Nodes
 from memoe_ppl.prediction.posterior import class_probabilities, moments
 from memoe_ppl.program.density import Affine, ProgramDensity
 

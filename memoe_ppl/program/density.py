@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.density import Local, Terms, conditional
-from memoe_ppl.inference.panel import Batch
+from memoe_ppl.inference.integration.integrand import Local, Terms, conditional
+from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.families import Support

@@ -11,7 +11,7 @@ from memoe_ppl.design.limits import check_count
 from memoe_ppl.errors import ApproximationWarning, DataError, warn
 from memoe_ppl.estimation.parameters import dimensions, jacobians, values
 from memoe_ppl.estimation.solution import Solution
-from memoe_ppl.inference.quadrature import Accuracy, integrate_in_parts
+from memoe_ppl.inference.integration.quadrature import Accuracy, integrate_in_parts
 from memoe_ppl.prediction import replicates
 from memoe_ppl.prediction.history import gather_past
 from memoe_ppl.results.arviz_lines import pareto_k

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from memoe_ppl.inference import rules
+from memoe_ppl.inference.integration import rules
 from memoe_ppl.results.summary import as_plain_html
 
 

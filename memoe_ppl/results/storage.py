@@ -20,8 +20,8 @@ from memoe_ppl.estimation.programs import program_density
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.files import atomically
+from memoe_ppl.inference.integration.quadrature import log_marginals
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.quadrature import log_marginals
 from memoe_ppl.program.density import Affine
 from memoe_ppl.results import inference_data
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from memoe_ppl.inference.columns import Columns, combine
-from memoe_ppl.inference.density import LOG_2PI, Local, Terms, log_softmax
-from memoe_ppl.inference.gaussian_derivatives import derivatives
+from memoe_ppl.inference.integration.integrand import LOG_2PI, Local, Terms, log_softmax
+from memoe_ppl.inference.integration.panel import Batch, add_slices
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.panel import Batch, add_slices
+from memoe_ppl.inference.likelihoods.gaussian_columns import Columns, combine
+from memoe_ppl.inference.likelihoods.gaussian_derivatives import derivatives
 
 
 @dataclass(frozen=True)

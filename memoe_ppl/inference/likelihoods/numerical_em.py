@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from memoe_ppl.inference import rules
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.density import Density, conditional, log_prior, normalise
-from memoe_ppl.inference.modes import climb
-from memoe_ppl.inference.panel import Batch
+from memoe_ppl.inference.integration import rules
+from memoe_ppl.inference.integration.integrand import Density, conditional, log_prior, normalise
+from memoe_ppl.inference.integration.modes import climb
+from memoe_ppl.inference.integration.panel import Batch
 
 
 class EffectsDensity(Density, Protocol):

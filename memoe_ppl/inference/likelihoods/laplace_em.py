@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from memoe_ppl.inference import small_matrices
-from memoe_ppl.inference.columns import Columns, combine, flat, weighted_gram
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.density import log_softmax, normalise
-from memoe_ppl.inference.gaussian import GaussianDensity
+from memoe_ppl.inference.integration import small_matrices
+from memoe_ppl.inference.integration.integrand import log_softmax, normalise
+from memoe_ppl.inference.integration.panel import Batch, add_slices
 from memoe_ppl.inference.layout import Blocks, Layout
-from memoe_ppl.inference.panel import Batch, add_slices
+from memoe_ppl.inference.likelihoods.gaussian_columns import Columns, combine, flat, weighted_gram
+from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianDensity
 
 SMALLEST_LOG_SIGMA = float(np.log(1e-8))  # of the response's scale; a fit that gets here collapsed
 HELD_SWEEPS = 2  # sweeps for which a start's responsibilities are kept

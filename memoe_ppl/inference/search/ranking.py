@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from memoe_ppl.inference.finish import Finish
-from memoe_ppl.inference.marginal import Objective, responsibilities
-from memoe_ppl.inference.quadrature import COARSE
-from memoe_ppl.inference.starts import Features, split_and_merge, varied_starts
-from memoe_ppl.inference.sweeps import Run, Sweeps
+from memoe_ppl.inference.integration.quadrature import COARSE
+from memoe_ppl.inference.likelihoods.marginal import Objective, responsibilities
+from memoe_ppl.inference.search.newton import Finish
+from memoe_ppl.inference.search.starts import Features, split_and_merge, varied_starts
+from memoe_ppl.inference.search.sweeps import Run, Sweeps
 
 SAME_OPTIMUM = 0.1  # log-likelihoods that differ by less count as one optimum
 _FIRST_ROUND = 8

@@ -5,11 +5,11 @@ from typing import NamedTuple, Protocol, cast
 import numpy as np
 import scipy.optimize
 
-from memoe_ppl.inference import laplace_em, numerical_em
-from memoe_ppl.inference.gaussian import GaussianDensity
-from memoe_ppl.inference.marginal import Objective
-from memoe_ppl.inference.modes import find_peaks, first_tasks
-from memoe_ppl.inference.panel import Packed
+from memoe_ppl.inference.integration.modes import find_peaks, first_tasks
+from memoe_ppl.inference.integration.panel import Packed
+from memoe_ppl.inference.likelihoods import laplace_em, numerical_em
+from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianDensity
+from memoe_ppl.inference.likelihoods.marginal import Objective
 
 _STILL = 1e-7  # a sweep that moves no standardised parameter further has found a fixed point
 

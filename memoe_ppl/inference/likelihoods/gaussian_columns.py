@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.layout import Blocks, Layout
-from memoe_ppl.inference.panel import Batch
 
 
 class Columns(NamedTuple):

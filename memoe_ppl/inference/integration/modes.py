@@ -13,10 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from memoe_ppl.inference import small_matrices
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.density import Density, Local, Target, log_prior, sum_out_labels
-from memoe_ppl.inference.panel import Batch
+from memoe_ppl.inference.integration import small_matrices
+from memoe_ppl.inference.integration.integrand import (
+    Density,
+    Local,
+    Target,
+    log_prior,
+    sum_out_labels,
+)
+from memoe_ppl.inference.integration.panel import Batch
 
 STARTS_PER_TASK = 8
 FURTHER_TASKS = 3

@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from memoe_ppl.inference import rules
-from memoe_ppl.inference.density import Target, log_joint
-from memoe_ppl.inference.modes import (
+from memoe_ppl.inference.integration import rules
+from memoe_ppl.inference.integration.integrand import Target, log_joint
+from memoe_ppl.inference.integration.modes import (
     FURTHER_TASKS,
     Modes,
     Peaks,
@@ -21,8 +21,8 @@ from memoe_ppl.inference.modes import (
     find_peaks,
     first_tasks,
 )
-from memoe_ppl.inference.panel import ragged_range
-from memoe_ppl.inference.rules import Rule
+from memoe_ppl.inference.integration.panel import ragged_range
+from memoe_ppl.inference.integration.rules import Rule
 from memoe_ppl.running import in_threads
 
 T = TypeVar("T")

@@ -12,9 +12,9 @@ import itertools
 import numpy as np
 import scipy.sparse
 
-from memoe_ppl.inference.columns import Columns, combine, weighted_gram
+from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.panel import Batch
+from memoe_ppl.inference.likelihoods.gaussian_columns import Columns, combine, weighted_gram
 
 _MEAN, _SCALE, _GATE, _ROOT = range(4)
 

@@ -6,7 +6,7 @@ LAPACK's batched routines spend their time on overhead at these sizes. These are
 import jax.numpy as jnp
 from jax import Array
 
-from memoe_ppl.inference.panel import add_slices
+from memoe_ppl.inference.integration.panel import add_slices
 
 
 def plus_identity(matrix: Array) -> Array:

@@ -15,14 +15,14 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.density import (
+from memoe_ppl.inference.integration.integrand import (
     Density,
     Target,
     conditional,
     weighted_responsibilities,
 )
-from memoe_ppl.inference.panel import Batch
-from memoe_ppl.inference.quadrature import (
+from memoe_ppl.inference.integration.panel import Batch
+from memoe_ppl.inference.integration.quadrature import (
     FINE,
     Accuracy,
     Integral,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from memoe_ppl.inference.density import LOG_2PI
+from memoe_ppl.inference.integration.integrand import LOG_2PI
 
 MOST_PRODUCT_TERMS = 5
 

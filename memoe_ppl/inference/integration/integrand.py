@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.panel import Batch, Panel, add_slices
+from memoe_ppl.inference.integration.panel import Batch, Panel, add_slices
 
 LOG_2PI = float(np.log(2 * np.pi))
 

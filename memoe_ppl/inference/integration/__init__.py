@@ -1,0 +1,1 @@
+"""Integrating the random effects out: tiled series, modes, rules and adaptive quadrature."""

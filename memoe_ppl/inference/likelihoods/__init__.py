@@ -1,0 +1,1 @@
+"""What the search asks of a model, and the kinds of likelihood that answer."""
