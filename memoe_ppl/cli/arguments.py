@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from memoe_ppl import __version__
+from memoe_ppl.cli.tables import add_reading_options
 
 _EXAMPLES = """examples:
   memoe fit visits.csv "y ~ years + age + (1 + years | id)" --experts 3 --out fit
@@ -65,7 +66,7 @@ def parser() -> argparse.ArgumentParser:
     for command in fit, select, predict:
         command.add_argument("--force", action="store_true", help="overwrite existing results")
         command.add_argument("--quiet", action="store_true", help="show no progress")
-        _reading(command)
+        add_reading_options(command)
     return top
 
 
@@ -115,15 +116,3 @@ def _model(command: argparse.ArgumentParser) -> Any:
     )
     add("--seed", type=int, default=0, help="default: 0")
     return group
-
-
-def _reading(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("reading tables (each is detected unless given)").add_argument
-    add("--encoding", help="such as cp1250")
-    add("--separator", metavar="CHAR", help="between the columns")
-    add("--decimal", metavar="CHAR", help="the decimal mark")
-    add("--header", type=int, metavar="LINE", help="the line of the column names, from 1")
-    add("--skip", type=int, nargs="+", default=[], metavar="LINE", help="lines to leave out")
-    add("--sheet", help="an Excel sheet's name or number")
-    add("--text", nargs="+", default=[], metavar="COLUMN", help="columns to keep as text")
-    add("--na", nargs="+", metavar="TEXT", help="the spellings of a missing value")

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 import memoe_ppl as mm
+from memoe_ppl.cli.tables import as_csv, read
 from memoe_ppl.design import parse_formula
 from memoe_ppl.files import atomically
 
@@ -19,7 +20,7 @@ def fit(options: Namespace) -> int:
     names = ["summary.txt", "summary.csv", "fit.nc", "coefficients.png", "prediction_sets.png"]
     names += ["trajectories.png", "gate.png"] * bool(options.time)
     _refuse_to_overwrite((options.out / name for name in names), options)
-    data, model = _read(options.table, options), _model(options, options.experts)
+    data, model = read(options.table, options), _model(options, options.experts)
     if options.time:
         _check_time(options.time, model, data)
     fitted = model.fit(data, **_fit_options(options))
@@ -27,7 +28,7 @@ def fit(options: Namespace) -> int:
     sample = fitted.data.iloc[:: max(1, fitted.n_rows // 2000)]
     writers = [
         lambda path: path.write_text(report, "utf-8"),
-        lambda path: path.write_text(_as_csv(fitted.summary().reset_index()), "utf-8"),
+        lambda path: path.write_text(as_csv(fitted.summary().reset_index()), "utf-8"),
         fitted.save,
         _figure(fitted.plot.coefficients),
         _figure(lambda: fitted.plot.prediction_sets(sample, condition=False)),
@@ -44,7 +45,7 @@ def select(options: Namespace) -> int:
     _refuse_to_overwrite((options.out / name for name in names), options)
     selection = mm.select_experts(
         _model(options, 1),
-        _read(options.table, options),
+        read(options.table, options),
         options.candidates,
         by=options.by,
         folds=options.folds,
@@ -52,7 +53,7 @@ def select(options: Namespace) -> int:
         **_fit_options(options),
     )
     if options.out:
-        table = _as_csv(selection.table.reset_index())
+        table = as_csv(selection.table.reset_index())
         writers = [lambda path: path.write_text(table, "utf-8"), _figure(selection.plot)]
         _write_all(options.out, dict(zip(names, writers, strict=True)))
     print(selection)
@@ -61,8 +62,8 @@ def select(options: Namespace) -> int:
 
 def predict(options: Namespace) -> int:
     _refuse_to_overwrite([options.out] if options.out else [], options)
-    fitted, new = mm.load(options.fit), _read(options.table, options).reset_index(drop=True)
-    history = _read(options.history, options) if options.history else None
+    fitted, new = mm.load(options.fit), read(options.table, options).reset_index(drop=True)
+    history = read(options.history, options) if options.history else None
     known: dict[str, Any] = {"condition": not options.population, "history": history}
     pieces = fitted.prediction_sets(new, options.level, **known).intervals
     found = fitted.predict(new, options.rule, details=True, **known)
@@ -78,7 +79,7 @@ def predict(options: Namespace) -> int:
     found["set"] = pd.Series(spans, pieces["row"], dtype=str).groupby(level=0).agg(" ".join)
     while set(found) & set(new):
         found = found.rename(columns={name: f"memoe_{name}" for name in new})
-    text = _as_csv(pd.concat([new, found], axis=1))
+    text = as_csv(pd.concat([new, found], axis=1))
     if options.out:
         _write_all(options.out.parent, {options.out.name: lambda p: p.write_text(text, "utf-8")})
     else:
@@ -94,15 +95,6 @@ def _check_time(time: str, model: Any, data: pd.DataFrame) -> None:
         raise mm.DataError(
             f"--time {time} must be a numeric column that the model uses: {numeric}."
         )
-
-
-def _read(path: Path, options: Namespace) -> pd.DataFrame:
-    given = {
-        name: getattr(options, name)
-        for name in ("encoding", "separator", "decimal", "header", "skip", "text")
-    }
-    sheet = int(options.sheet) if options.sheet and options.sheet.isdecimal() else options.sheet
-    return mm.read_table(path, **given, sheet=sheet, missing=options.na)
 
 
 def _model(options: Namespace, n_experts: int) -> Any:
@@ -147,16 +139,3 @@ def _figure(draw: Callable[[], Any]) -> Callable[[Path], None]:
         plt.close(figure)
 
     return write
-
-
-def _as_csv(table: pd.DataFrame) -> str:
-    """A spreadsheet would run text that begins like a formula; an apostrophe keeps it text."""
-
-    def safe(cell: Any) -> Any:
-        risky = isinstance(cell, str) and cell.lstrip(" ")[:1] in tuple("=+-@\t\r")
-        return f"'{cell}" if risky else cell
-
-    table = table.apply(
-        lambda c: c if pd.api.types.is_numeric_dtype(c) else c.astype(object).map(safe)
-    )
-    return table.rename(columns=safe).to_csv(index=False, lineterminator="\n")
