@@ -27,6 +27,18 @@ class MissingDataWarning(MEMoEWarning):
     """Rows with missing values were left out."""
 
 
+class TableWarning(MEMoEWarning):
+    """A file or a column was read in a way that may not be what was meant."""
+
+
+class FormulaWarning(MEMoEWarning):
+    """A formula gives other columns than it would in R."""
+
+
+class HistoryWarning(MEMoEWarning):
+    """The rows given as history may count twice, or hold the rows being predicted."""
+
+
 class ExtrapolationWarning(MEMoEWarning):
     """New rows lie outside the range on which a spline was learnt."""
 
