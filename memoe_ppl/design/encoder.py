@@ -18,6 +18,7 @@ from memoe_ppl.design.formula import PARTS, Formulas, factors_of, response_of
 from memoe_ppl.design.layout import Layout, lay_out
 from memoe_ppl.design.learnt import Learnt, conform, single_number
 from memoe_ppl.design.limits import check_choice
+from memoe_ppl.design.sharing import shared_columns
 from memoe_ppl.design.stored import dump_encoder, load_encoder
 from memoe_ppl.design.subjects import number_subjects
 from memoe_ppl.design.tables import as_table, has_column, refuse_near_miss
@@ -61,6 +62,12 @@ class Encoder:
         return self._layouts["z"].names
 
     @property
+    def random_blocks(self) -> tuple[int, ...]:
+        """For each column of z, its block of Sigma. Effects of different blocks are independent."""
+        count = len(self.random_terms)
+        return (0,) * count if self.formulas.parsed.correlated else tuple(range(count))
+
+    @property
     def gate_terms(self) -> tuple[str, ...]:
         """The names of the gate's columns."""
         return self._layouts["gate"].names
@@ -74,6 +81,10 @@ class Encoder:
     def covariate_terms(self) -> tuple[str, ...]:
         """The names of the extra columns."""
         return self._layouts["covariates"].names
+
+    def shared_columns(self, names: tuple[str, ...]) -> np.ndarray:
+        """Mark the columns of x that the terms `names` stand for."""
+        return shared_columns(names, self.terms)
 
     def encode(
         self,

@@ -4,7 +4,6 @@ On standardised data every entry of `theta` is of order 1, and nothing that the 
 depends on the user's units. The map also fixes or ties what the model's options fix or tie.
 """
 
-import difflib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -58,8 +57,8 @@ def choose_coordinates(
     initial: dict[str, np.ndarray],
 ) -> Coordinates:
     names, k = {site.name for site in density.sites}, spec.n_experts
-    weights, correlated = design.weights[design.subject], encoder.formulas.parsed.correlated
-    shared = _shared_columns(spec.shared_terms, encoder.terms)
+    weights, blocks = design.weights[design.subject], encoder.random_blocks
+    shared = encoder.shared_columns(spec.shared_terms)
     order = np.argsort(shared, kind="stable")
     x_map = whitener(design.x[:, order], weights)[np.argsort(order)]
     x_white = design.x @ x_map
@@ -73,9 +72,10 @@ def choose_coordinates(
         )
     # Without beta nothing is known of how x enters, so nothing of kappa is taken as aliased.
     space = kappa_space(design, x_white if "beta" in names else x_white[:, :0])
-    z_map = whitener(design.z, weights)
-    if not correlated:
-        z_map = np.diag(np.average(design.z**2, 0, weights) ** -0.5)
+    z_map = np.zeros((len(blocks), len(blocks)))
+    for block in set(blocks):
+        own = np.flatnonzero(np.equal(blocks, block))
+        z_map[np.ix_(own, own)] = whitener(design.z[:, own], weights)
     if "beta" not in names and "scale_u" in names:
         z_map = initial["scale_u"] / scale
     gate_map = x_map if design.gate is design.x and not shared.any() else None
@@ -91,7 +91,7 @@ def choose_coordinates(
         kappa=n_kappa,
         scales=(1 if spec.shared_variance else k) * ("sigma" in names),
         n_random=design.z.shape[1] * ("scale_u" in names),
-        correlated=correlated,
+        random_blocks=blocks,
         gate=design.gate.shape[1] * ("alpha" in names and k > 1),
         extra=sum(site.size for site in density.sites if site.name not in STANDARD),
     )
@@ -117,22 +117,6 @@ def _regress(y: np.ndarray, x_white: np.ndarray, weights: np.ndarray) -> tuple[n
     for _ in range(2):  # the second pass removes the rounding error of a large mean
         coefficients += (weights * (y - x_white @ coefficients)) @ x_white / weights.sum()
     return coefficients, float(np.sqrt(np.average((y - x_white @ coefficients) ** 2, 0, weights)))
-
-
-def _shared_columns(wanted: tuple[str, ...], terms: tuple[str, ...]) -> np.ndarray:
-    """Mark the columns named; a factor's name stands for all of its columns."""
-    shared = np.zeros(len(terms), bool)
-    for name in wanted:
-        match = [t == name or (t.startswith(f"{name}[") and "]:" not in t) for t in terms]
-        if not any(match):
-            close = difflib.get_close_matches(name, terms, 1)
-            raise DataError(
-                f"shared_terms names {name!r}, which is not among the formula's terms "
-                f"{list(terms)}. "
-                + (f"Did you mean {close[0]!r}?" if close else "Use one of those.")
-            )
-        shared |= match
-    return shared
 
 
 def _affine(

@@ -134,8 +134,11 @@ def _covariance(solution: Solution) -> Iterator[Finding]:
     if sizes[-1] > tiny:
         return
     zero = np.abs(np.diag(blocks.root)) <= tiny
-    entries = np.ones(blocks.root.shape, bool) if layout.correlated else np.diag(zero)
-    if layout.n_random > 1 and layout.correlated and np.abs(blocks.root).max() > tiny:
+    entries = np.zeros(blocks.root.shape, bool)
+    for block in np.unique(layout.correlated, axis=0):
+        if np.linalg.svd(blocks.root[block][:, block], compute_uv=False)[-1] <= tiny:
+            entries |= np.outer(block, block)
+    if np.abs(blocks.root[entries]).max() > tiny:
         cause = "Sigma is singular: a variance is 0 or a correlation is 1 or -1"
         remedy = "Drop a random term, or make them uncorrelated with ||."
     else:

@@ -31,8 +31,10 @@ def program_density(
             raise ProgramError(
                 f"{option}= acts on the parameter {site!r}, which the program lacks."
             )
-    if not encoder.formulas.parsed.correlated and "scale_u" not in names:
-        raise ProgramError("|| acts on the parameter 'scale_u', which the program lacks.")
+    if len(set(encoder.random_blocks)) > 1 and "scale_u" not in names:
+        raise ProgramError(
+            "|| and separate bar terms act on the parameter 'scale_u', which the program lacks."
+        )
     return density, initial
 
 

@@ -29,14 +29,19 @@ class Layout:
     kappa: int
     scales: int  # K, or 1 where the experts share a variance
     n_random: int
-    correlated: bool
+    random_blocks: tuple[int, ...]  # each random term's block of Sigma; blocks are independent
     gate: int
     extra: int = 0
 
     @cached_property
+    def correlated(self) -> np.ndarray:
+        """[q, q], true at the entries of Sigma that are free."""
+        blocks = np.array(self.random_blocks[: self.n_random], int)
+        return blocks[:, None] == blocks
+
+    @cached_property
     def root_entries(self) -> tuple[np.ndarray, ...]:
-        q = self.n_random
-        return np.tril_indices(q) if self.correlated else np.diag_indices(q)
+        return np.nonzero(np.tril(self.correlated))
 
     @cached_property
     def slices(self) -> dict[str, slice]:

@@ -85,7 +85,7 @@ def remarks(solution: Solution, findings: list[Finding]) -> dict[str, np.ndarray
             reason[mask] = finding.note
         fixed = ~slopes[name].any(-1)
         if name == "cov_u":
-            fixed &= ~np.eye(len(reason), dtype=bool) & (not problem.layout.correlated)
+            fixed &= ~problem.layout.correlated
         reason[fixed] = "fixed at 0: aliased with beta" if name == "kappa" else "fixed"
         found[name] = reason
     return found

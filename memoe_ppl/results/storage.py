@@ -158,7 +158,7 @@ def restore(stored: Stored, spec: Spec) -> Solution:
             f"{record['sites']}. Pass the program that it was fitted with."
         )
     coordinates = Coordinates(
-        Layout(**record["layout"]),
+        _layout(record["layout"], len(encoder.random_terms)),
         Standardisation(*(arrays[name] for name in Standardisation._fields)),
         Affine(arrays["origin"], arrays["matrix"]),
         arrays["start"],
@@ -173,6 +173,14 @@ def restore(stored: Stored, spec: Spec) -> Solution:
                 f"{estimate.log_likelihood:.3f}. Pass the program that they were fitted with."
             )
     return solution
+
+
+def _layout(fields: dict[str, Any], n_terms: int) -> Layout:
+    fields = dict(fields)
+    if "correlated" in fields:  # format 1 had one block, or one for each term
+        fields["random_blocks"] = [0] * n_terms if fields.pop("correlated") else range(n_terms)
+    fields["random_blocks"] = tuple(fields["random_blocks"])
+    return Layout(**fields)
 
 
 def _table(stored: Stored, name: str) -> pd.DataFrame:

@@ -156,7 +156,7 @@ def _update_covariance(layout: Layout, data: Data, state: State, covariance: Arr
         return state
     blocks, e, gamma = state
     moment = ((e[:, None] * e + covariance) * data.weights).sum(-1) / data.weights.sum()
-    factor = jnp.linalg.cholesky(moment if layout.correlated else jnp.diag(jnp.diag(moment)))
+    factor = jnp.linalg.cholesky(moment * layout.correlated)
     e = jnp.tensordot(jnp.linalg.inv(factor), e, 1)
     return State(blocks._replace(root=blocks.root @ factor), e, gamma)
 
