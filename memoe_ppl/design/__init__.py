@@ -1,9 +1,9 @@
 """Tables and formulas to arrays. Every check of the user's input is made here."""
 
-from memoe_ppl.design.arrays import Design
-from memoe_ppl.design.encoder import Encoder
-from memoe_ppl.design.formula import Formula, Formulas, parse_formula
-from memoe_ppl.design.learn import learn_design
+from memoe_ppl.design.encoding.arrays import Design
+from memoe_ppl.design.encoding.encoder import Encoder
+from memoe_ppl.design.encoding.training import learn_design
+from memoe_ppl.design.formulas.formula import Formula, Formulas, parse_formula
 from memoe_ppl.design.limits import (
     MAX_DESIGN_COLUMNS,
     MAX_EXPERTS,
@@ -12,10 +12,10 @@ from memoe_ppl.design.limits import (
     check_level,
     check_size,
 )
-from memoe_ppl.design.packing import pack_table, unpack_table
-from memoe_ppl.design.reading import read_table
-from memoe_ppl.design.subjects import match_ids
-from memoe_ppl.design.tables import as_table
+from memoe_ppl.design.tables.frames import as_table
+from memoe_ppl.design.tables.packing import pack_table, unpack_table
+from memoe_ppl.design.tables.reading import read_table
+from memoe_ppl.design.tables.subjects import match_ids
 
 __all__ = [
     "MAX_DESIGN_COLUMNS",

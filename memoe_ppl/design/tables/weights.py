@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design.checks import per_subject
-from memoe_ppl.design.columns import label_index
 from memoe_ppl.design.messages import listing
-from memoe_ppl.design.subjects import match_ids
+from memoe_ppl.design.tables.cleaning import label_index
+from memoe_ppl.design.tables.subjects import match_ids, per_subject
 from memoe_ppl.errors import DataError
 
 

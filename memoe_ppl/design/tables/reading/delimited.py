@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from memoe_ppl.design.messages import show
-from memoe_ppl.design.reading.grid import Row
+from memoe_ppl.design.tables.reading.grid import Row
 from memoe_ppl.errors import DataError, MEMoEWarning, warn
 
 _MARKS = {

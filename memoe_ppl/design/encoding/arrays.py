@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design.checks import per_subject
-from memoe_ppl.design.formula import PARTS, Formulas
-from memoe_ppl.design.layout import Layout
+from memoe_ppl.design.encoding.model_matrix import Layout
+from memoe_ppl.design.formulas.formula import PARTS, Formulas
+from memoe_ppl.design.tables.subjects import per_subject
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable
 from functools import lru_cache
 
-from memoe_ppl.design.expressions import Expression, parse_expression
+from memoe_ppl.design.formulas.expressions import Expression, parse_expression
+from memoe_ppl.design.formulas.syntax import NAME, NUMBER, inside, outline, split
 from memoe_ppl.design.limits import MAX_DESIGN_COLUMNS
 from memoe_ppl.design.messages import show
-from memoe_ppl.design.syntax import NAME, NUMBER, inside, outline, split
 from memoe_ppl.errors import DataError
 
 #: The factors whose product the term is. The intercept has none.

@@ -4,11 +4,17 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
-from memoe_ppl.design.expressions import Expression, parse_expression
+from memoe_ppl.design.formulas.expressions import Expression, parse_expression
+from memoe_ppl.design.formulas.syntax import NAME, check_text, inside, outline, split
+from memoe_ppl.design.formulas.terms import (
+    Term,
+    is_factor,
+    parse_factor,
+    parse_terms,
+    signed_pieces,
+)
 from memoe_ppl.design.limits import MAX_RANDOM_TERMS
 from memoe_ppl.design.messages import listing, show
-from memoe_ppl.design.syntax import NAME, check_text, inside, outline, split
-from memoe_ppl.design.terms import Term, is_factor, parse_factor, parse_terms, signed_pieces
 from memoe_ppl.errors import DataError
 
 PARTS = ("x", "z", "gate", "w", "covariates", "offset")

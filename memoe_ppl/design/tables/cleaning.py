@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.design.messages import listing
-from memoe_ppl.design.tables import find_columns
+from memoe_ppl.design.tables.frames import find_columns
 from memoe_ppl.errors import DataError
 
 #: A NumPy array of booleans, integers, floats or times; or a Categorical of plain labels.

@@ -1,14 +1,12 @@
-"""Checks on finished arrays: rank, constancy within subjects, and the response."""
+"""Checks on finished arrays: rank and the response."""
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import solve_triangular
 
 from memoe_ppl.design.messages import count, listing
-from memoe_ppl.design.subjects import first_rows
+from memoe_ppl.design.tables.subjects import ROUNDING
 from memoe_ppl.errors import DataError
 
-_ROUNDING = 1e-13  # relative to a column's size: what float64 arithmetic leaves behind
 _ALIASED = 1e-7  # relative to a column's spread: the tolerance of R's lm()
 _CHUNK = 8192
 
@@ -26,10 +24,10 @@ def check_rank(matrix: np.ndarray, names: tuple[str, ...], role: str, unit: str 
     r, spread = _unit_triangle(matrix)
     for j, name in enumerate(names):
         coefficients = solve_triangular(r[:j, :j], r[:j, j]) if j else np.zeros(0)
-        noise = _ROUNDING * (1 + np.abs(coefficients).sum())
+        noise = ROUNDING * (1 + np.abs(coefficients).sum())
         if abs(r[j, j]) > max(noise, _ALIASED * spread[j]):
             continue
-        if spread[j] <= 10 * _ROUNDING:
+        if spread[j] <= 10 * ROUNDING:
             raise DataError(
                 f"The column {name!r} of {role} is constant: it is {matrix[0, j]:g} in every "
                 f"usable {unit}. Remove the term, or merge factor levels that have no rows."
@@ -65,25 +63,6 @@ def _collinearity_remedy(name: str) -> str:
     if "**" in name:
         return "Remove one of them, or centre the column before taking powers."
     return "Remove one of them from the formula."
-
-
-def per_subject(
-    matrix: np.ndarray, names: tuple[str, ...], subject: np.ndarray, ids: pd.Index, role: str
-) -> np.ndarray:
-    """Return one row a subject [S, d], refusing a column that varies within one."""
-    if matrix.size == 0:
-        return np.empty((len(ids), matrix.shape[1]))
-    reduced = matrix[first_rows(subject, len(ids))]
-    for name, column, first in zip(names, matrix.T, reduced.T, strict=True):
-        varies = np.abs(column - first[subject]) > _ROUNDING * np.abs(column).max()
-        if varies.any():
-            culprits = ids[np.unique(subject[varies])]
-            raise DataError(
-                f"{name!r} varies within {count(len(culprits), 'subject')} "
-                f"({listing(culprits, 3)}), but {role} must be constant within a subject. "
-                "Use one value a subject, such as its baseline value."
-            )
-    return reduced
 
 
 def check_response(y: np.ndarray, name: str, kind: str) -> None:

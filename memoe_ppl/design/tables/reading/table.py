@@ -10,10 +10,10 @@ import pandas as pd
 
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.design.messages import suggestion
-from memoe_ppl.design.reading import binary
-from memoe_ppl.design.reading.cells import convert_columns
-from memoe_ppl.design.reading.delimited import decode, split_rows
-from memoe_ppl.design.reading.grid import extract_columns
+from memoe_ppl.design.tables.reading import binary
+from memoe_ppl.design.tables.reading.cells import convert_columns
+from memoe_ppl.design.tables.reading.delimited import decode, split_rows
+from memoe_ppl.design.tables.reading.grid import extract_columns
 from memoe_ppl.errors import DataError
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design import functions
-from memoe_ppl.design.columns import Values, date_refusal, is_labels, not_numbers
-from memoe_ppl.design.expressions import Expression
+from memoe_ppl.design.encoding.transforms import State, apply_state, learn_state
+from memoe_ppl.design.formulas import functions
+from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.messages import listing
-from memoe_ppl.design.tables import locate
-from memoe_ppl.design.transforms import State, apply_state, learn_state
+from memoe_ppl.design.tables.cleaning import Values, date_refusal, is_labels, not_numbers
+from memoe_ppl.design.tables.frames import locate
 from memoe_ppl.errors import DataError
 
 

@@ -8,21 +8,21 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design.arrays import Design, build_matrices, describe_missing
-from memoe_ppl.design.checks import check_response
-from memoe_ppl.design.columns import Columns, read_columns
-from memoe_ppl.design.evaluate import Evaluator
-from memoe_ppl.design.expressions import Expression
-from memoe_ppl.design.factors import apply_coding
-from memoe_ppl.design.formula import PARTS, Formulas, factors_of, response_of
-from memoe_ppl.design.layout import Layout, lay_out
-from memoe_ppl.design.learnt import Learnt, conform, single_number
+from memoe_ppl.design.encoding.arrays import Design, build_matrices, describe_missing
+from memoe_ppl.design.encoding.checks import check_response
+from memoe_ppl.design.encoding.evaluate import Evaluator
+from memoe_ppl.design.encoding.factors import apply_coding
+from memoe_ppl.design.encoding.model_matrix import Layout, lay_out
+from memoe_ppl.design.encoding.schema import Learnt, conform, single_number
+from memoe_ppl.design.encoding.serialisation import dump_encoder, load_encoder
+from memoe_ppl.design.formulas.expressions import Expression
+from memoe_ppl.design.formulas.formula import PARTS, Formulas, factors_of, response_of
+from memoe_ppl.design.formulas.sharing import shared_columns
 from memoe_ppl.design.limits import check_choice
-from memoe_ppl.design.sharing import shared_columns
-from memoe_ppl.design.stored import dump_encoder, load_encoder
-from memoe_ppl.design.subjects import number_subjects
-from memoe_ppl.design.tables import as_table, has_column, refuse_near_miss
-from memoe_ppl.design.weights import row_weights
+from memoe_ppl.design.tables.cleaning import Columns, read_columns
+from memoe_ppl.design.tables.frames import as_table, has_column, refuse_near_miss
+from memoe_ppl.design.tables.subjects import number_subjects
+from memoe_ppl.design.tables.weights import row_weights
 from memoe_ppl.errors import MissingDataWarning, warn
 
 

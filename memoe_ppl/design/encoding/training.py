@@ -5,19 +5,19 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design.arrays import Design, build_matrices, describe_missing
-from memoe_ppl.design.checks import check_rank, check_response, check_varies
-from memoe_ppl.design.columns import Columns, check_true_factor, is_labels, read_columns
-from memoe_ppl.design.encoder import Encoder
-from memoe_ppl.design.evaluate import Evaluator
-from memoe_ppl.design.factors import Coding, apply_coding, learn_coding
-from memoe_ppl.design.formula import Formulas, factors_of, response_of
-from memoe_ppl.design.layout import ROLES, Layout, lay_out
-from memoe_ppl.design.learnt import RESPONSES, Learnt, column_kind, single_number
+from memoe_ppl.design.encoding.arrays import Design, build_matrices, describe_missing
+from memoe_ppl.design.encoding.checks import check_rank, check_response, check_varies
+from memoe_ppl.design.encoding.encoder import Encoder
+from memoe_ppl.design.encoding.evaluate import Evaluator
+from memoe_ppl.design.encoding.factors import Coding, apply_coding, learn_coding
+from memoe_ppl.design.encoding.model_matrix import ROLES, Layout, lay_out
+from memoe_ppl.design.encoding.schema import RESPONSES, Learnt, column_kind, single_number
+from memoe_ppl.design.formulas.formula import Formulas, factors_of, response_of
 from memoe_ppl.design.limits import check_choice
-from memoe_ppl.design.subjects import number_subjects
-from memoe_ppl.design.tables import as_table
-from memoe_ppl.design.weights import row_weights, subject_weights
+from memoe_ppl.design.tables.cleaning import Columns, check_true_factor, is_labels, read_columns
+from memoe_ppl.design.tables.frames import as_table
+from memoe_ppl.design.tables.subjects import number_subjects
+from memoe_ppl.design.tables.weights import row_weights, subject_weights
 from memoe_ppl.errors import DataError, MissingDataWarning, warn
 
 # A categorical column is taken at its word up to this many levels, even if they look like numbers.

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from memoe_ppl.design.columns import Values, date_refusal, is_labels
-from memoe_ppl.design.evaluate import Evaluator, as_numbers
-from memoe_ppl.design.expressions import Expression
-from memoe_ppl.design.factors import Coding
+from memoe_ppl.design.encoding.evaluate import Evaluator, as_numbers
+from memoe_ppl.design.encoding.factors import Coding
+from memoe_ppl.design.encoding.transforms import State
+from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.messages import listing
-from memoe_ppl.design.transforms import State
+from memoe_ppl.design.tables.cleaning import Values, date_refusal, is_labels
 from memoe_ppl.errors import DataError
 
 RESPONSES = ("real", "count", "binary")

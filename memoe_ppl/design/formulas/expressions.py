@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from memoe_ppl.design import functions
+from memoe_ppl.design.formulas import functions
+from memoe_ppl.design.formulas.syntax import NAME, NUMBER, QUOTED
 from memoe_ppl.design.limits import MAX_NESTING
 from memoe_ppl.design.messages import show, suggestion
-from memoe_ppl.design.syntax import NAME, NUMBER, QUOTED
 from memoe_ppl.errors import DataError
 
 _TOKEN = re.compile(rf"{QUOTED}|(?P<number>{NUMBER})|(?P<name>{NAME})|\S", re.DOTALL)

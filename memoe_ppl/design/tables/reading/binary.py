@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from memoe_ppl.design.messages import listing
-from memoe_ppl.design.reading.delimited import decode
-from memoe_ppl.design.reading.grid import Row
+from memoe_ppl.design.tables.reading.delimited import decode
+from memoe_ppl.design.tables.reading.grid import Row
 from memoe_ppl.errors import DataError
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xls")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from memoe_ppl.design.expressions import Expression
+from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.limits import MAX_DESIGN_COLUMNS
 from memoe_ppl.design.messages import count
 from memoe_ppl.errors import DataError, ExtrapolationWarning, warn

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from memoe_ppl.design.expressions import Expression
-from memoe_ppl.design.factors import Coding, coded_columns
-from memoe_ppl.design.formula import Formulas, part_terms
+from memoe_ppl.design.encoding.factors import Coding, coded_columns
+from memoe_ppl.design.formulas.expressions import Expression
+from memoe_ppl.design.formulas.formula import Formulas, part_terms
+from memoe_ppl.design.formulas.terms import Term
 from memoe_ppl.design.limits import MAX_DESIGN_COLUMNS, MAX_RANDOM_TERMS
 from memoe_ppl.design.messages import listing
-from memoe_ppl.design.terms import Term
 from memoe_ppl.errors import DataError
 
 ROLES = {

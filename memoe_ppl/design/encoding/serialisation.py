@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design.factors import Coding
-from memoe_ppl.design.formula import Formulas, factors_of, response_of
-from memoe_ppl.design.layout import lay_out
-from memoe_ppl.design.learnt import RESPONSES, Learnt
-from memoe_ppl.design.packing import DAMAGE, pack_table, unpack_table
-from memoe_ppl.design.transforms import state_keys
+from memoe_ppl.design.encoding.factors import Coding
+from memoe_ppl.design.encoding.model_matrix import lay_out
+from memoe_ppl.design.encoding.schema import RESPONSES, Learnt
+from memoe_ppl.design.encoding.transforms import state_keys
+from memoe_ppl.design.formulas.formula import Formulas, factors_of, response_of
+from memoe_ppl.design.tables.packing import DAMAGE, pack_table, unpack_table
 from memoe_ppl.errors import DataError
 
 _VERSION = 1

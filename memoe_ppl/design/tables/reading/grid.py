@@ -5,7 +5,7 @@ from collections import Counter
 from typing import Any
 
 from memoe_ppl.design.messages import listing, show
-from memoe_ppl.design.reading.cells import MISSING
+from memoe_ppl.design.tables.reading.cells import MISSING
 from memoe_ppl.errors import DataError
 
 #: A line number and its cells: stripped text, or a spreadsheet's typed values. Empty is "".

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design.columns import Values, is_labels, plain_label
-from memoe_ppl.design.evaluate import as_numbers
-from memoe_ppl.design.expressions import Expression
-from memoe_ppl.design.functions import CONTRASTS
+from memoe_ppl.design.encoding.evaluate import as_numbers
+from memoe_ppl.design.encoding.transforms import first_suffix
+from memoe_ppl.design.formulas.expressions import Expression
+from memoe_ppl.design.formulas.functions import CONTRASTS
 from memoe_ppl.design.limits import MAX_DESIGN_COLUMNS
 from memoe_ppl.design.messages import listing
-from memoe_ppl.design.subjects import check_distinct
-from memoe_ppl.design.transforms import first_suffix
+from memoe_ppl.design.tables.cleaning import Values, is_labels, plain_label
+from memoe_ppl.design.tables.subjects import check_distinct
 from memoe_ppl.errors import DataError
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design.columns import (
+from memoe_ppl.design.messages import count, listing, show
+from memoe_ppl.design.tables.cleaning import (
     Values,
     check_exact_ids,
     is_labels,
@@ -16,8 +17,9 @@ from memoe_ppl.design.columns import (
     label_order,
     plain_label,
 )
-from memoe_ppl.design.messages import listing, show
 from memoe_ppl.errors import DataError
+
+ROUNDING = 1e-13  # relative to a column's size: what float64 arithmetic leaves behind
 
 _DIGITS = re.compile(r"\+?(-?)0*([0-9]+?)(?:\.0*|(\.[0-9]*?)0*)?")
 
@@ -46,6 +48,25 @@ def first_rows(subject: np.ndarray, n_subjects: int) -> np.ndarray:
     first = np.full(n_subjects, len(subject))
     np.minimum.at(first, subject, np.arange(len(subject)))
     return first
+
+
+def per_subject(
+    matrix: np.ndarray, names: tuple[str, ...], subject: np.ndarray, ids: pd.Index, role: str
+) -> np.ndarray:
+    """Return one row a subject [S, d], refusing a column that varies within one."""
+    if matrix.size == 0:
+        return np.empty((len(ids), matrix.shape[1]))
+    reduced = matrix[first_rows(subject, len(ids))]
+    for name, column, first in zip(names, matrix.T, reduced.T, strict=True):
+        varies = np.abs(column - first[subject]) > ROUNDING * np.abs(column).max()
+        if varies.any():
+            culprits = ids[np.unique(subject[varies])]
+            raise DataError(
+                f"{name!r} varies within {count(len(culprits), 'subject')} "
+                f"({listing(culprits, 3)}), but {role} must be constant within a subject. "
+                "Use one value a subject, such as its baseline value."
+            )
+    return reduced
 
 
 def check_distinct(labels: list[Any], what: str) -> None:

@@ -1,0 +1,1 @@
+"""Formula text to checked terms. Nothing here sees data."""
