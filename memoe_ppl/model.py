@@ -217,7 +217,8 @@ class MEMoE(Model):
     random_mean
         w, constant within a subject. Entries of kappa that would duplicate beta are fixed at 0.
     family
-        "gaussian", "student_t", "poisson" (log link) or "bernoulli" (logit link).
+        "gaussian", "student_t", "poisson" (log link) or "bernoulli" (logit link). Under
+        "student_t", sigma is a scale: the standard deviation is sigma sqrt(df / (df - 2)).
     labels
         "observation" gives each row its own expert; "subject" gives each subject one, which is
         the growth mixture of lcmm's ``hlme``.

@@ -18,9 +18,12 @@ def varying_noise(data: mm.Data, n_experts: int) -> None:
     sigma = numpyro.param("sigma", jnp.ones(n_experts), constraint=constraints.positive)
     kappa = numpyro.param("kappa", jnp.zeros((q, d)))
     scale_u = numpyro.param("scale_u", jnp.eye(q), constraint=constraints.lower_cholesky)
-    c = jnp.stack(list(data.covariates.values()), axis=-1)  # in alphabetical order
+    c = jnp.stack(list(data.covariates.values()), axis=-1)  # in the formula's order
     slope = numpyro.param(
-        "noise_slope", jnp.zeros((n_experts, c.shape[1])), dims=("expert", "noise_term")
+        "noise_slope",
+        jnp.zeros((n_experts, c.shape[1])),
+        dims=("expert", "noise_term"),
+        coords={"noise_term": list(data.covariates)},
     )
 
     with numpyro.plate("subjects", n_subjects):

@@ -84,6 +84,7 @@ def test_student_t_beats_gaussian_under_outliers():
     )
     line = robust.summary().loc["df"]
     assert 1 < line.lower < line.estimate < line.upper < 4
+    assert "sigma is a scale" in repr(robust.summary()) and "scale" not in repr(normal.summary())
 
 
 def test_varying_noise_is_recovered():

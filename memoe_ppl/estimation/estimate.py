@@ -10,7 +10,7 @@ import numpy as np
 from memoe_ppl.design import Design
 from memoe_ppl.errors import FitError
 from memoe_ppl.estimation.problem import Problem
-from memoe_ppl.estimation.relabel import relabel
+from memoe_ppl.estimation.relabel import relabel, relabellings
 from memoe_ppl.estimation.subsample import search_sample
 from memoe_ppl.inference.integration.quadrature import COARSE, FINE, Accuracy, log_marginals
 from memoe_ppl.inference.layout import Layout
@@ -174,12 +174,15 @@ def _by_size(
     weighted = gamma * design.weights[design.subject, None]
     rows = weighted.sum(0)
     level = design.y @ weighted / np.maximum(rows, 1e-300)
-    moved = relabel(problem, theta, np.lexsort((level, -np.round(rows / rows.sum(), 4))))
+    order = np.lexsort((level, -np.round(rows / rows.sum(), 4)))
     if problem.spec.program is None:
-        return moved
+        return relabel(problem, theta, order)
     # A custom program may treat its experts differently; then they keep their places.
-    before, after = (log_marginals(objective.target, t, COARSE).sum() for t in (theta, moved))
-    return moved if abs(before - after) < 0.05 else theta
+    before = log_marginals(objective.target, theta, COARSE).sum()
+    for moved in relabellings(problem, theta, order):
+        if abs(log_marginals(objective.target, moved, COARSE).sum() - before) < 0.05:
+            return moved
+    return theta
 
 
 def _record(finish: Finish, search: Search, winner: Start, search_rows: int) -> Estimate:

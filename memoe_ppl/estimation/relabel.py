@@ -1,9 +1,17 @@
 """The same model with its experts in another order."""
 
+import itertools
+from collections.abc import Iterator, Sequence
+
+import jax
 import numpy as np
 
 from memoe_ppl.estimation.problem import Problem
-from memoe_ppl.program.sites import STANDARD
+from memoe_ppl.program.sites import STANDARD, Site, places
+
+Axis = tuple[str, int]  # a parameter's name, and one of its axes
+_MOST_GUESSES = 16  # each costs one evaluation of the likelihood
+_ROUND_TRIP = 1e-9  # what a constraint's transform and its inverse may lose between them
 
 
 def extra_places(problem: Problem) -> dict[str, np.ndarray]:
@@ -17,17 +25,75 @@ def extra_places(problem: Problem) -> dict[str, np.ndarray]:
 
 
 def expert_places(problem: Problem) -> np.ndarray:
-    """The places in theta of a program's own parameters that have an expert axis, [K, n]."""
+    """The places in theta of a program's own parameters that belong to one expert each, [K, n].
+
+    A constraint across the experts, as in a simplex of their weights, leaves no such places.
+    """
     k, at = problem.spec.n_experts, extra_places(problem)
     parts = [np.zeros((k, 0), int)]
     for site in problem.density.sites:
-        if site.name in at and "expert" in site.dims and site.raw_shape == site.shape:
+        if site.name in at and "expert" in site.dims[: site.free_axes]:
             parts.append(np.moveaxis(at[site.name], site.dims.index("expert"), 0).reshape(k, -1))
     return np.hstack(parts)
 
 
-def relabel(problem: Problem, theta: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Put expert ``order[k]`` in place k."""
-    moved, at = problem.layout.reorder(theta, order), expert_places(problem)
-    moved[at] = theta[at[order]]
+def relabel(
+    problem: Problem, theta: np.ndarray, order: np.ndarray, also: Sequence[Axis] = ()
+) -> np.ndarray:
+    """Put expert ``order[k]`` in place k, along the axes named "expert" and those in `also`.
+
+    Nothing moves if a constraint forbids the new order, as an ordered vector's does.
+    """
+    moved, sites = problem.layout.reorder(theta, order), problem.density.sites
+    if np.array_equal(order, np.arange(len(order))):
+        return moved
+    at, rows = extra_places(problem), places(sites)
+    for site in sites:
+        axes = [a for a, dim in enumerate(site.dims) if dim == "expert" or (site.name, a) in also]
+        if site.name in at and axes:
+            own = at[site.name].ravel()
+            unit = np.diag(problem.coordinates.affine.matrix[rows[site.name]][:, own])
+            raw = _permuted(site, unit * theta[own], order, axes)
+            if raw is None:
+                return theta.copy()
+            moved[own] = raw / unit
     return moved
+
+
+def relabellings(problem: Problem, theta: np.ndarray, order: np.ndarray) -> Iterator[np.ndarray]:
+    """`relabel`, and then with each choice of the other axes that have an entry for each expert.
+
+    A program need not name its axes, so only the likelihood can tell which choice is right.
+    """
+    yield relabel(problem, theta, order)
+    axes = [
+        (site.name, axis)
+        for site in problem.density.sites
+        for axis, dim in enumerate(site.dims)
+        if site.shape[axis] == len(order) and not any(dim in dims for dims in STANDARD.values())
+    ]
+    choices = (c for n in range(len(axes), 0, -1) for c in itertools.combinations(axes, n))
+    for also in itertools.islice(choices, _MOST_GUESSES):
+        yield relabel(problem, theta, order, also)
+
+
+def _permuted(site: Site, raw: np.ndarray, order: np.ndarray, axes: list[int]) -> np.ndarray | None:
+    """The unconstrained form of the site's value in the new order, or None if it has none."""
+
+    def reorder(array: np.ndarray) -> np.ndarray:
+        for axis in axes:
+            array = np.take(array, order, axis)
+        return array
+
+    def gives(candidate: np.ndarray) -> bool:
+        value = site.constrain(candidate)
+        return bool(np.allclose(value, wanted, _ROUND_TRIP, _ROUND_TRIP * np.abs(wanted).max()))
+
+    with jax.enable_x64(True):
+        wanted = reorder(np.asarray(site.constrain(raw)))
+        if max(axes) < site.free_axes:  # exact even where the transform has saturated
+            swapped = reorder(raw.reshape(site.raw_shape)).ravel()
+            if gives(swapped):
+                return swapped
+        inverted = np.asarray(site.transform.inv(wanted)).ravel()
+        return inverted if np.isfinite(inverted).all() and gives(inverted) else None

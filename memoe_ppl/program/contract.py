@@ -2,6 +2,8 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import jax
@@ -75,6 +77,8 @@ def _sizes(bare: ProgramDensity) -> dict[str, int]:
 
 def _run(bare: ProgramDensity, data: Data, params: dict[str, Any], e: Any = None) -> Trace:
     expert = tracing.every_expert(bare.n_experts, len(data.w), bare.subject_labels)
+    # JAX sorts a dict's keys, but a program sees the covariates in the formula's order.
+    data = data._replace(covariates={c: data.covariates[c] for c in bare.widths.covariates})
     return tracing.run(bare.program, data, bare.n_experts, params, e, expert)
 
 
@@ -148,6 +152,7 @@ def _check_laws(bare: ProgramDensity, samples: Trace) -> None:
 
 def _parameters(bare: ProgramDensity, trace: Trace) -> tuple[tuple[Site, ...], dict[str, Any]]:
     sizes, sites, initial = _sizes(bare), [], {}
+    named: dict[str, np.ndarray] = {}
     for name, message in trace.items():
         if message["type"] != "param":
             continue
@@ -164,6 +169,9 @@ def _parameters(bare: ProgramDensity, trace: Trace) -> tuple[tuple[Site, ...], d
             )
         if name in _RESULT_NAMES or name in sizes or not name.isidentifier():
             raise ProgramError(f"Parameter {name!r}: the results cannot use that name. Rename it.")
+        own_axes = {dim: sizes[dim] for dim in dims if dim not in _sizes(bare)}
+        coords = _entry_names(name, message["kwargs"].get("coords"), own_axes, named)
+        named |= coords
         constraint = message["kwargs"].get("constraint", constraints.real)
         if name in STANDARD:
             _check_standard_constraint(name, constraint)
@@ -175,9 +183,43 @@ def _parameters(bare: ProgramDensity, trace: Trace) -> tuple[tuple[Site, ...], d
         if not np.isfinite(initial[name]).all():
             raise ProgramError(f"Parameter {name!r} must start strictly inside {constraint}.")
         sites.append(
-            Site(name, dims, value.shape, initial[name].shape, repr(constraint), transform)
+            Site(name, dims, value.shape, initial[name].shape, repr(constraint), transform, coords)
         )
     return tuple(sites), initial
+
+
+def _entry_names(
+    name: str, coords: Any, axes: dict[str, int], earlier: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """A parameter's ``coords=``, checked against its own `axes` and other parameters' names."""
+    if not isinstance(coords, Mapping | None):
+        raise ProgramError(
+            f"Parameter {name!r}: coords= must be a dict from an axis to its entries' names, "
+            "such as coords={'noise_term': list(data.covariates)}."
+        )
+    found = {}
+    for dim, given in (coords or {}).items():
+        if dim not in axes:
+            raise ProgramError(
+                f"Parameter {name!r}: coords= names {dim!r}, but its own axes are {list(axes)}. "
+                "Name the axis in dims= too. Experts and the formulas' terms have names already."
+            )
+        listed = isinstance(given, Iterable) and not isinstance(given, str | set | frozenset)
+        entries = list(given) if listed else []
+        numeric = all(isinstance(entry, Real) and not isinstance(entry, bool) for entry in entries)
+        labels = np.array(entries if numeric else [str(entry) for entry in entries])
+        if not listed or not len(labels) == len(np.unique(labels)) == axes[dim]:
+            raise ProgramError(
+                f"Parameter {name!r}: the axis {dim!r} has {axes[dim]} entries, but coords= gives "
+                f"{given!r}. Give a list with a different name for each."
+            )
+        if labels.tolist() != earlier.get(dim, labels).tolist():
+            raise ProgramError(
+                f"Parameter {name!r} calls the entries of {dim!r} {labels.tolist()}, and an "
+                f"earlier one {earlier[dim].tolist()}. Name them once, or use two axes."
+            )
+        found[dim] = labels
+    return found
 
 
 def _check_standard_constraint(name: str, constraint: Any) -> None:

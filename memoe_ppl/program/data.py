@@ -25,7 +25,7 @@ class Data(NamedTuple):
     offset : array [rows]
         The formula's ``offset(...)``, or zeros.
     covariates : dict of arrays [rows]
-        The columns of the model's ``covariates=`` formula, by name.
+        The columns of the model's ``covariates=`` formula, by name and in its order.
     """
 
     y: Any

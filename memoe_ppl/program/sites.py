@@ -26,10 +26,18 @@ class Site:
     raw_shape: tuple[int, ...]  # of its unconstrained form
     constraint: str
     transform: Any = field(default=None, compare=False)  # None for a standard site
+    # The names that the program gives to the entries of its own axes.
+    coords: dict[str, np.ndarray] = field(default_factory=dict, compare=False)
 
     @property
     def size(self) -> int:
         return int(np.prod(self.raw_shape))
+
+    @property
+    def free_axes(self) -> int:
+        """How many leading axes its constraint does not tie together."""
+        tied = 0 if self.transform is None else self.transform.codomain.event_dim
+        return len(self.shape) - tied
 
     def constrain(self, raw: Any) -> Any:
         """[..., size] to [..., *shape]; in NumPy if given NumPy and the site is standard."""

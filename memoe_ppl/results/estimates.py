@@ -26,6 +26,8 @@ def coordinates(solution: Solution) -> dict[str, Any]:
     for site in solution.problem.density.sites:
         for dim, size in zip(site.dims, site.shape, strict=True):
             found[dim] = np.array(names[dim], dtype=str) if dim in names else np.arange(size)
+    for site in solution.problem.density.sites:
+        found |= {dim: labels.copy() for dim, labels in site.coords.items()}
     return found
 
 

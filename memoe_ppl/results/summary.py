@@ -91,6 +91,9 @@ def notes(solution: Solution, findings: list[Finding]) -> list[str]:
     aliased = remarks(solution, []).get("kappa", np.zeros(0, object)) != ""
     if aliased.any():
         lines.append(f"Entries of kappa fixed at 0, as aliased with beta: {aliased.sum()}.")
+    density = solution.problem.density
+    if density.law == "StudentT" and any(site.name == "sigma" for site in density.sites):
+        lines.append("Under Student's t, sigma is a scale, not a standard deviation.")
     return lines + [f"{finding.category.__name__}: {finding.message}" for finding in findings]
 
 
