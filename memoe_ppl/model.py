@@ -208,7 +208,7 @@ class MEMoE(Model):
     ----------
     formula
         y, x, z and the subject column, as in lme4: ``"y ~ t + age + (1 + t | id)"``. It may use
-        ``||`` for uncorrelated random terms and ``offset(...)``.
+        ``||`` or several bar terms for independent random effects, and ``offset(...)``.
     n_experts
         K.
     gate

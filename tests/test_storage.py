@@ -106,7 +106,7 @@ def test_bad_files_are_refused(saved, tmp_path):
         mm.load(path)
     shutil.copy(saved[1], path)
     with h5netcdf.File(path, "a") as file:
-        file["memoe_fit"].attrs["format_version"] = 2
+        file["memoe_fit"].attrs["format_version"] = storage.FORMAT_VERSION + 1
     with pytest.raises(mm.DataError, match="newer"):
         mm.load(path)
 

@@ -24,14 +24,15 @@ from memoe_ppl.inference.integration.quadrature import log_marginals
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.program.density import Affine
 from memoe_ppl.results import inference_data
+from memoe_ppl.results.migration import migrate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUP = "memoe_fit"
 _ESTIMATE_ARRAYS = ("theta", "information", "meat")
 
 
 class Stored(NamedTuple):
-    """A file's contents, checked against its checksum but not yet interpreted."""
+    """A file's contents, checked against its checksum and brought to the present format."""
 
     record: dict[str, Any]
     arrays: dict[str, np.ndarray]
@@ -102,11 +103,12 @@ def read(path: str | os.PathLike[str]) -> Stored:
             if _GROUP not in file.groups:
                 raise DataError(f"{path} is a netCDF file, but not one written by fit.save().")
             group = file.groups[_GROUP]
-            _check_version(path, int(group.attrs["format_version"]))
+            version = int(group.attrs["format_version"])
+            _check_version(path, version)
             flat = {name: np.asarray(variable[...]) for name, variable in group.variables.items()}
             if _digest(flat) != group.attrs["sha256"]:
                 raise ValueError("its checksum does not match")
-        record = json.loads(flat["record"].tobytes())
+        record = migrate(json.loads(flat["record"].tobytes()), version)
         arrays = {
             name: flat.get(name, np.zeros(0)).astype(record["dtypes"][name]).reshape(shape)
             for name, shape in record["shapes"].items()
@@ -158,7 +160,7 @@ def restore(stored: Stored, spec: Spec) -> Solution:
             f"{record['sites']}. Pass the program that it was fitted with."
         )
     coordinates = Coordinates(
-        _layout(record["layout"], len(encoder.random_terms)),
+        _layout(record["layout"], encoder),
         Standardisation(*(arrays[name] for name in Standardisation._fields)),
         Affine(arrays["origin"], arrays["matrix"]),
         arrays["start"],
@@ -175,11 +177,10 @@ def restore(stored: Stored, spec: Spec) -> Solution:
     return solution
 
 
-def _layout(fields: dict[str, Any], n_terms: int) -> Layout:
-    fields = dict(fields)
-    if "correlated" in fields:  # format 1 had one block, or one for each term
-        fields["random_blocks"] = [0] * n_terms if fields.pop("correlated") else range(n_terms)
-    fields["random_blocks"] = tuple(fields["random_blocks"])
+def _layout(fields: dict[str, Any], encoder: Encoder) -> Layout:
+    fields = fields | {"random_blocks": tuple(fields["random_blocks"])}
+    if fields["random_blocks"] != encoder.random_blocks:
+        raise ValueError("the blocks of Sigma do not fit the formula")
     return Layout(**fields)
 
 

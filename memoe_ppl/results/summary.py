@@ -94,6 +94,7 @@ def notes(solution: Solution, findings: list[Finding]) -> list[str]:
     density = solution.problem.density
     if density.law == "StudentT" and any(site.name == "sigma" for site in density.sites):
         lines.append("Under Student's t, sigma is a scale, not a standard deviation.")
+    lines += solution.encoder.notes
     return lines + [f"{finding.category.__name__}: {finding.message}" for finding in findings]
 
 

@@ -58,7 +58,7 @@ def _unit_triangle(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _collinearity_remedy(name: str) -> str:
     if name.startswith(("cr(", "cs(", "cc(")) and "constraints" not in name:
         return "This spline includes a constant: add constraints='center' to it."
-    if name.startswith(("bs(", "cr(", "cs(", "cc(")):
+    if name.startswith(("bs(", "ns(", "cr(", "cs(", "cc(")):
         return "Lower the spline's df, or remove the terms that it already covers."
     if "**" in name:
         return "Remove one of them, or centre the column before taking powers."

@@ -13,6 +13,7 @@ from memoe_ppl.design.encoding.checks import check_response
 from memoe_ppl.design.encoding.evaluate import Evaluator
 from memoe_ppl.design.encoding.factors import apply_coding
 from memoe_ppl.design.encoding.model_matrix import Layout, lay_out
+from memoe_ppl.design.encoding.notes import degree_notes, differences_from_r
 from memoe_ppl.design.encoding.schema import Learnt, conform, single_number
 from memoe_ppl.design.encoding.serialisation import dump_encoder, load_encoder
 from memoe_ppl.design.formulas.expressions import Expression
@@ -23,7 +24,7 @@ from memoe_ppl.design.tables.cleaning import Columns, read_columns
 from memoe_ppl.design.tables.frames import as_table, has_column, refuse_near_miss
 from memoe_ppl.design.tables.subjects import number_subjects
 from memoe_ppl.design.tables.weights import row_weights
-from memoe_ppl.errors import MissingDataWarning, warn
+from memoe_ppl.errors import FormulaWarning, MissingDataWarning, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +65,7 @@ class Encoder:
     @property
     def random_blocks(self) -> tuple[int, ...]:
         """For each column of z, its block of Sigma. Effects of different blocks are independent."""
-        count = len(self.random_terms)
-        return (0,) * count if self.formulas.parsed.correlated else tuple(range(count))
+        return self._layouts["z"].random_blocks
 
     @property
     def gate_terms(self) -> tuple[str, ...]:
@@ -82,9 +82,20 @@ class Encoder:
         """The names of the extra columns."""
         return self._layouts["covariates"].names
 
+    @property
+    def differences_from_r(self) -> list[str]:
+        """The messages of the FormulaWarnings that training gives."""
+        return differences_from_r(self.formulas, self._learnt)
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of the estimates must be told about the columns."""
+        warned = [f"{FormulaWarning.__name__}: {line}" for line in self.differences_from_r]
+        return degree_notes(self.formulas, self._learnt) + warned
+
     def shared_columns(self, names: tuple[str, ...]) -> np.ndarray:
         """Mark the columns of x that the terms `names` stand for."""
-        return shared_columns(names, self.terms)
+        return shared_columns(names, self.terms, self._layouts["x"].terms)
 
     def encode(
         self,

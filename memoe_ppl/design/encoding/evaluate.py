@@ -1,7 +1,8 @@
 """Compute an expression's value from normalised columns."""
 
 import ast
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,8 @@ class Evaluator:
         operands = [self._evaluate(argument) for argument in node.arguments]
         if node.value in ("I", "C"):
             return operands[0]
+        if node.value is ast.In:
+            return _is_among(node, operands[0])
         if node.value in functions.COMPARISONS and any(map(_is_text, operands)):
             return _compare_labels(node, *operands)
         numbers = [as_numbers(*pair) for pair in zip(node.arguments, operands, strict=True)]
@@ -102,15 +105,26 @@ def as_numbers(node: Expression, values: Values) -> np.ndarray:
 
 
 def _truth(node: Expression, numbers: list[np.ndarray]) -> np.ndarray:
-    # & binds tighter than > here but not in R, so `flag & t > 1` would silently change meaning.
     if node.value in functions.LOGIC and any((np.abs(n * (1 - n)) > 0).any() for n in numbers):
         raise DataError(
-            f"{node.text} needs true or false values. Bracket each comparison, "
-            "as in (a > 0) & (b < 5)."
+            f"{node.text} needs true or false values. Compare each number with something, "
+            "as in a > 0 & b < 5."
         )
     truth = (functions.COMPARISONS | functions.LOGIC)[node.value](*numbers)
     undefined = np.isnan(numbers[0]) | np.isnan(numbers[-1])
     return np.where(undefined, np.nan, truth) if undefined.any() else truth
+
+
+def _is_among(node: Expression, values: Values) -> np.ndarray:
+    """`values %in% c(...)`, which is undefined where the values are."""
+    equals = replace(node, value=ast.Eq)
+    tests = (
+        _compare_labels(equals, values, option)
+        if _is_text(values) or _is_text(option)
+        else _truth(equals, [np.asarray(values, float), np.asarray(option, float)])
+        for option in node.settings["values"]
+    )
+    return functools.reduce(np.maximum, tests)
 
 
 def _is_text(values: Values) -> bool:

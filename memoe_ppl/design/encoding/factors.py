@@ -23,6 +23,7 @@ class Coding:
 
     levels: tuple[Any, ...] | None = None
     width: int | None = None
+    boolean: bool = False  # a number here, but a factor in R
 
     @property
     def size(self) -> int:
@@ -34,7 +35,8 @@ def learn_coding(factor: Expression, values: Values) -> Coding:
     if factor.kind != "C" and not is_labels(values):
         if values.ndim == 2 and values.shape[1] == 0:
             raise DataError(f"{factor.text} gives no columns. Raise its degree.")
-        return Coding(width=values.shape[1] if values.ndim == 2 else None)
+        width = values.shape[1] if values.ndim == 2 else None
+        return Coding(width=width, boolean=values.dtype.kind == "b")
     distinct = values.categories if is_labels(values) else np.unique(values)
     if len(distinct) > MAX_DESIGN_COLUMNS:
         raise DataError(
@@ -44,6 +46,8 @@ def learn_coding(factor: Expression, values: Values) -> Coding:
     levels = [plain_label(level) for level in distinct.tolist()]
     check_distinct(levels, f"The factor {factor.text!r}")
     if (declared := factor.settings.get("levels")) is not None:
+        if isinstance(declared, list):
+            declared = [_level_named(name, levels) for name in declared]
         if not isinstance(declared, list) or not set(levels) <= set(declared):
             raise DataError(f"The levels in {factor.text} must list all of {listing(levels)}.")
         levels = [plain_label(level) for level in dict.fromkeys(declared) if level in levels]
@@ -52,7 +56,28 @@ def learn_coding(factor: Expression, values: Values) -> Coding:
             f"The factor {factor.text!r} is constant: every usable row has {listing(levels)}. "
             "Remove it from the formula."
         )
+    if "ref" in factor.settings:
+        levels.insert(0, levels.pop(_reference(factor, levels)))
     return Coding(levels=tuple(levels))
+
+
+def _level_named(name: Any, levels: list[Any]) -> Any:
+    """The level that R would print as `name`, such as 2 for '2'; otherwise `name` itself."""
+    printed = {str(v).upper() if isinstance(v, bool) else str(v): v for v in levels}
+    return name if name in levels else printed.get(name, name)
+
+
+def _reference(factor: Expression, levels: list[Any]) -> int:
+    """The place of relevel's `ref`. As in R, text names a level and a number counts from 1."""
+    ref = factor.settings["ref"]
+    if type(ref) is int and 1 <= ref <= len(levels):
+        return ref - 1
+    if type(ref) is not int and (level := _level_named(ref, levels)) in levels:
+        return levels.index(level)
+    raise DataError(
+        f"In {factor.text}, the reference must be one of the levels, in quotes: "
+        f"{listing(map(str, levels), 12)}. A bare number counts the levels from 1, as in R."
+    )
 
 
 def apply_coding(factor: Expression, coding: Coding, values: Values) -> np.ndarray:

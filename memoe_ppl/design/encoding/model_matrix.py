@@ -4,13 +4,15 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from memoe_ppl.design.encoding.factors import Coding, coded_columns
+from memoe_ppl.design.formulas.bars import Bar
 from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.formulas.formula import Formulas, part_terms
-from memoe_ppl.design.formulas.terms import Term
+from memoe_ppl.design.formulas.terms import Term, term_text
 from memoe_ppl.design.limits import MAX_DESIGN_COLUMNS, MAX_RANDOM_TERMS
 from memoe_ppl.design.messages import listing
 from memoe_ppl.errors import DataError
@@ -28,14 +30,24 @@ ROLES = {
 _Block = tuple[tuple[Expression, bool], ...]
 #: A factor's text, and which of its columns: a position, or the value at each level.
 _Source = tuple[str, int | np.ndarray]
+#: A space of columns, as the products that make it up. A factor stands for its contrasts.
+Span = set[frozenset[Expression]]
+
+
+class _Column(NamedTuple):
+    name: str
+    sources: tuple[_Source, ...]
+    term: Term
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The columns of one matrix: each is the product of its sources."""
+    """The columns of one matrix: each is the product of its sources, and comes from a term."""
 
     names: tuple[str, ...]
     sources: tuple[tuple[_Source, ...], ...]
+    terms: tuple[Term, ...]
+    random_blocks: tuple[int, ...] = ()  # in z, each column's block of Sigma
 
     def build(self, coded: dict[str, np.ndarray], n_rows: int) -> np.ndarray:
         """Fill the matrix [n_rows, columns] from each factor's coded values."""
@@ -55,30 +67,87 @@ def lay_out(formulas: Formulas, codings: dict[str, Coding]) -> dict[str, Layout]
     terms = part_terms(formulas)
     layouts: dict[str, Layout] = {}
     for part, own in terms.items():
-        shared = part == "gate" and own == terms["x"]
-        layouts[part] = layouts["x"] if shared else _layout(part, own, codings)
+        if part == "z":
+            layouts[part] = _random_layout(formulas.parsed.bars, codings)
+        elif part == "gate" and own == terms["x"]:
+            layouts[part] = layouts["x"]
+        else:
+            layouts[part] = _layout(part, _expand(part, own, codings))
     return layouts
 
 
-def _layout(part: str, terms: tuple[Term, ...], codings: dict[str, Coding]) -> Layout:
+def span_of(terms: tuple[Term, ...], codings: dict[str, Coding]) -> Span:
+    """The space that the columns of `terms` span."""
+    spanned: set[frozenset[tuple[Expression, bool]]] = set()
+    for term in terms:
+        _blocks(term, codings, spanned)
+    return {frozenset(factor for factor, _ in block) for block in spanned}
+
+
+def lowest_term(span: Span) -> str:
+    """The text of the product in `span` that has fewest factors."""
+    terms = sorted(span, key=lambda factors: (len(factors), sorted(f.text for f in factors)))
+    return term_text(tuple(sorted(terms[0], key=lambda factor: factor.text)))
+
+
+def covering_bar(bar: Bar, bars: tuple[Bar, ...], codings: dict[str, Coding]) -> Bar | None:
+    """Another bar that leaves `bar` nothing to add, as `(0 + f | id)` does to `(1 | id)`."""
+    span = span_of(bar.terms, codings)
+    others = (other for other in bars if other != bar and other.correlated)
+    return next((other for other in others if span <= span_of(other.terms, codings)), None)
+
+
+def _random_layout(bars: tuple[Bar, ...], codings: dict[str, Coding]) -> Layout:
+    """Code each bar on its own, as lme4 does, and number the blocks of Sigma."""
+    expanded = {bar: _expand("z", bar.terms, codings) for bar in bars}
+    kept = [bar for bar in bars if covering_bar(bar, bars, codings) is None]
+    for first, second in itertools.combinations(kept, 2):
+        if common := span_of(first.terms, codings) & span_of(second.terms, codings):
+            twice = lowest_term(common)
+            raise DataError(
+                f"The columns of {first} and of {second} both span "
+                f"{'the intercept' if twice == '1' else twice}, as a factor after '0 +' has a "
+                "column for every level. Put them in one bar term, with | or ||."
+            )
+    columns: list[_Column] = []
+    blocks: list[int] = []
+    for bar in kept:
+        start, count = max(blocks, default=-1) + 1, len(expanded[bar])
+        blocks += [start] * count if bar.correlated else range(start, start + count)
+        columns += expanded[bar]
+    if len(columns) > MAX_RANDOM_TERMS:
+        raise _too_wide("z", columns[MAX_RANDOM_TERMS].term, MAX_RANDOM_TERMS)
+    return _layout("z", columns, tuple(blocks))
+
+
+def _layout(part: str, columns: list[_Column], random_blocks: tuple[int, ...] = ()) -> Layout:
+    names = tuple(column.name for column in columns)
+    if len(set(names)) < len(names):
+        twice = {name for name in names if names.count(name) > 1}
+        raise DataError(f"Two columns of {ROLES[part]} are named {listing(twice)}. Rename one.")
+    sources, terms = tuple(c.sources for c in columns), tuple(c.term for c in columns)
+    return Layout(names, sources, terms, random_blocks)
+
+
+def _expand(part: str, terms: tuple[Term, ...], codings: dict[str, Coding]) -> list[_Column]:
     limit = MAX_RANDOM_TERMS if part == "z" else MAX_DESIGN_COLUMNS
-    columns: list[tuple[str, tuple[_Source, ...]]] = []
+    columns: list[_Column] = []
     spanned: set[frozenset[tuple[Expression, bool]]] = set()
     for term in terms:
         fits = math.prod(codings[factor.text].size for factor in term) <= limit
         for block in _blocks(term, codings, spanned) if fits else ():
             if block or part != "covariates":
-                columns += _columns(block, codings)
+                columns += (_Column(*column, term) for column in _columns(block, codings))
         if not fits or len(columns) > limit:
-            raise DataError(
-                f"With {':'.join(factor.text for factor in term)!r}, the columns of {ROLES[part]} "
-                f"pass the limit of {limit}. Use fewer terms, or merge factor levels."
-            )
-    names = tuple(name for name, _ in columns)
-    if len(set(names)) < len(names):
-        twice = {name for name in names if names.count(name) > 1}
-        raise DataError(f"Two columns of {ROLES[part]} are named {listing(twice)}. Rename one.")
-    return Layout(names, tuple(sources for _, sources in columns))
+            raise _too_wide(part, term, limit)
+    return columns
+
+
+def _too_wide(part: str, term: Term, limit: int) -> DataError:
+    return DataError(
+        f"With {':'.join(factor.text for factor in term)!r}, the columns of {ROLES[part]} "
+        f"pass the limit of {limit}. Use fewer terms, or merge factor levels."
+    )
 
 
 def _blocks(

@@ -12,10 +12,11 @@ from memoe_ppl.design.encoding.model_matrix import lay_out
 from memoe_ppl.design.encoding.schema import RESPONSES, Learnt
 from memoe_ppl.design.encoding.transforms import state_keys
 from memoe_ppl.design.formulas.formula import Formulas, factors_of, response_of
+from memoe_ppl.design.formulas.version1 import bracket_logic, with_one_bar
 from memoe_ppl.design.tables.packing import DAMAGE, pack_table, unpack_table
 from memoe_ppl.errors import DataError
 
-_VERSION = 1
+_VERSION = 2
 
 
 def dump_encoder(formulas: Formulas, subject_ids: pd.Index, learnt: Learnt) -> str:
@@ -35,11 +36,12 @@ def load_encoder(text: str) -> tuple[Formulas, pd.Index, Learnt]:
     """Read the fields of an encoder from text that is not trusted."""
     try:
         content = json.loads(text)
-        if content["version"] != _VERSION:
+        if content["version"] not in (1, _VERSION):
             raise DataError("The saved design has an unknown format. Upgrade memoe_ppl to read it.")
-        formulas = Formulas(**content["formulas"])
         codings = {key: _coding(**value) for key, value in content["learnt"]["codings"].items()}
         learnt = Learnt(**content["learnt"] | {"codings": codings})
+        fields = content["formulas"]
+        formulas = _version_1(fields, codings) if content["version"] == 1 else Formulas(**fields)
         _check(formulas, learnt)
         arrays = {key: _array(*value) for key, value in content["ids"].items()}
         return formulas, unpack_table(arrays, content["ids_meta"]).index, learnt
@@ -49,15 +51,26 @@ def load_encoder(text: str) -> tuple[Formulas, pd.Index, Learnt]:
         raise DataError(f"The saved design is damaged ({error}). Fit the model again.") from None
 
 
+def _version_1(fields: dict[str, Any], codings: dict[str, Coding]) -> Formulas:
+    """The stored formulas, respelt only where they would otherwise change their meaning."""
+    texts = [name for name in ("mean", "gate", "random_mean", "covariates") if fields[name]]
+    fields = fields | {name: bracket_logic(fields[name]) for name in texts}
+    formulas = Formulas(**fields)
+    wide = any(codings[factor.text].size > 1 for factor in factors_of(formulas, ("z",)))
+    if wide and len(formulas.parsed.bars) > 1:
+        return dataclasses.replace(formulas, mean=with_one_bar(formulas.mean))
+    return formulas
+
+
 def _array(dtype: str, values: list[Any]) -> np.ndarray:
     _require(np.dtype(dtype).kind in "iuf", "the ids")
     return np.array(values, dtype=dtype)
 
 
-def _coding(levels: list[Any] | None, width: int | None) -> Coding:
+def _coding(levels: list[Any] | None, width: int | None, boolean: bool = False) -> Coding:
     _require(width is None or (type(width) is int and width > 0), "a width")
     if levels is None:
-        return Coding(width=width)
+        return Coding(width=width, boolean=bool(boolean))
     _require(all(isinstance(level, str | int | float) for level in levels), "a level")
     _require(len(set(levels)) == len(levels) > 1, "a list of levels")
     return Coding(levels=tuple(levels))

@@ -5,6 +5,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from memoe_ppl.design.encoding.absent import explain_absent
 from memoe_ppl.design.encoding.arrays import Design, build_matrices, describe_missing
 from memoe_ppl.design.encoding.checks import check_rank, check_response, check_varies
 from memoe_ppl.design.encoding.encoder import Encoder
@@ -14,11 +15,12 @@ from memoe_ppl.design.encoding.model_matrix import ROLES, Layout, lay_out
 from memoe_ppl.design.encoding.schema import RESPONSES, Learnt, column_kind, single_number
 from memoe_ppl.design.formulas.formula import Formulas, factors_of, response_of
 from memoe_ppl.design.limits import check_choice
+from memoe_ppl.design.messages import listing
 from memoe_ppl.design.tables.cleaning import Columns, check_true_factor, is_labels, read_columns
 from memoe_ppl.design.tables.frames import as_table
 from memoe_ppl.design.tables.subjects import number_subjects
 from memoe_ppl.design.tables.weights import row_weights, subject_weights
-from memoe_ppl.errors import DataError, MissingDataWarning, warn
+from memoe_ppl.errors import DataError, FormulaWarning, MissingDataWarning, warn
 
 # A categorical column is taken at its word up to this many levels, even if they look like numbers.
 _PLAUSIBLE_LEVELS = 50
@@ -65,8 +67,9 @@ def learn_design(
     weights_column = weights if isinstance(weights, str) else None
     inputs = [name for factor in [outcome, *factors_of(formulas)] for name in factor.columns]
     needed = inputs + ([id_column] if id_column else [])
+    explain_absent(frame, outcome.columns, inputs, id_column)
     columns = read_columns(frame, needed + [weights] * (weights_column is not None), id_column)
-    rows, dropped = _usable_rows(columns, needed, missing)
+    rows, dropped = _usable_rows(columns, needed, missing, formulas)
     values = columns.take(columns.values, rows)
     evaluator = Evaluator(values, frame.index[rows], states={})
 
@@ -99,11 +102,14 @@ def learn_design(
         dropped=dropped,
         table=pd.DataFrame(values, index=evaluator.index, copy=False),
     )
-    return Encoder(formulas, ids, learnt), design
+    encoder = Encoder(formulas, ids, learnt)
+    for message in encoder.differences_from_r:
+        warn(message, FormulaWarning)
+    return encoder, design
 
 
 def _usable_rows(
-    columns: Columns, needed: list[str], missing: str
+    columns: Columns, needed: list[str], missing: str, formulas: Formulas
 ) -> tuple[np.ndarray, dict[str, int]]:
     rows, dropped = np.flatnonzero(columns.complete(needed)), columns.counts(needed)
     if dropped:
@@ -112,8 +118,24 @@ def _usable_rows(
             raise DataError(f"No rows are left: {summary}. Fill in or leave out those columns.")
         if missing == "raise":
             raise DataError(f"{summary}. Fill them in, or pass missing='drop' to leave them out.")
-        warn(f"{summary} and were dropped.", MissingDataWarning)
+        remark = _learnt_from_fewer(formulas, columns, len(rows))
+        warn(f"{summary} and were dropped.{remark}", MissingDataWarning)
     return rows, dropped
+
+
+def _learnt_from_fewer(formulas: Formulas, columns: Columns, n_usable: int) -> str:
+    """Name the transforms that R, which drops rows last, would learn from more rows."""
+    calls = dict.fromkeys(
+        node.text
+        for factor in factors_of(formulas)
+        for node in factor.walk()
+        if node.kind == "learnt"
+        and not node.settings.get("raw")
+        and columns.complete(node.columns).sum() > n_usable
+    )
+    if not calls:
+        return ""
+    return f" Only the other rows set the knots or scale of {listing(calls)}; R would use all."
 
 
 def _learn_factors(

@@ -1,10 +1,11 @@
-"""Apply formulaic's learning transforms, with their state kept as plain JSON values."""
+"""The transforms that learn from the training rows, with their state as plain JSON values."""
 
 from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
+from memoe_ppl.design.encoding import natural_spline
 from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.limits import MAX_DESIGN_COLUMNS
 from memoe_ppl.design.messages import count
@@ -24,8 +25,18 @@ def learn_state(call: Expression, x: np.ndarray) -> State:
             f"{name!r} has only {len(np.unique(x))} distinct values, too few for {call.text}. "
             "Lower the degree."
         )
+    if call.value == "ns":
+        return natural_spline.learn(call, x)
     state: State = {}
-    _run(call, x, state, **({"extrapolation": "clip"} if _continues(call) else {}))
+    overrides: dict[str, Any] = {"extrapolation": "clip"} if _continues(call) else {}
+    if call.value == "bs" and call.settings.get("knots"):
+        overrides["knots"] = sorted(call.settings["knots"])  # formulaic takes them as they come
+    _run(call, x, state, **overrides)
+    if call.value == "bs" and state["knots"] != sorted(state["knots"]):
+        raise DataError(
+            f"The knots of {call.text} must lie between {state['lower_bound']:g} and "
+            f"{state['upper_bound']:g}, the ends of the spline. Remove the others."
+        )
     return {key: _plain(value) for key, value in state.items()}
 
 
@@ -36,6 +47,8 @@ def state_keys(call: Expression) -> set[str]:
     if call.value in ("center", "scale", "standardize"):
         return {"center", "scale", "ddof"}
     spline = {"lower_bound", "upper_bound", "knots"}
+    if call.value == "ns":
+        return spline | {"coefficients"}
     return spline if call.value == "bs" else spline | {"constraints", "cyclic"}
 
 
@@ -43,7 +56,7 @@ def apply_state(call: Expression, x: np.ndarray, state: State) -> np.ndarray:
     """Transform `x` [n] into [n], or into a basis [n, k]."""
     _check_settings(call)
     state = {key: np.array(v) if isinstance(v, list) else v for key, v in state.items()}
-    if call.value not in ("bs", "cr", "cs") or "extrapolation" in call.settings:
+    if call.value not in ("bs", "ns", "cr", "cs") or "extrapolation" in call.settings:
         return _run(call, x, state)
     low, high = state["lower_bound"], state["upper_bound"]
     edge = np.clip(x, low, high)
@@ -54,6 +67,8 @@ def apply_state(call: Expression, x: np.ndarray, state: State) -> np.ndarray:
             f"{count(int(outside.sum()), 'row')} outside it, it is continued as a straight line.",
             ExtrapolationWarning,
         )
+    if call.value == "ns":
+        return natural_spline.basis(x, state)
     if not _continues(call):
         return _run(call, x, state)  # a natural spline is linear out there already
     basis = _run(call, edge, state)
@@ -81,14 +96,34 @@ def _check_settings(call: Expression) -> None:
                 f"In {call.text}, {key} must be a whole number up to the limit of "
                 f"{MAX_DESIGN_COLUMNS} design columns."
             )
-    if np.size(call.settings.get("knots", ())) > MAX_DESIGN_COLUMNS:
+    knots = call.settings.get("knots")
+    if isinstance(knots, int | float) and call.value != "ns":  # ns() is R's alone, so 4 is a place
+        raise DataError(
+            f"In {call.text}, knots lists where the knots lie. For one knot at {knots:g} write "
+            f"knots=[{knots:g}]. For {knots:g} knots at quantiles write "
+            f"df={knots + _columns_without_knots(call):g} in place of knots."
+        )
+    if not all(type(knot) in (int, float) for knot in _as_list(knots)):
+        raise DataError(f"In {call.text}, the knots must be numbers, as in knots=[2, 5].")
+    if len(_as_list(knots)) > MAX_DESIGN_COLUMNS:
         raise DataError(f"A spline has more knots than the limit of {MAX_DESIGN_COLUMNS} columns.")
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+def _columns_without_knots(call: Expression) -> int:
+    """The df of a spline that has no inner knot; each one adds a column."""
+    if call.value == "bs":
+        return call.settings.get("degree", 3) + bool(call.settings.get("include_intercept"))
+    return (1 if call.value == "cc" else 2) - bool(call.settings.get("constraints"))
 
 
 def _run(call: Expression, x: np.ndarray, state: State, **overrides: Any) -> np.ndarray:
     transform: Any = TRANSFORMS[call.value]
     try:
-        result = transform(x, **call.settings, **overrides, _state=state)
+        result = transform(x, **call.settings | overrides, _state=state)
         result = getattr(result, "__wrapped__", result)
         if isinstance(result, dict):
             result = np.column_stack(list(result.values()))

@@ -6,19 +6,18 @@ only ever parsed, and the tree can hold nothing but what `functions` lists.
 
 import ast
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 from memoe_ppl.design.formulas import functions
-from memoe_ppl.design.formulas.syntax import NAME, NUMBER, QUOTED
+from memoe_ppl.design.formulas.syntax import NAME, NUMBER
+from memoe_ppl.design.formulas.trees import NotAllowed, syntax_tree, tree_text
 from memoe_ppl.design.limits import MAX_NESTING
 from memoe_ppl.design.messages import show, suggestion
 from memoe_ppl.errors import DataError
 
-_TOKEN = re.compile(rf"{QUOTED}|(?P<number>{NUMBER})|(?P<name>{NAME})|\S", re.DOTALL)
 _CONSTANTS = {"True": True, "False": False, "None": None, "TRUE": True, "FALSE": False}
 _SETTING_NAMES = {**_CONSTANTS, "T": True, "F": False}
 _PI = 3.141592653589793
@@ -44,20 +43,16 @@ class Expression:
         return list(dict.fromkeys(node.value for node in self.walk() if node.kind == "column"))
 
 
-class _NotAllowed(Exception):
-    """Carries the reason; `parse_expression` adds the text and the remedy."""
-
-
 @lru_cache(maxsize=4096)
 def parse_expression(text: str) -> Expression:
     """Parse a column name or an expression of columns, refusing all that is not allowed."""
     if re.fullmatch(rf"`[^`]+`|(?!{NUMBER}){NAME}", text):
         return Expression(text.strip("`"), "column", text.strip("`"))
     try:
-        expression = _convert(_syntax_tree(text), depth=0)
+        expression = _convert(syntax_tree(text), depth=0)
         if not expression.columns:
-            raise _NotAllowed("It uses no column.")
-    except _NotAllowed as reason:
+            raise NotAllowed("It uses no column.")
+    except NotAllowed as reason:
         raise DataError(
             f"{show(text)} is not allowed in a formula. {reason} "
             "For anything else, compute the column first and use its name."
@@ -65,113 +60,120 @@ def parse_expression(text: str) -> Expression:
     return expression
 
 
-def _syntax_tree(text: str) -> ast.expr:
-    """Parse as Python, with stand-ins for names so that any column name survives."""
-    names: list[str] = []
-
-    def stand_in(match: re.Match[str]) -> str:
-        if match["name"] or match[0].startswith("`"):
-            names.append(match[0])
-            return f"v{len(names) - 1}"
-        if match[0] == "#":
-            raise _NotAllowed("It holds a '#'.")
-        return "**" if match[0] == "^" else match[0]
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(f"({_TOKEN.sub(stand_in, text)})", mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise _NotAllowed("Its syntax is invalid.") from None
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
-            node.id = _restore(node.id, names)
-        elif isinstance(node, ast.keyword):
-            node.arg = _restore(node.arg, names)
-    return tree
-
-
-def _restore(stand_in: str | None, names: list[str]) -> str:
-    if stand_in is None or not re.fullmatch("v[0-9]+", stand_in) or int(stand_in[1:]) >= len(names):
-        raise _NotAllowed("Its syntax is invalid.")
-    return names[int(stand_in[1:])]
-
-
 def _convert(node: ast.expr, depth: int) -> Expression:
     if depth > MAX_NESTING:
-        raise _NotAllowed(f"It nests more than {MAX_NESTING} operations.")
+        raise NotAllowed(f"It nests more than {MAX_NESTING} operations.")
     match node:
         case ast.Name(id=name) if name in ("np.pi", "True", "False", "TRUE", "FALSE"):
             return Expression(name, "constant", _CONSTANTS.get(name, _PI))
         case ast.Name(id=name):
             return Expression(name.strip("`"), "column", name.strip("`"))
         case ast.Constant(value=int() | float() | str()):
-            return Expression(ast.unparse(node), "constant", _literal(node))
+            return Expression(tree_text(node), "constant", _literal(node))
         case ast.Call(func=ast.Name(id=name)):
             return _call(node, name, depth)
         case ast.UnaryOp(op=op, operand=operand):
             return _operator(node, type(op), [operand], depth)
+        case ast.BinOp(op=ast.MatMult(), left=left, right=right):
+            values = _literal(right)
+            settings = {"values": values if isinstance(values, list) else [values]}
+            if not settings["values"] or None in settings["values"]:
+                raise NotAllowed("After %in% come numbers or strings, as in c('a', 'b').")
+            return Expression(
+                tree_text(node), "operator", ast.In, (_operand(left, depth),), settings
+            )
         case ast.BinOp(op=op, left=left, right=right):
             return _operator(node, type(op), [left, right], depth)
         case ast.Compare(ops=[op], left=left, comparators=[right]):
             return _operator(node, type(op), [left, right], depth)
         case ast.Compare():
-            raise _NotAllowed("Bracket each comparison, as in (a > 0) & (a < 5).")
-    raise _NotAllowed("Use columns, numbers, arithmetic, comparisons and the listed functions.")
+            raise NotAllowed("Write each comparison on its own, as in a > 0 & a < 5.")
+    raise NotAllowed("Use columns, numbers, arithmetic, comparisons and the listed functions.")
 
 
 def _operator(node: ast.expr, op: type, operands: list[ast.expr], depth: int) -> Expression:
     if op not in functions.ARITHMETIC | functions.LOGIC | functions.COMPARISONS:
-        raise _NotAllowed("Its operator is none of + - * / // % ** == != < <= > >= & | ~.")
+        raise NotAllowed("Its operator is none of + - * / // % ** == != < <= > >= & | ! %in%.")
     arguments = tuple(_operand(operand, depth) for operand in operands)
-    return Expression(ast.unparse(node), "operator", op, arguments)
+    return Expression(tree_text(node), "operator", op, arguments)
 
 
 def _operand(node: ast.expr, depth: int) -> Expression:
-    operand = _convert(node, depth + 1)
+    return _one_column(_convert(node, depth + 1))
+
+
+def _one_column(operand: Expression) -> Expression:
     if operand.kind == "C" or (operand.kind == "learnt" and operand.value in functions.BASES):
-        raise _NotAllowed(f"{operand.text} gives several columns, so it must stand on its own.")
+        raise NotAllowed(f"{operand.text} gives several columns, so it must stand on its own.")
     return operand
 
 
 def _call(node: ast.Call, name: str, depth: int) -> Expression:
-    known = ["C", "I", "Q", *functions.LEARNT, *functions.ELEMENTWISE]
+    known = ["I", "Q", *functions.FACTORS, *functions.LEARNT, *functions.ELEMENTWISE]
     if name not in known:
         advice = functions.ALTERNATIVES.get(name) or suggestion(name, known).strip()
-        raise _NotAllowed(f"There is no function {name!r}. {advice}".strip())
-    has_settings = name == "C" or name in functions.LEARNT
+        raise NotAllowed(f"There is no function {name!r}. {advice}".strip())
+    has_settings = name in functions.FACTORS or name in functions.LEARNT
     arity = functions.ELEMENTWISE[name][1] if name in functions.ELEMENTWISE else 1
     if len(node.args) < arity or (not has_settings and (node.keywords or len(node.args) > arity)):
-        raise _NotAllowed(f"{name}() takes {arity} unnamed argument{'s' * (arity > 1)}.")
+        advice = " For another base write log2(t), log10(t) or I(log(t) / log(3))." * (
+            name == "log"
+        )
+        raise NotAllowed(f"{name}() takes {arity} unnamed argument{'s' * (arity > 1)}.{advice}")
+    if name in functions.FACTORS:
+        return _factor(node, name, depth)
     arguments = tuple(_operand(argument, depth) for argument in node.args[:arity])
     settings = _settings(node, name) if has_settings else {}
-    text = ast.unparse(node)
+    text = tree_text(node)
     if name == "Q":
         if arguments[0].kind != "constant" or not isinstance(arguments[0].value, str):
-            raise _NotAllowed("Q() takes a column name in quotes.")
+            raise NotAllowed("Q() takes a column name in quotes.")
         return Expression(text, "column", arguments[0].value)
-    kind = "C" if name == "C" else "learnt" if has_settings else "call"
-    return Expression(text, kind, name, arguments, settings)
+    return Expression(text, "learnt" if has_settings else "call", name, arguments, settings)
+
+
+def _factor(node: ast.Call, name: str, depth: int) -> Expression:
+    """One node for a factor and its settings, also from nested calls: relevel(factor(k), '2')."""
+    inner, settings = _convert(node.args[0], depth + 1), _settings(node, name)
+    if name == "relevel" and not isinstance(settings.get("ref"), str | int):
+        raise NotAllowed("relevel() needs one reference level, as in relevel(arm, ref='placebo').")
+    if inner.kind != "C":
+        return Expression(tree_text(node), "C", "C", (_one_column(inner),), settings)
+    if set(settings) & set(inner.settings) or ("ref" in inner.settings and "levels" in settings):
+        raise NotAllowed("It sets the levels or the contrasts twice. Set them once.")
+    return Expression(tree_text(node), "C", "C", inner.arguments, inner.settings | settings)
 
 
 def _settings(node: ast.Call, name: str) -> dict[str, Any]:
     """Read the arguments after the first, which must be literal values."""
-    names = ("contrasts", "levels") if name == "C" else functions.LEARNT[name]
+    names = (functions.FACTORS | functions.LEARNT)[name]
     given = dict(zip(names, node.args[1:], strict=False))
-    given |= {str(keyword.arg): keyword.value for keyword in node.keywords}
-    if len(given) != len(node.args) - 1 + len(node.keywords) or not set(given) <= set(names):
-        raise _NotAllowed(f"The settings of {name}() are: {', '.join(names) or 'none'}.")
+    keywords = [pair for keyword in node.keywords for pair in _keyword(keyword, name)]
+    given |= dict(keywords)
+    if len(given) != len(node.args) - 1 + len(keywords) or not set(given) <= set(names):
+        raise NotAllowed(f"The settings of {name}() are: {', '.join(names) or 'none'}.")
     return {key: (_contrasts if key == "contrasts" else _literal)(v) for key, v in given.items()}
+
+
+def _keyword(keyword: ast.keyword, function: str) -> list[tuple[str, ast.expr]]:
+    """A named setting, with R's names for those of bs() turned into formulaic's."""
+    match function, keyword.arg, keyword.value:
+        case "bs", "intercept", value:
+            return [("include_intercept", value)]
+        case "bs", "Boundary.knots", value if len(bounds := _items(value) or []) == 2:
+            return [("lower_bound", bounds[0]), ("upper_bound", bounds[1])]
+    return [(str(keyword.arg), keyword.value)]
 
 
 def _contrasts(node: ast.expr) -> Any:
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
     if not isinstance(call.func, ast.Name) or call.func.id not in functions.CONTRASTS:
-        raise _NotAllowed(f"The contrasts are: {', '.join(functions.CONTRASTS)}.")
+        raise NotAllowed(f"The contrasts are: {', '.join(functions.CONTRASTS)}.")
     keywords = {str(keyword.arg): _literal(keyword.value) for keyword in call.keywords}
     try:
         return functions.CONTRASTS[call.func.id](*map(_literal, call.args), **keywords)
     except TypeError:
-        raise _NotAllowed(f"{call.func.id}() does not take these arguments.") from None
+        raise NotAllowed(f"{call.func.id}() does not take these arguments.") from None
 
 
 def _literal(node: ast.expr) -> Any:
@@ -184,7 +186,17 @@ def _literal(node: ast.expr) -> Any:
             return -_literal(operand)
         case ast.Name(id=name) if name in _SETTING_NAMES:
             return _SETTING_NAMES[name]
+    items = _items(node)
+    if items is not None and all(_items(item) is None for item in items):
+        return [_literal(item) for item in items]
+    raise NotAllowed("Write settings out as numbers, strings or lists; variables are not seen.")
+
+
+def _items(node: ast.expr) -> list[ast.expr] | None:
+    """The items of [a, b], (a, b) or c(a, b); None for what is no list."""
+    match node:
         case ast.List(elts=items) | ast.Tuple(elts=items):
-            if not any(isinstance(item, ast.List | ast.Tuple) for item in items):
-                return [_literal(item) for item in items]
-    raise _NotAllowed("Write settings out as numbers, strings or lists; variables are not seen.")
+            return items
+        case ast.Call(func=ast.Name(id="c"), args=items, keywords=[]):
+            return items
+    return None

@@ -1,11 +1,11 @@
 """lme4-style formulas, checked without any data."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
+from memoe_ppl.design.formulas.bars import Bar, join_bars, parse_bars
 from memoe_ppl.design.formulas.expressions import Expression, parse_expression
-from memoe_ppl.design.formulas.syntax import NAME, check_text, inside, outline, split
+from memoe_ppl.design.formulas.syntax import check_text, inside, split
 from memoe_ppl.design.formulas.terms import (
     Term,
     is_factor,
@@ -13,7 +13,6 @@ from memoe_ppl.design.formulas.terms import (
     parse_terms,
     signed_pieces,
 )
-from memoe_ppl.design.limits import MAX_RANDOM_TERMS
 from memoe_ppl.design.messages import listing, show
 from memoe_ppl.errors import DataError
 
@@ -24,7 +23,8 @@ PARTS = ("x", "z", "gate", "w", "covariates", "offset")
 class Formula:
     """The pieces of `response ~ fixed + offset(offset) + (random | subject)`.
 
-    `correlated` is False for `||`, which asks for a diagonal covariance.
+    With several bar terms, `random` is the sum of their terms and `bars` holds each as written.
+    `correlated` says whether Sigma is one whole block: it is False for `||` and for several bars.
     """
 
     response: str
@@ -33,6 +33,7 @@ class Formula:
     subject: str | None = None
     correlated: bool = True
     offset: str | None = None
+    bars: tuple[Bar, ...] = field(default=(), compare=False)
 
 
 def parse_formula(text: str) -> Formula:
@@ -63,13 +64,17 @@ def _parse(text: str) -> Formula:
             "and a name with spaces or symbols in `backticks`."
         )
     parse_factor(response)
-    fixed, bars, offsets = _sort_pieces(right)
+    _refuse_bare_bar(response, right)
+    fixed, pieces, offsets = _sort_pieces(right)
     parse_terms(fixed)
     offset = " + ".join(f"({o})" if len(offsets) > 1 else o for o in offsets) or None
     if offset is not None:
         parse_expression(offset)
-    random, subject, correlated = _merge_bars(bars) if bars else (None, None, True)
-    return Formula(response, fixed, random, subject, correlated, offset)
+    if not pieces:
+        return Formula(response, fixed, offset=offset)
+    bars = parse_bars(pieces)
+    correlated = len(bars) == 1 and bars[0].correlated
+    return Formula(response, fixed, join_bars(bars), bars[0].subject, correlated, offset, bars)
 
 
 def _sort_pieces(right: str) -> tuple[str, list[list[str]], list[str]]:
@@ -92,52 +97,16 @@ def _sort_pieces(right: str) -> tuple[str, list[list[str]], list[str]]:
     return " ".join(fixed).removeprefix("+ ") or "1", bars, offsets
 
 
-def _merge_bars(bars: list[list[str]]) -> tuple[str, str, bool]:
-    subjects = list(dict.fromkeys(_grouping(group) for _, _, group in bars))
-    if len(subjects) > 1:
+def _refuse_bare_bar(response: str, right: str) -> None:
+    fixed, *rest = split(right, r"\|\|?")
+    if rest:
+        subject = rest[-1]
         raise DataError(
-            f"Only one grouping factor is supported, but the formula has {listing(subjects)}. "
-            "Keep the subject's, and enter the other as a fixed term with C()."
+            f"{show(f'{response} ~ {right}')} has a bar outside brackets. To give each subject one "
+            f"expert, as flexmix does, write MoE({f'{response} ~ {fixed}'!r}, "
+            f"subject={subject.strip('`')!r}, labels='subject'). A random term goes in brackets: "
+            f"{response} ~ {fixed} + (1 | {subject})."
         )
-    random, bar, _ = bars[0]
-    if len(bars) > 1:
-        random, bar = _join_independent([terms for terms, _, _ in bars]), "||"
-    n_terms = len(parse_terms(random))
-    if not 1 <= n_terms <= MAX_RANDOM_TERMS:
-        raise DataError(
-            f"The random part {show(random)} has {n_terms} random terms; it needs at least 1, "
-            f"and the limit is {MAX_RANDOM_TERMS}."
-        )
-    return random, subjects[0], bar == "|"
-
-
-def _grouping(text: str) -> str:
-    if re.fullmatch(f"`[^`]+`|{NAME}", text):
-        return text.strip("`")
-    if re.search("[/:+*]|%in%", outline(text)):
-        raise DataError(
-            f"Nested or crossed grouping factors, as in {show(text)}, are not supported. Group by "
-            "one column that identifies the subject, and enter the other as a fixed term with C()."
-        )
-    raise DataError(
-        f"After the bar comes the name of the subject column, not {show(text)}. "
-        "Put a name with spaces or symbols in `backticks`."
-    )
-
-
-def _join_independent(parts: list[str]) -> str:
-    """Rewrite `(1 | id) + (0 + t | id)` as the terms of `(1 + t || id)`."""
-    terms = [parse_terms(part) for part in parts]
-    pieces = [[p for _, p in signed_pieces(part) if p not in ("0", "1")] for part in parts]
-    slopes = [piece for part in pieces for piece in part]
-    joined = " + ".join(["1" if ((),) in terms else "0", *slopes])
-    if any(len(part) != 1 for part in terms) or len(parse_terms(joined)) != len(parts):
-        raise DataError(
-            "With several bar terms each must hold one term of its own, as in "
-            "(1 | id) + (0 + t | id). Write (1 + t | id) for correlated random effects, "
-            "or (1 + t || id) for independent ones."
-        )
-    return joined
 
 
 def _one_sided(text: str, role: str) -> tuple[Term, ...]:
@@ -221,7 +190,7 @@ def part_terms(formulas: Formulas) -> dict[str, tuple[Term, ...]]:
 
     return {
         "x": fixed,
-        "z": parse_terms(parsed.random) if parsed.random else (),
+        "z": tuple(term for bar in parsed.bars for term in bar.terms),
         "gate": optional("gate", fixed),
         "w": optional("random_mean"),
         "covariates": optional("covariates"),

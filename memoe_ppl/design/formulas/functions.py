@@ -19,6 +19,32 @@ ELEMENTWISE: dict[str, tuple[Callable[..., Any], int]] = {
     "np.where": (lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test, a, b)), 3),
 }
 
+#: R's names for some of those.
+ELEMENTWISE |= {
+    r_name: ELEMENTWISE[f"np.{name}"]
+    for r_name, name in {
+        "ifelse": "where",
+        "pmin": "minimum",
+        "pmax": "maximum",
+        "ceiling": "ceil",
+        "round": "round",
+        "asin": "arcsin",
+        "atan": "arctan",
+        "asinh": "arcsinh",
+    }.items()
+} | {"as.numeric": (np.positive, 1), "as.integer": (np.trunc, 1)}
+
+#: Functions that make a factor, with the names of their settings in order.
+FACTORS: dict[str, tuple[str, ...]] = {
+    "C": ("contrasts", "levels"),
+    "factor": ("levels",),
+    "as.factor": (),
+    "relevel": ("ref",),
+}
+
+#: R's packages whose name may stand before a function, as in splines::ns(t, 3).
+PACKAGES = ("splines", "stats", "base")
+
 _BOUNDS = ("lower_bound", "upper_bound")
 _CUBIC = ("df", "knots", *_BOUNDS, "constraints")
 
@@ -29,11 +55,12 @@ LEARNT: dict[str, tuple[str, ...]] = {
     "standardize": ("center", "rescale", "ddof"),
     "poly": ("degree", "raw"),
     "bs": ("df", "knots", "degree", "include_intercept", *_BOUNDS, "extrapolation"),
+    "ns": ("df", "knots", "intercept", "Boundary.knots"),
     "cr": _CUBIC,
     "cs": _CUBIC,
     "cc": _CUBIC,
 }
-BASES = frozenset({"poly", "bs", "cr", "cs", "cc"})
+BASES = frozenset({"poly", "bs", "ns", "cr", "cs", "cc"})
 
 CONTRASTS: dict[str, Callable[..., Any]] = {
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},  # type: ignore[misc]
@@ -70,13 +97,13 @@ COMPARISONS: dict[type, Callable[..., Any]] = {
 
 #: What to write in place of functions that R's users reach for.
 ALTERNATIVES = {
-    "factor": "Write C(column).",
-    "as.factor": "Write C(column).",
-    "relevel": "Write C(column, Treatment('reference')).",
-    "ns": "For a natural spline write cr(column, df=3, constraints='center').",
-    "ifelse": "Write np.where(test, yes, no).",
-    "pmax": "Write np.maximum(a, b).",
-    "pmin": "Write np.minimum(a, b).",
-    "c": "Write a list as [1, 2].",
+    "ordered": "For polynomial contrasts write C(column, Poly).",
+    "as.ordered": "For polynomial contrasts write C(column, Poly).",
+    "dummy": "Write as.numeric(column == 'level').",
+    "interaction": "Write a:b.",
+    "s": "For a spline of fixed df write ns(column, df=3).",
+    "rcs": "For a restricted cubic spline write ns(column, df=3).",
+    "mean": "Write center(column) for a column less its mean.",
+    "c": "A list stands only after %in%, or as a setting such as knots.",
     "offset": "An offset is added as a term of its own, in the main formula only.",
 }

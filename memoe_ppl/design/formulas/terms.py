@@ -1,7 +1,7 @@
 """Expand the right side of a formula, such as `a * b - 1`, into its terms."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from functools import lru_cache
 
 from memoe_ppl.design.formulas.expressions import Expression, parse_expression
@@ -20,6 +20,19 @@ def parse_terms(text: str) -> tuple[Term, ...]:
     return tuple(sorted(_sum(text, [()]), key=len))
 
 
+def term_text(term: Term, as_levels: Container[Expression] = ()) -> str:
+    """Write a term as it could be typed, with the factors `as_levels` inside C()."""
+
+    def typed(factor: Expression) -> str:
+        if factor.kind == "column" and factor.text == factor.value:
+            text = factor.text if re.fullmatch(NAME, factor.text) else f"`{factor.text}`"
+        else:
+            text = f"I({factor.text})" if factor.kind == "operator" else factor.text
+        return f"C({inside(text, 'I') or text})" if factor in as_levels else text
+
+    return ":".join(map(typed, term)) or "1"
+
+
 def signed_pieces(text: str) -> list[tuple[str, str]]:
     """Split a sum into pairs of "+" or "-" and the text that follows it."""
     pieces = ["+", *split(text, r"[-+](?:\s*[-+])*")]
@@ -35,7 +48,7 @@ def is_factor(text: str) -> bool:
     """Whether `text` is one column name, one call, or one expression in braces."""
     if text.startswith("`"):
         return re.fullmatch("`[^`]+`", text) is not None
-    shape = rf"(?!{NUMBER}){NAME}(\s*\(_*\))?|\{{_*\}}"
+    shape = rf"(?!{NUMBER})(?:{NAME}::)?{NAME}(\s*\(_*\))?|\{{_*\}}"
     return text[:1] not in "'\"" and text != "." and bool(re.fullmatch(shape, outline(text)))
 
 
@@ -76,7 +89,10 @@ def _product(text: str) -> list[Term]:
 
 
 def _interaction(text: str, context: str) -> list[Term]:
-    first, *rest = (_power(piece, context) for piece in split(text, ":")[::2])
+    if re.search(r"%in%\s*(c\s*\(|\[|[0-9])", outline(text)):
+        raise DataError(f"Between terms, %in% nests one in another. For a test write I({text}).")
+    pieces = split(text, "(?<!:):(?!:)|%in%")[::2]
+    first, *rest = (_power(piece, context) for piece in pieces)
     for right in rest:
         first = _cross(first, right, context)
     return first

@@ -221,7 +221,7 @@ def test_refused_tables(spoil, message, data):
         ("y ~ (C(x) | id)", "limit of 20"),
         ("y ~ C(arm, Treatment('z'))", "do not fit its levels: 'a', 'b', 'c'"),
         ("y ~ I(k == '1')", "compares text with numbers"),
-        ("y ~ I(g & t < 1)", "Bracket each comparison"),
+        ("y ~ I(g & t)", "needs true or false"),
         ("y ~ offset(arm)", "'arm' must be numeric"),
     ],
 )

@@ -80,7 +80,7 @@ def test_scrambled_text_parses_or_raises_data_error():
         ("y ~ blood pressure", "backticks"),
         ("y ~ .", "List the columns"),
         ("~ t", "needs a response"),
-        ("y ~ factor(g)", r"C\(column\)"),
+        ("y ~ ordered(g)", r"C\(column, Poly\)"),
         ("y ~ my_function(t)", "compute the column first"),
         ("y ~ bs(t, df=k)", "variables are not seen"),
         ("y ~ log(t, 10)", "1 unnamed argument"),

@@ -1,0 +1,80 @@
+"""Fits saved in format 1 keep their meaning where a formula's text has come to mean another.
+
+Release 0.1.0 wrote the files and the figures in format1_meanings.json. Never regenerate them.
+"""
+
+import json
+from pathlib import Path
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+
+import memoe_ppl as mm
+from memoe_ppl.design.formulas.version1 import bracket_logic
+
+FIXTURES = Path(__file__).parent / "fixtures"
+SAVED = json.loads((FIXTURES / "format1_meanings.json").read_text())
+
+
+def load(name):
+    return mm.load(FIXTURES / f"format1_{name}.nc")
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_fit_is_whole_also_when_saved_again(name, tmp_path):
+    fit, expected = load(name), SAVED[name]
+    fit.save(tmp_path / "again.nc", draws=2)
+    with h5netcdf.File(tmp_path / "again.nc") as file:
+        assert file["memoe_fit"].attrs["format_version"] == 2
+    again = mm.load(tmp_path / "again.nc")
+    assert again.model == fit.model
+    assert (again.model.formula == expected["formula"]) == (name not in ("basis", "factor"))
+    assert again.n_parameters == expected["n_parameters"]
+    assert again.log_likelihood == pytest.approx(expected["log_likelihood"], abs=1e-8)
+    assert again.summary().index.tolist() == expected["rows"]
+    pd.testing.assert_frame_equal(again.summary(), fit.summary())
+    np.testing.assert_allclose(again.predict(again.data[:3]), expected["prediction"], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["basis", "double_bar", "plain"])
+def test_a_refit_is_of_the_same_model(name):
+    fit = load(name)
+    refit = fit.model.fit(fit.data)
+    assert refit.summary().index.tolist() == SAVED[name]["rows"]
+    assert refit.log_likelihood == pytest.approx(SAVED[name]["log_likelihood"], abs=1e-5)
+
+
+def test_folds_are_of_the_same_model_and_the_typed_formula_is_another():
+    fit, expected = load("basis"), SAVED["basis"]
+    folds = mm.cross_validate(fit.model, fit.data, folds=2)
+    np.testing.assert_allclose(folds.log_score, expected["fold_log_score"], rtol=1e-4)
+    assert mm.LMM(expected["formula"]).fit(fit.data).n_parameters == fit.n_parameters + 1
+
+
+def test_a_mixture_keeps_its_gate_its_effects_and_its_shared_columns():
+    """Format 1 shared only those columns of a factor whose level has no ']:' in it."""
+    fit = load("factor")
+    assert fit.model.shared_terms == ("band[T.mid]",)
+    encoder, design = fit.model._learn(fit.data)
+    assert encoder.random_terms == ("Intercept", "f[T.y]", "f[T.z]")
+    assert encoder.random_blocks == (0, 1, 2)
+    np.testing.assert_array_equal(design.gate[:, 1], ~(fit.data.ill | (fit.data.male == 1)))
+
+
+def test_knots_out_of_order_are_reported():
+    assert any("knots out of order" in note for note in load("knots").notes)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("y ~ I((a>0) & (b<=1)) + bs(t, df=4) + (1 + t || id)", None),
+        ("y ~ I(g == 'a & b') + `a|b>1` + C(a | b, levels=[1, 0]) + log()", None),
+        ("I(a&b != 0) ~ {1 >= a | b}", "I((a&b) != 0) ~ {1 >= (a | b)}"),
+        ("~ np.where(a & (b | c == 1) < 1, s, t)", "~ np.where((a & ((b | c) == 1)) < 1, s, t)"),
+    ],
+)
+def test_brackets_are_added_only_where_precedence_differs(text, expected):
+    assert bracket_logic(text) == (expected or text)
