@@ -58,6 +58,11 @@ def parser() -> argparse.ArgumentParser:
     add("fit", type=Path, help="a fit.nc written by 'memoe fit'")
     add("table", type=Path, help="the new rows")
     add("--history", type=Path, metavar="TABLE", help="further observed rows of their subjects")
+    add(
+        "--history-includes-training",
+        choices=["yes", "no"],
+        help="whether --history repeats its subjects' training rows (default: judged from it)",
+    )
     add("--population", action="store_true", help="ignore what is known of each subject")
     add("--level", type=float, default=0.95, help="of the sets (default: 0.95)")
     add("--rule", choices=["mean", "top-expert"], default="mean", help="default: mean")

@@ -4,12 +4,19 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from memoe_ppl.design import Design, match_ids
-from memoe_ppl.errors import DataError, MEMoEWarning, warn
+from memoe_ppl.design.messages import count
+from memoe_ppl.errors import DataError, HistoryWarning, warn
 from memoe_ppl.estimation.problem import BY_ROW, take_rows
 from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.prediction.overlap import find_overlap, same_visits
+
+_FALSE_ALARMS = 0.01  # the share of honest histories that may be said to hold the answer
+_SAY_SO = (
+    "To say so outright, pass history_includes_training=True or False "
+    "(in the command, --history-includes-training yes or no)."
+)
 
 
 class Past(NamedTuple):
@@ -22,8 +29,18 @@ class Past(NamedTuple):
         return np.bincount(self.subject[self.design.subject], minlength=n_subjects)
 
 
-def gather_past(solution: Solution, new: Design, condition: bool, history: Any) -> Past:
+def gather_past(
+    solution: Solution,
+    new: Design,
+    condition: bool,
+    history: Any,
+    includes_training: bool | None = None,
+) -> Past:
     """The subjects' training rows, and their rows in `history`."""
+    if not isinstance(includes_training, bool | np.bool_ | None):
+        raise DataError(
+            f"history_includes_training must be True, False or None, not {includes_training!r}."
+        )
     problem, encoder = solution.problem, solution.encoder
     informative = problem.density.n_random or problem.spec.subject_labels
     if history is not None and not condition:
@@ -32,7 +49,10 @@ def gather_past(solution: Solution, new: Design, condition: bool, history: Any) 
     if condition and informative and encoder.formulas.subject_column:
         sources.append(solution.design)
         if history is not None:
-            sources.append(_unseen(solution, _encode_history(solution, new, history)))
+            seen = _encode_history(solution, new, history)
+            sources.append(take_rows(seen, further_rows(solution, seen, includes_training)))
+            if new is not solution.design:
+                _warn_if_answered(solution, new, seen)
     parts = [(take_rows(new, np.zeros(0, int)), np.zeros(0, int))]
     for source in sources:
         place = _places(source, new)
@@ -73,28 +93,71 @@ def _encode_history(solution: Solution, new: Design, history: Any) -> Design:
         )
     if len(design.y) and len(new.y) and (_places(design, new) < 0).all():
         message = f"history= holds none of the new rows' subjects; check the column {column!r}."
-        warn(message, MEMoEWarning)
+        warn(message, HistoryWarning)
     return design
 
 
-def _unseen(solution: Solution, history: Design) -> Design:
-    """Leave out rows of the history that are training rows, which would count twice."""
+def further_rows(solution: Solution, history: Design, includes_training: bool | None) -> np.ndarray:
+    """The rows of the history that are not training rows, which would count twice."""
+    everything = np.arange(len(history.y))
+    if includes_training is not None and not includes_training:
+        return everything
     training = solution.design
-    known = match_ids(training.subject_ids, history.subject_ids)[history.subject]
-    if not (known >= 0).any():
-        return history
+    owner = match_ids(training.subject_ids, history.subject_ids)
+    tied, repeats, certain, absent, _ = find_overlap(solution, training, history, owner)
+    rows = count(int(tied.sum()), "row")
+    if includes_training:
+        if absent:
+            warn(
+                f"history= is said to include the training rows, but lacks {absent:,} of its "
+                "subjects'. They are still used, so one whose values have changed counts twice.",
+                HistoryWarning,
+            )
+    elif not certain:
+        taken = "as the same rows and counted once" if repeats else "as further rows"
+        warn(
+            f"history= and the training table have {rows} with equal values, and whether by "
+            f"chance cannot be told. They are taken {taken}. {_SAY_SO}",
+            HistoryWarning,
+        )
+    elif repeats:
+        warn(
+            f"history= repeats {rows} of the training table; they are counted once. {_SAY_SO}",
+            HistoryWarning,
+        )
+    return everything[~tied] if repeats or includes_training else everything
 
-    def keys(design: Design, subject: np.ndarray) -> pd.Series:
-        values = pd.DataFrame(np.column_stack([subject, design.y, design.x, design.z]))
-        if solution.problem.density.support in ("count", "binary"):  # equal values prove nothing
-            values["label"] = design.index[design.rows].to_flat_index().map(str)
-        return pd.util.hash_pandas_object(values, index=False)
 
-    repeated = keys(history, known).isin(keys(training, training.subject)).to_numpy()
-    if repeated.any():
-        message = f"{repeated.sum()} rows of history= are training rows; they are counted once."
-        warn(message, MEMoEWarning)
-    return take_rows(history, np.flatnonzero(~repeated))
+def _warn_if_answered(solution: Solution, new: Design, history: Design) -> None:
+    owner = _places(history, new)
+    if np.isnan(new.y).all():
+        found = same_visits(solution, new, history, owner)
+        # A curve drawn through a subject's seen visits meets a few of them on purpose.
+        if 2 * found <= np.isin(new.subject, owner).sum():
+            return
+    else:
+        overlap = find_overlap(solution, new, history, owner)
+        found = int(overlap.tied.sum()) * (overlap.repeats and overlap.chance < _FALSE_ALARMS)
+    if found:
+        warn(
+            f"history= seems to hold {found:,} of the very rows being predicted or scored. Each "
+            "then sees its own response, and the results look better than they are. Leave those "
+            "rows out of history=.",
+            HistoryWarning,
+        )
+
+
+def warn_if_trained_on(solution: Solution, scored: Design, past: Past) -> None:
+    """For scores, which mean nothing for rows that are in their own subject's past."""
+    if len(past.subject):
+        training = solution.design
+        overlap = find_overlap(solution, scored, training, _places(training, scored))
+        if overlap.repeats and overlap.certain:
+            warn(
+                f"{overlap.tied.sum():,} of the rows being scored are training rows, so each sees "
+                "its own response and scores too well. Pass condition=False, or held-out rows.",
+                HistoryWarning,
+            )
 
 
 def _check_constant(

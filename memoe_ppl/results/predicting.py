@@ -1,5 +1,6 @@
 """The methods of `Fit` that predict."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.gate import gate_probabilities
-from memoe_ppl.prediction.history import Past, gather_past
+from memoe_ppl.prediction.history import Past, gather_past, warn_if_trained_on
 from memoe_ppl.prediction.means import expert_means, log_predictive
 from memoe_ppl.prediction.sets import SET_METHODS, PredictionSets, prediction_sets
 from memoe_ppl.running import one_blas_thread
@@ -27,6 +28,7 @@ class Predicting:
         history: Any = None,
         *,
         details: bool = False,
+        history_includes_training: bool | None = None,
     ) -> Any:
         """Predict the response of new rows.
 
@@ -43,6 +45,10 @@ class Predicting:
             unseen subject, or False, gets the population's prediction.
         history
             A table of further observed rows, with ids and responses. Nothing is refitted.
+        history_includes_training
+            True if `history` repeats its subjects' training rows, which then count once; False if
+            all its rows are further ones, whatever their values. By default this is judged for the
+            table as a whole, with a `HistoryWarning` if rows are left out or it cannot be told.
         details
             Return a DataFrame with ``prediction``, ``history_rows`` (how many seen rows it used),
             the likeliest ``expert``, and each expert's ``probability_k`` and ``mean_k``.
@@ -53,7 +59,7 @@ class Predicting:
             Under the index of `new`. ``attrs["n_conditioned"]`` counts the rows that used history.
         """
         check_choice("rule", rule, ("mean", "top-expert"))
-        design, past = self._prepare(new, condition, history)
+        design, past = self._prepare(new, condition, history, history_includes_training)
         k, n = self._solution.problem.spec.n_experts, len(design.index)
         probabilities, means, seen = (
             np.full((n, k), np.nan),
@@ -85,12 +91,13 @@ class Predicting:
         history: Any = None,
         *,
         method: str = "exact",
+        history_includes_training: bool | None = None,
     ) -> PredictionSets:
         """The shortest sets that hold new responses with probability `level`.
 
         Parameters
         ----------
-        new, condition, history
+        new, condition, history, history_includes_training
             As for `predict`.
         method
             "exact" gives highest-density sets that carry the uncertainty of all parameters.
@@ -101,21 +108,30 @@ class Predicting:
         check_choice("method", method, SET_METHODS)
         if method == "paper" and history is not None:
             raise DataError("method='paper' cannot use history=. Use method='exact'.")
-        design, past = self._prepare(new, condition and method != "paper", history)
+        design, past = self._prepare(
+            new, condition and method != "paper", history, history_includes_training
+        )
         with one_blas_thread():
             return prediction_sets(self._solution, design, past, level, method)
 
     def log_score(
-        self, new: Any, condition: bool = True, history: Any = None, *, by: str = "row"
+        self,
+        new: Any,
+        condition: bool = True,
+        history: Any = None,
+        *,
+        by: str = "row",
+        history_includes_training: bool | None = None,
     ) -> pd.Series:
         """The log predictive density of observed rows, at the estimates; higher is better.
 
         ``by="row"`` scores each row alone, under the index of `new`. ``by="subject"`` scores each
-        subject's rows together, under its id. `condition` and `history` are as for `predict`.
+        subject's rows together, under its id. The other arguments are as for `predict`.
         """
         check_choice("by", by, ("row", "subject"))
         design = self._solution.encoder.encode(new, response="require")
-        past = gather_past(self._solution, design, condition, history)
+        past = gather_past(self._solution, design, condition, history, history_includes_training)
+        warn_if_trained_on(self._solution, design, past)
         group = np.arange(len(design.y)) if by == "row" else design.subject
         with one_blas_thread():
             scores = log_predictive(self._solution, design, past, group) if len(group) else design.y
@@ -143,6 +159,14 @@ class Predicting:
             table, design.index, pd.MultiIndex.from_product(levels, names=[None, "expert"])
         )
 
-    def _prepare(self, new: Any, condition: bool, history: Any) -> tuple[Design, Past]:
-        design = self._solution.design if new is None else self._solution.encoder.encode(new)
-        return design, gather_past(self._solution, design, condition, history)
+    def _prepare(
+        self, new: Any, condition: bool, history: Any, includes_training: bool | None
+    ) -> tuple[Design, Past]:
+        solution = self._solution
+        design = solution.design if new is None else None
+        if new is not None and history is not None:
+            # Responses show whether the history holds these rows, but any placeholder is allowed.
+            with contextlib.suppress(DataError):
+                design = solution.encoder.encode(new, response="optional")
+        design = design or solution.encoder.encode(new)
+        return design, gather_past(solution, design, condition, history, includes_training)
