@@ -57,7 +57,7 @@ class _Ties(NamedTuple):
     replicated: bool  # some cell has two rows of one table
 
     @property
-    def count(self) -> int:
+    def found(self) -> int:
         return int(self.tied.sum())
 
 
@@ -94,7 +94,7 @@ def _judge(rows: _Rows, shared: int) -> Overlap:
     cell = _groups(rows.subject, *map(_codes, rows.covariates))
     value = _groups(*map(_codes, rows.responses))
     ties = _count_ties(rows, cell, value)
-    count, absent = ties.count, shared - ties.count
+    count, absent = ties.found, shared - ties.found
 
     def verdict(repeats: bool, certain: bool, chance: float = ties.chance) -> Overlap:
         return Overlap(ties.tied, repeats, certain, absent, chance)
@@ -104,10 +104,10 @@ def _judge(rows: _Rows, shared: int) -> Overlap:
 
     # Some of the first's rows are absent, or few are there to judge by.
     labelled = _count_ties(rows, cell, value, rows.label)
-    labels_agree = labelled.count == labelled.possible and labelled.chance < _BEYOND_CHANCE
-    rest_by_chance = count - labelled.count <= ties.expected + 3 * np.sqrt(ties.expected)
-    if labels_agree and rest_by_chance and (absent or labelled.count == count):
-        return Overlap(labelled.tied, True, True, shared - labelled.count, labelled.chance)
+    labels_agree = labelled.found == labelled.possible and labelled.chance < _BEYOND_CHANCE
+    rest_by_chance = count - labelled.found <= ties.expected + 3 * np.sqrt(ties.expected)
+    if labels_agree and rest_by_chance and (absent or labelled.found == count):
+        return Overlap(labelled.tied, True, True, shared - labelled.found, labelled.chance)
     excess, room = count - ties.expected, ties.possible - ties.expected
     if ties.chance < _BEYOND_CHANCE:
         if ties.expected <= _ALMOST_NONE * count or excess >= _NEARLY_ALL * room:
@@ -119,7 +119,7 @@ def _judge(rows: _Rows, shared: int) -> Overlap:
         return verdict(False, certain=True)
 
     # Every row that could tie does, but chance might have done that.
-    same_labels = labelled.count == count and (any(rows.named) or labelled.chance < _UNLIKELY)
+    same_labels = labelled.found == count and (any(rows.named) or labelled.chance < _UNLIKELY)
     if same_labels or ties.cells_are_visits:
         return verdict(True, certain=False, chance=0.0)
     return verdict(not absent and ties.chance < 0.5 and not rows.named[1], certain=False)

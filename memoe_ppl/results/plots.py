@@ -47,7 +47,14 @@ class Plots:
         return legend(labelled(ax, time, self._response, f"Rows by likeliest expert{part}"))
 
     def forecast(
-        self, new: Any, time: str, history: Any = None, level: float = 0.95, ax: Axes | None = None
+        self,
+        new: Any,
+        time: str,
+        history: Any = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        *,
+        history_includes_training: bool | None = None,
     ) -> Axes:
         """One subject's seen rows, and its predictions and sets at the rows of `new`."""
         solution, new = self.fit._solution, as_table(new)
@@ -58,12 +65,13 @@ class Plots:
                 f"A forecast is for one subject: give rows with one value of {column!r}."
             )
         t, ax = self._numbers(new, time), new_axes(ax)
-        pieces = self.fit.prediction_sets(new, level, history=history).intervals
+        options = {"history": history, "history_includes_training": history_includes_training}
+        pieces = self.fit.prediction_sets(new, level, **options).intervals
         label = f"{100 * level:g}% prediction set"
         ax.vlines(
             t[pieces["row"]], pieces["lower"], pieces["upper"], _BAND, linewidth=6, label=label
         )
-        order, mean = np.argsort(t), self.fit.predict(new, history=history).to_numpy()
+        order, mean = np.argsort(t), self.fit.predict(new, **options).to_numpy()
         ax.plot(t[order], mean[order], color=_HIT, marker="_", label="prediction")
         sources = [solution.design] if solution.encoder.formulas.subject_column else []
         sources += [] if history is None else [solution.encoder.encode(history, response="require")]
