@@ -1,6 +1,7 @@
 """The command's tables: the options for reading them, and writing them as CSV."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,8 @@ import memoe_ppl as mm
 
 if TYPE_CHECKING:
     import pandas as pd  # --help need not wait for it
+
+_PLAIN_NUMBER = re.compile(r" *[-+]([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)? *")
 
 
 def add_reading_options(command: argparse.ArgumentParser) -> None:
@@ -17,9 +20,16 @@ def add_reading_options(command: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="CHAR", help="the decimal mark")
     add("--header", type=int, metavar="LINE", help="the line of the column names, from 1")
     add("--skip", type=int, nargs="+", default=[], metavar="LINE", help="lines to leave out")
-    add("--sheet", help="an Excel sheet's name or number")
+    add("--sheet", help="an Excel sheet or a SAS transport member: its name or number")
     add("--text", nargs="+", default=[], metavar="COLUMN", help="columns to keep as text")
-    add("--na", nargs="+", metavar="TEXT", help="the spellings of a missing value")
+    add("--na", nargs="+", metavar="TEXT", help="the spellings or codes of a missing value")
+    for flag, form in ("--codes", "their codes"), ("--value-labels", "factors of their labels"):
+        add(
+            flag,
+            nargs="*",
+            metavar="COLUMN",
+            help=f"Stata or SPSS columns to read as {form}; all if none is named",
+        )
 
 
 def read(path: Path, options: argparse.Namespace) -> "pd.DataFrame":
@@ -27,6 +37,9 @@ def read(path: Path, options: argparse.Namespace) -> "pd.DataFrame":
         name: getattr(options, name)
         for name in ("encoding", "separator", "decimal", "header", "skip", "text")
     }
+    for name in "codes", "value_labels":
+        columns = getattr(options, name)
+        given[name] = columns is not None and (columns or True)
     sheet = int(options.sheet) if options.sheet and options.sheet.isdecimal() else options.sheet
     return mm.read_table(path, **given, sheet=sheet, missing=options.na)
 
@@ -37,7 +50,7 @@ def as_csv(table: "pd.DataFrame") -> str:
 
     def safe(cell: Any) -> Any:
         risky = isinstance(cell, str) and cell.lstrip(" ")[:1] in tuple("=+-@\t\r")
-        return f"'{cell}" if risky else cell
+        return f"'{cell}" if risky and not _PLAIN_NUMBER.fullmatch(cell) else cell
 
     table = table.apply(lambda c: c if is_numeric_dtype(c) else c.astype(object).map(safe))
     return table.rename(columns=safe).to_csv(index=False, lineterminator="\n")

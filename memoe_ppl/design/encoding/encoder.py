@@ -23,6 +23,7 @@ from memoe_ppl.design.limits import check_choice
 from memoe_ppl.design.tables.cleaning import Columns, read_columns
 from memoe_ppl.design.tables.frames import as_table, has_column, refuse_near_miss
 from memoe_ppl.design.tables.subjects import number_subjects
+from memoe_ppl.design.tables.value_labels import with_codes
 from memoe_ppl.design.tables.weights import row_weights
 from memoe_ppl.errors import FormulaWarning, MissingDataWarning, warn
 
@@ -126,6 +127,7 @@ class Encoder:
         for part in wanted:
             check_choice("parts", part, PARTS)
         frame, factors = as_table(data), factors_of(self.formulas, wanted)
+        frame = with_codes(frame, [n for n, kind in self._learnt.kinds.items() if kind != "text"])
         inputs = [name for factor in factors for name in factor.columns]
         needed = inputs + response_of(self.formulas).columns * (response == "require")
         extras = self._optional_columns(frame, response)

@@ -18,7 +18,7 @@ from memoe_ppl.design.limits import check_choice
 from memoe_ppl.design.messages import listing
 from memoe_ppl.design.tables.cleaning import Columns, check_true_factor, is_labels, read_columns
 from memoe_ppl.design.tables.frames import as_table
-from memoe_ppl.design.tables.subjects import number_subjects
+from memoe_ppl.design.tables.subjects import number_subjects, warn_of_letter_case
 from memoe_ppl.design.tables.weights import row_weights, subject_weights
 from memoe_ppl.errors import DataError, FormulaWarning, MissingDataWarning, warn
 
@@ -82,6 +82,14 @@ def learn_design(
     subject, ids = np.arange(len(rows)), pd.Index(rows)
     if id_column:
         subject, ids = number_subjects(values[id_column], np.zeros(len(rows), bool), id_column)
+        warn_of_letter_case(
+            ids.tolist() if ids.dtype.kind == "O" else [],
+            f"The id column {id_column!r}",
+            "subjects",
+        )
+    for name in dict.fromkeys(inputs):
+        if is_labels(values[name]) and name != id_column:
+            warn_of_letter_case(values[name].categories.tolist(), f"Column {name!r}", "levels")
     matrices = build_matrices(formulas, layouts, coded, subject, ids)
     _check_matrices(matrices, layouts)
     if weights_column is None:

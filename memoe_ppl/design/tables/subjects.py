@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from memoe_ppl.design.tables.cleaning import (
     label_order,
     plain_label,
 )
-from memoe_ppl.errors import DataError
+from memoe_ppl.errors import DataError, TableWarning, warn
 
 ROUNDING = 1e-13  # relative to a column's size: what float64 arithmetic leaves behind
 
@@ -80,6 +81,28 @@ def check_distinct(labels: list[Any], what: str) -> None:
             )
 
 
+def case_twins(labels: list[Any]) -> list[tuple[str, str]]:
+    """The pairs of distinct labels that differ only in letter case."""
+    texts = [label for label in labels if isinstance(label, str)]
+    if len(set(map(str.casefold, texts))) == len(texts):
+        return []
+    first: dict[str, str] = {}
+    pairs = [(first.setdefault(text.casefold(), text), text) for text in texts]
+    return [(one, other) for one, other in pairs if one != other]
+
+
+def warn_of_letter_case(labels: list[Any], what: str, units: str) -> None:
+    """Warn of labels such as "Placebo" and "placebo". They may be meant, as alleles are."""
+    if twins := case_twins(labels):
+        more = f" (and {count(len(twins) - 1, 'more such pair')})" * (len(twins) > 1)
+        warn(
+            f"{what} holds both {show(twins[0][0])} and {show(twins[0][1])}{more}, which differ "
+            f"only in letter case, and count as different {units}. If they are the same, spell "
+            "them alike, as with .str.lower().",
+            TableWarning,
+        )
+
+
 def match_ids(known: pd.Index, new: pd.Index) -> np.ndarray:
     """Find ids among those of the training data, whatever type they were read as.
 
@@ -109,7 +132,20 @@ def match_ids(known: pd.Index, new: pd.Index) -> np.ndarray:
     found = [old.get(label, -1) for label in wanted]
     if not all(i >= 0 and isinstance(v, str) for i, v in zip(found, wanted, strict=True)):
         found = _match_spellings(old, wanted)
+        _warn_of_near_ids(old, [label for label, i in zip(wanted, found, strict=True) if i < 0])
     return np.array([*found, -1], dtype=np.int64)[codes]
+
+
+def _warn_of_near_ids(known: Iterable[Any], unmatched: list[Any]) -> None:
+    folded = {label.casefold(): label for label in unmatched if isinstance(label, str)}
+    for label in known if folded else ():
+        if isinstance(label, str) and (new := folded.get(label.casefold())):
+            warn(
+                f"The id {show(new)} differs only in letter case from the known subject "
+                f"{show(label)}, and counts as another. If they are the same, spell them alike.",
+                TableWarning,
+            )
+            return
 
 
 def _present(ids: pd.Index) -> list[tuple[int, Any]]:

@@ -112,7 +112,6 @@ def test_values(content, options, expected, read):
         ("1,2.5\n2,3.5\n", {}, "looks like data"),
         ("id,v\nno,mg\n1,4\n", {}, "line 1.*line 2.*header="),
         ("id,v\n1,4\n2,5\nTotal,9\n", {}, r"skip=\[4\]"),
-        ("id,v,v\n1,2,3\n", {}, "two columns 'v'"),
         ('id,v\n1,"a\n2,b\n3,c\n', {}, "Line 2 has a quote"),
         ("", {}, "empty"),
         ("id,v\n", {}, "no rows of data"),

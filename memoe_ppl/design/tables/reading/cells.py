@@ -1,138 +1,150 @@
 """Give each column of cells its type."""
 
-import re
+import datetime
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from memoe_ppl.design.messages import listing, suggestion
+from memoe_ppl.design.tables.reading.missing import AMONG_NUMBERS, Missing
+from memoe_ppl.design.tables.reading.numerals import NUMBERS, TO_PYTHON, WHOLE, are_codes
 from memoe_ppl.errors import DataError
 
-MISSING = frozenset(
-    ["NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N", "."]
-)
-# These can be true labels ("None" as a severity), so they count only among numbers.
-_MISSING_AMONG_NUMBERS = re.compile(
-    r"-+|[–—?]|\.\.+|\.[a-z]|n\.?/?a\.?|nan|none|null|missing|#(nv|null!|div/0!|value!|num!)",
-    re.IGNORECASE,
-)
-_GROUPING = " '’\u00a0\u202f"
 
+class Typing(NamedTuple):
+    """The options that decide types. `separator` is None for a spreadsheet."""
 
-def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands}{_GROUPING}][0-9]{{3}})+)"
-    digits = rf"(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:e[-+]?[0-9]+)?"
-    return re.compile(rf"[-+−]?(?:{digits}|inf|infinity)", re.IGNORECASE)
-
-
-_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_TO_PYTHON = {
-    ".": str.maketrans("−", "-", "," + _GROUPING),
-    ",": str.maketrans("−,", "-.", "." + _GROUPING),
-}
+    separator: str | None
+    decimal: str | None
+    text: list[str]
+    missing: Missing
 
 
 @dataclass(frozen=True)
-class _Column:
+class Column:
     """Distinct cells, None where missing, and the decimal marks under which all are numbers."""
 
     codes: np.ndarray
     cells: list[Any]
     marks: tuple[str, ...]
 
+    def first_with(self, marks: str) -> str | None:
+        """The first cell that is written with one of `marks`."""
+        texts = (cell for cell in self.cells if isinstance(cell, str))
+        return next((text for text in texts if marks[0] in text or marks[-1] in text), None)
 
-def convert_columns(
-    columns: dict[str, tuple[Any, ...]],
-    lines: list[int],
-    separator: str | None,
-    decimal: str | None,
-    text: list[str],
-    missing: list[str] | None,
-) -> pd.DataFrame:
-    """Type the columns as numbers, booleans or text. `separator` is None for a spreadsheet."""
-    for name in text:
+
+def check_names(option: str, names: Sequence[str], columns: Sequence[str]) -> None:
+    """Refuse an option that names a column which the file lacks."""
+    for name in names:
         if name not in columns:
             raise DataError(
-                f"text names no column {name!r}.{suggestion(str(name), columns)} "
+                f"{option} names no column {name!r}.{suggestion(str(name), columns)} "
                 f"The columns are: {listing(columns, 20)}."
             )
-    read = {name: _classify(cells, name in text, missing) for name, cells in columns.items()}
-    evidence = {column.marks[0] for column in read.values() if len(column.marks) == 1}
-    table = {}
-    for name, column in read.items():
-        mark = _decimal_mark(name, column, lines, separator, decimal, evidence)
-        values = _as_numbers(column.cells, mark) if mark else _as_labels(column.cells, name in text)
-        table[name] = values.take(column.codes).reset_index(drop=True)
-    return pd.DataFrame(table)
 
 
-def _classify(raw: tuple[Any, ...], as_text: bool, missing: list[str] | None) -> _Column:
-    codes, distinct = pd.factorize(np.array(raw, dtype=object))
-    spellings = {"", *(MISSING if missing is None else missing)}
-    cells = [None if str(cell) in spellings else cell for cell in distinct]
-    numbers = cells
-    if missing is None:
-        absent = _MISSING_AMONG_NUMBERS.fullmatch
-        numbers = [None if isinstance(cell, str) and absent(cell) else cell for cell in cells]
-    present = [cell for cell in numbers if cell is not None]
-    texts = [cell for cell in present if type(cell) not in (int, float)]
-    only_signs = not present and numbers != cells
-    if as_text or only_signs or not all(isinstance(t, str) for t in texts) or _are_codes(texts):
-        return _Column(codes, cells, ())
-    marks = tuple(mark for mark, number in _NUMBERS.items() if all(map(number.fullmatch, texts)))
-    return _Column(codes, numbers if marks else cells, marks)
+def convert_columns(
+    columns: dict[str, Sequence[Any]], lines: Sequence[int], typing: Typing
+) -> pd.DataFrame:
+    """Type the columns as numbers, booleans or text."""
+    check_names("text", typing.text, list(columns))
+    read = {name: classify(name, cells, typing) for name, cells in columns.items()}
+    evidence = settled_marks(list(read.values()))
+    return pd.DataFrame({n: convert(n, c, lines, typing, evidence) for n, c in read.items()})
 
 
-def _are_codes(texts: list[str]) -> bool:
-    """Whether reading as numbers could merge ids: 007, 12E3, or more digits than int64 holds."""
-    if not all(map(re.compile("[0-9]+([eE][0-9]+)?").fullmatch, texts)):
-        return False
-    return any(
-        not t.isdigit() or (t[0] == "0" and len(t) > 1) or len(t) > 19 or int(t) >= 2**63
-        for t in texts
-    )
+def settled_marks(columns: list[Column]) -> set[str]:
+    """The decimal marks of the columns that can be read in only one way."""
+    return {column.marks[0] for column in columns if len(column.marks) == 1}
+
+
+def classify(name: str, raw: Sequence[Any] | np.ndarray, typing: Typing) -> Column:
+    """Find which cells are missing, and whether the others are numbers."""
+    codes, distinct = pd.factorize(np.asarray(raw, dtype=object))
+    missing = typing.missing
+    cells = [cell.strip() if isinstance(cell, str) else cell for cell in distinct.tolist()]
+    cells = [None if str(cell) in missing.spellings else cell for cell in cells]
+    if name in typing.text:
+        return Column(codes, cells, ())
+    column = _find_numbers(codes, cells, missing.usual)
+    if column.marks or not missing.has_numbers:
+        return column
+    cells = [None if missing.spells_number(cell, typing.decimal) else cell for cell in cells]
+    return _find_numbers(codes, cells, missing.usual)
+
+
+def _find_numbers(codes: np.ndarray, cells: list[Any], signs_are_missing: bool) -> Column:
+    marks, signs, texts = list(NUMBERS), set(), []
+    for cell in cells:
+        if cell is None or type(cell) in (int, float):
+            continue
+        fitting = [m for m in marks if NUMBERS[m].fullmatch(cell)] if isinstance(cell, str) else []
+        if fitting:
+            marks = fitting
+            texts.append(cell)
+        elif signs_are_missing and AMONG_NUMBERS.fullmatch(str(cell)):
+            signs.add(cell)
+        else:
+            return Column(codes, cells, ())
+    numbers = [None if cell in signs else cell for cell in cells] if signs else cells
+    if are_codes(texts) or (signs and numbers.count(None) == len(numbers)):
+        return Column(codes, cells, ())
+    return Column(codes, numbers, tuple(marks))
+
+
+def convert(
+    name: str, column: Column, lines: Sequence[int] | np.ndarray, typing: Typing, evidence: set[str]
+) -> pd.Series:
+    """The column's values. `evidence` has the decimal marks that the file's columns settle."""
+    if mark := _decimal_mark(name, column, lines, typing, evidence):
+        values = _as_numbers(column.cells, mark, typing.missing.numbers[mark])
+    else:
+        values = _as_labels(column.cells, name in typing.text)
+    return pd.Series(values.array.take(column.codes), dtype=values.dtype, copy=False)
 
 
 def _decimal_mark(
-    name: str,
-    column: _Column,
-    lines: list[int],
-    separator: str | None,
-    decimal: str | None,
-    evidence: set[str],
+    name: str, column: Column, lines: Sequence[int] | np.ndarray, typing: Typing, evidence: set[str]
 ) -> str | None:
     """Choose how to read a column's numbers; None leaves it as text."""
     if not column.marks:
         return None
-    marked = [c for c in column.cells if isinstance(c, str) and ("." in c or "," in c)]
-    if not marked:
+    if (marked := column.first_with(".,")) is None:
         return "."
-    if decimal is not None:
-        return decimal if decimal in column.marks else None
+    if typing.decimal is not None:
+        return typing.decimal if typing.decimal in column.marks else None
     if len(column.marks) == 1:  # "1,2" in a file of decimal points may be a list of codes
         return None if column.marks == (",",) and "." in evidence else column.marks[0]
-    seen = "." if "." in marked[0] else ","
+    seen, separator = "." if "." in marked else ",", typing.separator
     if evidence == {seen} or (evidence == {"."} and separator == ","):
         return next(iter(evidence))
     if seen == "." and (separator == "," or (separator != ";" and not evidence)):
         return "."
-    line = lines[int(np.argmax(column.codes == column.cells.index(marked[0])))]
+    line = lines[int(np.argmax(column.codes == column.cells.index(marked)))]
     raise DataError(
-        f"Column {name!r} is ambiguous: in {marked[0]!r} on line {line}, {seen!r} could mark "
+        f"Column {name!r} is ambiguous: in {marked!r} on line {line}, {seen!r} could mark "
         "decimals or thousands. Pass decimal='.' or decimal=',' to name the decimal mark."
     )
 
 
-def _as_numbers(cells: list[Any], mark: str) -> pd.Series:
-    plain = [c.translate(_TO_PYTHON[mark]) if isinstance(c, str) else c for c in cells]
-    if all(re.fullmatch("[-+]?[0-9]{1,19}", str(cell)) for cell in plain if cell is not None):
+def _as_numbers(cells: list[Any], mark: str, absent: frozenset[int | float]) -> pd.Series:
+    plain = [c.translate(TO_PYTHON[mark]) if isinstance(c, str) else c for c in cells]
+    if absent:
+        plain = [None if cell is None or _value(cell) in absent else cell for cell in plain]
+    if all(WHOLE.fullmatch(str(cell)) for cell in plain if cell is not None):
         whole = [None if cell is None else int(cell) for cell in plain]
         largest = max((abs(cell) for cell in whole if cell is not None), default=0)
         if largest < 2**63 and (None not in whole or largest >= 2**53):
             return pd.Series(whole, dtype="Int64" if None in whole else np.int64)
     return pd.Series([np.nan if cell is None else float(cell) for cell in plain], dtype=float)
+
+
+def _value(cell: str | float) -> int | float:
+    return int(cell) if WHOLE.fullmatch(str(cell)) else float(cell)
 
 
 def _as_labels(cells: list[Any], as_text: bool) -> pd.Series:
@@ -141,5 +153,23 @@ def _as_labels(cells: list[Any], as_text: bool) -> pd.Series:
         flags = [None if cell is None else str(cell).lower() == "true" for cell in cells]
         return pd.Series(flags, dtype="boolean" if None in flags else bool)
     if not as_text and not any(isinstance(cell, str | int | float) for cell in present):
-        return pd.Series(cells)  # a spreadsheet's dates
+        return _as_times(cells)
     return pd.Series([None if cell is None else str(cell) for cell in cells])
+
+
+def _as_times(cells: list[Any]) -> pd.Series:
+    """A spreadsheet's dates. Its readers give 2 hours as a time, but 26 as a date in 1900."""
+    kinds = {type(cell) for cell in cells if cell is not None}
+    dates = [cell for cell in cells if isinstance(cell, datetime.datetime)]
+    if len(kinds) < 2 or any(date.year > 1900 for date in dates):
+        return pd.Series(cells)
+    return pd.Series(pd.to_timedelta([_duration(cell) for cell in cells]))
+
+
+def _duration(cell: datetime.time | datetime.datetime | datetime.timedelta | None) -> Any:
+    day_zero = datetime.datetime(1899, 12, 31)
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(day_zero, cell)
+    if isinstance(cell, datetime.datetime):  # Excel counts a 29 February 1900
+        return cell - day_zero + datetime.timedelta(days=cell.month > 2 and cell.year == 1900)
+    return cell

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from memoe_ppl.design.messages import show
 from memoe_ppl.design.tables.reading.grid import Row
-from memoe_ppl.errors import DataError, MEMoEWarning, warn
+from memoe_ppl.errors import DataError, TableWarning, warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
@@ -24,7 +24,10 @@ _SAMPLE_ROWS = 200
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
-    """Decode by the byte-order mark, else by `encoding`, else by what the bytes allow."""
+    """Decode by the byte-order mark, else by `encoding`, else by what the bytes allow.
+
+    Every line of the result ends in a plain newline.
+    """
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     declared = marked or encoding or _unmarked_utf16(raw)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")) or (not declared and 0 in raw):
@@ -32,15 +35,37 @@ def decode(raw: bytes, encoding: str | None) -> str:
     try:
         text = raw.decode(declared or "utf-8")
     except LookupError:
-        raise DataError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+        raise _no_encoding(encoding) from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         if declared:
             raise DataError(f"Line {line} is not valid {declared}. Check the encoding.") from None
-        text = _decode_western(raw, line)
+        text = raw.decode("cp1252", "replace")
+        _check_western(text, text.split("\n", line)[line - 1], f"Line {line}")
     if "\0" in text:
         raise _not_text()
-    return text.replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def decode_values(values: list[bytes], encoding: str | None) -> list[str]:
+    """Decode the texts of a binary format that does not say its encoding."""
+    try:
+        return [value.decode(encoding or "utf-8") for value in values]
+    except LookupError:
+        raise _no_encoding(encoding) from None
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise DataError(
+                f"{show(error.object)} is not valid {encoding}. Check the encoding."
+            ) from None
+        texts = [value.decode("cp1252", "replace") for value in values]
+        _check_western("\n".join(texts), error.object.decode("cp1252", "replace"), "A value")
+        return texts
+
+
+def _no_encoding(encoding: str | None) -> DataError:
+    return DataError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.")
 
 
 def _not_text() -> DataError:
@@ -57,23 +82,21 @@ def _unmarked_utf16(raw: bytes) -> str | None:
     return None
 
 
-def _decode_western(raw: bytes, line: int) -> str:
+def _check_western(text: str, example: str, place: str) -> None:
     """No file says which code page it is in, so the guess is never silent."""
-    text = raw.decode("cp1252", "replace")
-    words = re.findall(r"\w*[^\x00-\x7f]+\w*", text.split("\n", line)[line - 1])
-    problem = f"Line {line} is not UTF-8. As Windows-1252 it has {show(words[0])}"
+    words = re.findall(r"\w*[^\x00-\x7f]+\w*", example)
+    problem = f"{place} is not UTF-8. As Windows-1252 it has {show(words[0])}"
     # Western words rarely have a run of accents, or a symbol inside; Ã and Â betray stray UTF-8.
     if re.search(r"\ufffd|[^\x00-\x7f]{4}|[ÃÂ][\x80-\xbf]|[a-z][‡ˆ‰†¡-¬¯³¸-¿ƒ„‚][a-z]", text):
         raise DataError(
             f"{problem}, and the text does not look Western European. Pass encoding=, such as "
             "'cp1250', 'cp1251', 'mac_roman', 'shift_jis' or 'gbk', or save the file as UTF-8."
         )
-    warn(f"{problem}. If that is wrong pass encoding=; if right, encoding='cp1252'.", MEMoEWarning)
-    return text
+    warn(f"{problem}. If that is wrong pass encoding=; if right, encoding='cp1252'.", TableWarning)
 
 
-def split_rows(text: str, separator: str | None, header: int | None) -> tuple[list[Row], str]:
-    """Return the rows with their line numbers, and the separator."""
+def find_separator(text: str, separator: str | None, header: int | None) -> tuple[str, str]:
+    """Return the text without Excel's line "sep=;", and the separator."""
     if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text, re.IGNORECASE):
         text, separator = text[declared.end() :], separator or declared[1]
     if separator is None:
@@ -81,11 +104,25 @@ def split_rows(text: str, separator: str | None, header: int | None) -> tuple[li
     separator = "\t" if separator == r"\t" else separator
     if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
         raise DataError(f"separator must be one character, such as ';', not {separator!r}.")
-    return list(_rows(text, separator, strict=True)), separator
+    return text, separator
+
+
+def split_rows(text: str, separator: str) -> list[Row]:
+    """Return the rows with their line numbers."""
+    return list(_rows(text, separator, strict=True))
+
+
+def starts_quoted(text: str, *lines: int) -> bool:
+    """Whether each of these lines begins with a quote."""
+    start, quoted = 0, []
+    for line in range(1, max(lines) + 1):
+        quoted += [text.startswith('"', start)] * (line in lines)
+        start = text.find("\n", start) + 1
+    return all(quoted)
 
 
 def _rows(text: str, separator: str, strict: bool) -> Iterator[Row]:
-    lines: Iterator[str] = io.StringIO(text, newline=None)
+    lines: Iterator[str] = io.StringIO(text)
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     elif strict and '" ' in text:  # padding after a closing quote is harmless
@@ -112,7 +149,10 @@ def _detect_separator(text: str, first_line: int) -> str:
         rows = (
             r for n, r in _rows(text[:1_000_000], separator, False) if n >= first_line and any(r)
         )
-        widths = Counter(map(len, itertools.islice(rows, _SAMPLE_ROWS)))
+        lengths = [len(row) for row in itertools.islice(rows, _SAMPLE_ROWS)]
+        if len(lengths) > 1 and lengths[0] > 1 and set(lengths[1:]) == {lengths[0] + 1}:
+            lengths[0] += 1  # R gives its row names no header
+        widths = Counter(lengths)
         best = max((n for width, n in widths.items() if width > 1), default=0)
         return best / max(widths.total(), 1) if best > 1 or widths.total() == 1 else 0
 

@@ -1,11 +1,13 @@
 """Find the header and the data among rows of cells."""
 
+import itertools
 import re
 from collections import Counter
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from memoe_ppl.design.messages import listing, show
-from memoe_ppl.design.tables.reading.cells import MISSING
+from memoe_ppl.design.tables.reading.missing import USUAL
 from memoe_ppl.errors import DataError
 
 #: A line number and its cells: stripped text, or a spreadsheet's typed values. Empty is "".
@@ -13,22 +15,25 @@ Row = tuple[int, list[Any]]
 
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average)\s*:?", re.IGNORECASE)
-_SAMPLE_ROWS = 100
+SAMPLE_ROWS = 100
 
 
-def extract_columns(
-    rows: list[Row], header: int | None, skip: list[int]
-) -> tuple[dict[str, tuple[Any, ...]], list[int]]:
-    """Return the cells by column name, and each data row's line number."""
-    for line in skip if header is None else [header, *skip]:
-        if not isinstance(line, int) or line < 1:
-            raise DataError(f"header and skip are line numbers counted from 1, not {line!r}.")
+class Merge(NamedTuple):
+    """A spreadsheet's merged cell: its lines, its columns counted from 0, and its value."""
+
+    lines: range
+    columns: range
+    value: Any
+
+
+def find_body(rows: list[Row], header: int | None, skip: list[int]) -> tuple[Row, list[Row]]:
+    """Return the header and the rows of data."""
     skipped = set(skip)
     rows = [row for row in rows if row[0] not in skipped and _filled(row)]
     if not rows:
         raise DataError("The file is empty.")
     if header is None:
-        start = _find_header(rows[:_SAMPLE_ROWS])
+        start = _find_header(rows[:SAMPLE_ROWS])
     elif (start := next((i for i, row in enumerate(rows) if row[0] == header), -1)) < 0:
         raise DataError(f"header={header}, but that line is blank or past the end.")
     head = rows[start]
@@ -36,10 +41,92 @@ def extract_columns(
     if not body:
         raise DataError(f"There are no rows of data below the header on line {head[0]}.")
     if header is None:
-        _check_single_header(head, body[:_SAMPLE_ROWS])
+        _check_single_header(head, body[:SAMPLE_ROWS])
     _check_footer(body)
-    cells = zip(*_rectangle(head, body), strict=True)
-    return _name_columns(head, list(cells)), [line for line, _ in body]
+    return head, body
+
+
+def has_row_names(
+    head: Row, body: list[Row], separator: str, quoted: bool, notes: list[str]
+) -> bool:
+    """Whether each row starts with a name that has no header, as R's write.table leaves it.
+
+    `quoted` says that the header and the first row start with a quote, as they do by R's default.
+    """
+    if any(len(cells) != len(head[1]) + 1 for _, cells in body):
+        return False
+    names = [cells[0] for _, cells in body]
+    numbered = are_whole(names)
+    # Unquoted decimal commas also give each row a field too many.
+    plausible = quoted or (numbered and separator != ",")
+    if not plausible or "" in names or len(set(names)) < len(names):
+        return False
+    if not any(cells[-1] for _, cells in body):
+        if quoted and numbered:
+            notes.append(
+                "Each row ends in an empty field that has no header, taken for a stray separator. "
+                "If the first field is R's row name instead, write the file with row.names=FALSE."
+            )
+        return False
+    if not (quoted and numbered):
+        notes.append(
+            f"Each row has one field more than the header. The first ({show(names[0])}) was "
+            f"taken for R's row name, and the second for {head[1][0]!r}. If that is wrong, name "
+            "every column."
+        )
+    return True
+
+
+def are_whole(cells: Sequence[str]) -> bool:
+    """Whether cells are such numbers as R gives to rows."""
+    return all(cell.isascii() and cell.isdigit() and cell[0] != "0" for cell in cells)
+
+
+def columns_of(
+    head: Row, body: list[Row], row_names: bool, merges: list[Merge], notes: list[str]
+) -> dict[str, Sequence[Any]]:
+    """Return the cells by column name. Row numbers and nameless empty columns are left out."""
+    head = (head[0], head[1].copy())
+    for merge in merges:
+        if head[0] in merge.lines:  # a name that is merged with the line above
+            head[1][merge.columns[0]] = merge.value
+    titles = [""] * row_names + head[1]
+    rows = _rectangle((head[0], titles), body)
+    columns = [[row[j] for row in rows] for j in range(len(titles))]
+    numbered = row_names and are_whole(columns[0])
+    used = [j for j, cells in enumerate(columns) if titles[j] != "" or cells.count("") < len(cells)]
+    position = {line: i for i, (line, _) in enumerate(body)} if merges else {}
+    for merge in merges:
+        if merge.lines[0] > head[0]:
+            for line, j in itertools.product(merge.lines, merge.columns):
+                if line in position and j < len(columns):
+                    columns[j][position[line]] = merge.value
+    used = used[numbered:]
+    names = names_of(head, used, row_names, notes)
+    return {name: columns[j] for name, j in zip(names, used, strict=True)}
+
+
+def names_of(head: Row, used: list[int], row_names: bool, notes: list[str]) -> list[str]:
+    """Name the columns in the positions `used`."""
+    titles = [""] * row_names + head[1]
+    names = [" ".join(str(titles[j]).split()) or f"column_{j + 1}" for j in used]
+    return tell_apart(names, f"Line {head[0]}", notes)
+
+
+def tell_apart(names: list[str], place: str, notes: list[str]) -> list[str]:
+    """Number the repeats of a name, as R and pandas do: x, x.1, x.2."""
+    taken, distinct = set(names), dict[str, None]()
+    for name in names:
+        if name in distinct:
+            name = next(new for n in itertools.count(1) if (new := f"{name}.{n}") not in taken)
+            taken.add(name)
+        distinct[name] = None
+    if repeats := [(old, new) for old, new in zip(names, distinct, strict=True) if old != new]:
+        notes.append(
+            f"{place} has several columns named {listing(dict(repeats))}. The first keeps the "
+            f"name, and the others are {listing(new for _, new in repeats)}."
+        )
+    return list(distinct)
 
 
 def _filled(row: Row) -> int:
@@ -59,7 +146,7 @@ def _find_header(rows: list[Row]) -> int:
     usual = Counter(len(cells) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][0]
     width = max(_filled(row) for row in rows if len(row[1]) == usual)
     start = next(i for i, row in enumerate(rows) if _filled(row) >= width)
-    like_data = _has_values(rows[start]) or not MISSING.isdisjoint(rows[start][1])
+    like_data = _has_values(rows[start]) or not USUAL.isdisjoint(rows[start][1])
     # R and pandas leave the first name blank when they write row labels.
     wide = [i for i, row in enumerate(rows[:start]) if 2 * _filled(row) + (row[1][0] == "") > width]
     if like_data and (named := [i for i in wide if not _has_values(rows[i])]):
@@ -93,8 +180,8 @@ def _check_single_header(head: Row, body: list[Row]) -> None:
     if _has_values(first) or not rest:
         return
     for j, cell in enumerate(first[1]):
-        below = [cells[j] for _, cells in rest if j < len(cells) and cells[j] not in ("", *MISSING)]
-        if cell and cell not in MISSING and below and all(map(_is_value, below)):
+        below = [cells[j] for _, cells in rest if j < len(cells) and cells[j] not in ("", *USUAL)]
+        if cell and cell not in USUAL and below and all(map(_is_value, below)):
             _refuse_header(head, first)
 
 
@@ -102,7 +189,7 @@ def _check_footer(body: list[Row]) -> None:
     """A total would pass for a subject, and a note would turn its column into text."""
     line, cells = body[-1]
     first = str(next(cell for cell in cells if cell != ""))
-    column = [row[1][0] for row in body[:-1][-_SAMPLE_ROWS:]]
+    column = [row[1][0] for row in body[:-1][-SAMPLE_ROWS:]]
     is_total = _SUMMARY.fullmatch(first) and not any(first in row[1] for row in body[:-1])
     alone = len(cells) > 1 and _filled(body[-1]) == 1 and not _is_value(cells[0]) and cells[0]
     apart = len(body) > 1 and line > body[-2][0] + 1
@@ -127,15 +214,3 @@ def _rectangle(head: Row, body: list[Row]) -> list[list[Any]]:
             )
         out.append(cells if len(cells) == width else (cells + [""] * width)[:width])
     return out
-
-
-def _name_columns(head: Row, columns: list[tuple[Any, ...]]) -> dict[str, tuple[Any, ...]]:
-    named = {}
-    for j, (cell, column) in enumerate(zip(head[1], columns, strict=True)):
-        if cell == "" and column.count("") == len(column):
-            continue
-        name = " ".join(str(cell).split()) or f"column_{j + 1}"
-        if name in named:
-            raise DataError(f"Line {head[0]} names two columns {name!r}. Rename one of them.")
-        named[name] = column
-    return named
