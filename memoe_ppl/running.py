@@ -5,8 +5,10 @@ import functools
 import multiprocessing
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -34,9 +36,21 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Our matrices are small: BLAS's idle threads would only take cores from XLA's."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+_BLAS_OWNER = threading.Lock()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our matrices are small: BLAS's idle threads would only take cores from XLA's.
+
+    The limit is the whole process's, so one caller at a time sets and restores it. A second would
+    take the first one's limit for the original.
+    """
+    with ExitStack() as stack:
+        if _BLAS_OWNER.acquire(blocking=False):
+            stack.callback(_BLAS_OWNER.release)
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        yield
 
 
 @functools.cache
@@ -78,6 +92,9 @@ def _usable(executor: Any) -> Iterator[concurrent.futures.Executor]:
         # JAX deadlocks in a forked process, so fresh processes of the same number stand in.
         with process_pool(executor._max_workers) as fresh:
             yield fresh
+    elif isinstance(executor, concurrent.futures.ThreadPoolExecutor):
+        with one_blas_thread():  # held from here, it lasts through all the jobs
+            yield executor
     elif hasattr(executor, "submit"):
         yield executor
     else:
@@ -88,20 +105,101 @@ def _usable(executor: Any) -> Iterator[concurrent.futures.Executor]:
 
 
 def as_finished(
-    function: Callable[[Any], Any], jobs: Iterable[Any], executor: Any
+    function: Callable[[Any], Any],
+    jobs: Iterable[Any],
+    executor: Any,
+    if_lost: Callable[[Exception], Any] | None = None,
 ) -> Iterator[tuple[int, Any]]:
-    """Yield (place, result) for each job as it ends. Leaving early cancels the rest."""
+    """Yield (place, result) for each job as it ends. Leaving early cancels the rest.
+
+    Jobs that are lost with a worker are run again. One that kills its worker itself has the result
+    `if_lost(error)`, or without `if_lost` raises the error.
+    """
     if executor is None:
         yield from enumerate(map(function, jobs))
         return
+    waiting = dict(enumerate(jobs))
     with _usable(executor) as pool:
-        places = {pool.submit(function, job): place for place, job in enumerate(jobs)}
-        try:
-            for future in concurrent.futures.as_completed(places):
-                yield places.pop(future), future.result()
-        finally:
-            for future in places:
-                future.cancel()
+        yield from _drain(pool, function, waiting, if_lost)
+    while waiting:
+        # A death breaks a process pool, and fails all its jobs alike. As they start in order, the
+        # culprit is among the first that are left, and running those alone finds it.
+        suspects = list(waiting)[: pool._max_workers]  # type: ignore[attr-defined]
+        yield from _run_alone(pool, function, {i: waiting.pop(i) for i in suspects}, if_lost)
+        with _replacement(pool) as fresh:
+            yield from _drain(fresh, function, waiting, if_lost)
+
+
+def _drain(
+    pool: concurrent.futures.Executor,
+    function: Callable[[Any], Any],
+    waiting: dict[int, Any],
+    if_lost: Callable[[Exception], Any] | None,
+) -> Iterator[tuple[int, Any]]:
+    """Take jobs from `waiting` as they end. Any that remain were lost with a process pool."""
+    breaks = (BrokenProcessPool,) * isinstance(pool, concurrent.futures.ProcessPoolExecutor)
+    places = {}
+    try:
+        with suppress(*breaks):
+            for place, job in waiting.items():
+                places[pool.submit(function, job)] = place
+        for future in concurrent.futures.as_completed(places):
+            place = places.pop(future)
+            try:
+                result = future.result()
+            except Exception as error:
+                if isinstance(error, breaks):
+                    continue
+                # Dask gives up on a job after it has killed several workers.
+                if if_lost is None or type(error).__name__ != "KilledWorker":
+                    raise
+                result = if_lost(error)
+            del waiting[place]
+            yield place, result
+    finally:
+        for future in places:
+            future.cancel()
+
+
+def _run_alone(
+    broken: concurrent.futures.Executor,
+    function: Callable[[Any], Any],
+    jobs: dict[int, Any],
+    if_lost: Callable[[Exception], Any] | None,
+) -> Iterator[tuple[int, Any]]:
+    """Run one job at a time, so that a death can only be its own."""
+    while jobs:
+        with _replacement(broken, 1) as pool:
+            try:
+                pool.submit(callable, function).result()
+            except BrokenProcessPool as error:
+                raise BrokenProcessPool(
+                    "The workers die before they start any job. They must be able to import your "
+                    "function: define it in a file, not a notebook, and in a script start the "
+                    'work under `if __name__ == "__main__":`.'
+                ) from error
+            for place in list(jobs):
+                try:
+                    result = pool.submit(function, jobs.pop(place)).result()
+                except BrokenProcessPool as error:
+                    if if_lost is None:
+                        raise
+                    yield place, if_lost(error)
+                    break
+                yield place, result
+
+
+def _replacement(
+    broken: Any, n_workers: int | None = None
+) -> concurrent.futures.ProcessPoolExecutor:
+    """A pool set up as the broken one was. Its settings have no public names."""
+    return concurrent.futures.ProcessPoolExecutor(
+        n_workers or broken._max_workers,
+        broken._mp_context,
+        broken._initializer,
+        broken._initargs,
+        max_tasks_per_child=broken._max_tasks_per_child,
+    )
 
 
 def map_jobs(

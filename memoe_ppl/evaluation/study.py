@@ -43,8 +43,9 @@ def run_study(
     -------
     pandas.DataFrame
         The scenario, ``replicate``, what was returned, and ``error``: the message of a replicate
-        that raised, and otherwise empty.
+        that raised, killed its worker or returned what cannot be stored, and otherwise empty.
     """
+    seed = check_count("seed", seed, 0)
     plain = [json.loads(_as_json(dict(scenario))) for scenario in scenarios]
     name = getattr(getattr(replicate, "func", replicate), "__qualname__", "")
     jobs = [
@@ -52,10 +53,14 @@ def run_study(
         for number in range(check_count("replicates", replicates))
         for scenario in plain
     ]
-    done = {} if store is None else _read(Path(store), name)
+    store = None if store is None else Path(store).expanduser()
+    done = {} if store is None else _read(store, name)
     waiting = [job for job in jobs if _as_json(job) not in done]
+    if store is not None and waiting:
+        _check_writable(store)
+    work = functools.partial(_run, replicate)
     with progress_bar(progress, "Study", len(waiting)) as bar:
-        for place, rows in as_finished(functools.partial(_run, replicate), waiting, executor):
+        for place, rows in as_finished(work, waiting, executor, _lost):
             done[_as_json(waiting[place])] = rows
             if store is not None:
                 with open(store, "a", encoding="utf-8") as file:
@@ -68,10 +73,9 @@ def run_study(
             for row in done[_as_json(job)]
         ]
     )
-    failed = table["error"][table["error"] != ""] if len(table) else ()
-    if len(failed):
-        message = f"{len(failed)} replicates raised an error; the first: {next(iter(failed))}"
-        warn(message, FailedReplicateWarning)
+    errors = table["error"] if len(table) else ()
+    if failed := [error for error in errors if isinstance(error, str) and error]:
+        warn(f"{len(failed)} replicates failed; the first: {failed[0]}", FailedReplicateWarning)
     return table
 
 
@@ -81,20 +85,45 @@ def _run(replicate: Callable[..., Any], job: dict[str, Any]) -> list[dict[str, A
         result = replicate(
             seed=int(np.random.SeedSequence(entropy).generate_state(1)[0]), **job["scenario"]
         )
-    except Exception as error:  # one replicate must not end the study; it is counted instead
+        return _as_rows(result)
+    except (Exception, SystemExit) as error:  # one replicate must not end the study; it is counted
         return [{"error": f"{type(error).__name__}: {error}"}]
-    rows = [result] if isinstance(result, Mapping) else result
+
+
+def _lost(error: Exception) -> list[dict[str, Any]]:
+    cause = "The replicate killed its worker, as by a crash or by running out of memory."
+    return [{"error": f"{type(error).__name__}: {cause}"}]
+
+
+def _as_rows(result: Any) -> list[dict[str, Any]]:
+    if isinstance(result, pd.DataFrame):
+        result = result.to_dict("records")
+    if isinstance(result, str) or not isinstance(result, Iterable):
+        raise DataError(
+            f"A replicate returns a dict or a list of dicts, not {type(result).__name__}."
+        )
+    rows = [result] if isinstance(result, Mapping | pd.Series) else result
     return json.loads(json.dumps([{"error": ""} | dict(row) for row in rows], default=_plain))
 
 
 def _plain(value: Any) -> Any:
-    if not isinstance(value, np.generic | np.ndarray):
+    """NumPy's, JAX's and xarray's numbers as Python's."""
+    if value is pd.NA:
+        return None
+    if not hasattr(value, "__array__"):
         raise DataError(f"A study holds numbers and text, not {type(value).__name__}. Convert it.")
-    return value.tolist()
+    return np.asarray(value).tolist()
 
 
 def _as_json(value: Any) -> str:
     return json.dumps(value, sort_keys=True, default=_plain)
+
+
+def _check_writable(store: Path) -> None:
+    """Before the work starts, so that none is lost."""
+    if not store.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {store}: the folder {store.parent} does not exist.")
+    store.open("a").close()
 
 
 def _read(store: Path, name: str) -> dict[str, list[dict[str, Any]]]:

@@ -3,7 +3,9 @@
 import contextlib
 import datetime
 import json
+import re
 import uuid
+import zoneinfo
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -11,13 +13,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.errors import DataError
+from memoe_ppl.errors import DataError, TableWarning, warn
 
 #: What reading malformed JSON or arrays can raise.
 DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 
+_REMEDY = "Give the data an index of numbers, text or dates, as with reset_index(drop=True)."
+
 _Arrays = dict[str, np.ndarray]
 _Spec = dict[str, Any]
+
+
+def _nanoseconds(span: datetime.timedelta) -> int:
+    micros = (span.days * 86_400 + span.seconds) * 10**6 + span.microseconds
+    return micros * 1000 + getattr(span, "nanoseconds", 0)
+
+
+def _duration(nanoseconds: int) -> datetime.timedelta:
+    if abs(nanoseconds) < 2**63:
+        return pd.Timedelta(nanoseconds)
+    return datetime.timedelta(microseconds=nanoseconds // 1000)
+
 
 # Tag: type, writer, reader. A subclass comes before its base.
 _SCALARS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
@@ -29,7 +45,7 @@ _SCALARS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "datetime": (datetime.datetime, datetime.datetime.isoformat, datetime.datetime.fromisoformat),
     "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
     "time": (datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
-    "timedelta": (datetime.timedelta, lambda v: pd.Timedelta(v).value, pd.Timedelta),
+    "timedelta": (datetime.timedelta, _nanoseconds, _duration),
     "Period": (pd.Period, lambda v: [str(v), v.freqstr], lambda v: pd.Period(*v)),
     "Interval": (
         pd.Interval,
@@ -58,21 +74,30 @@ def pack_table(table: pd.DataFrame) -> tuple[dict[str, np.ndarray], str]:
         "names": [_dump(name) for name in table.columns],
         "columns": [_pack(column, arrays) for _, column in table.items()],
     }
-    return arrays, json.dumps(meta)
+    text = json.dumps(meta)
+    try:  # whatever is saved must load
+        _unpack_table(arrays, text)
+    except DAMAGE as error:
+        raise DataError(f"Cannot save the table's labels ({error}). {_REMEDY}") from None
+    return arrays, text
 
 
 def unpack_table(arrays: Mapping[str, np.ndarray], meta: str) -> pd.DataFrame:
     """Rebuild the table that `pack_table` flattened."""
     try:
-        spec = json.loads(meta)
-        index = _unpack_index(spec["index"], arrays)
-        columns = [_unpack(column, arrays) for column in spec["columns"]]
-        if not columns:
-            return pd.DataFrame(index=index)
-        table = pd.concat(columns, axis=1).set_axis(index)
-        return table.set_axis([_load(name) for name in spec["names"]], axis=1)
+        return _unpack_table(arrays, meta)
     except DAMAGE as error:
         raise DataError(f"The saved table is damaged ({error}). Fit the model again.") from None
+
+
+def _unpack_table(arrays: Mapping[str, np.ndarray], meta: str) -> pd.DataFrame:
+    spec = json.loads(meta)
+    index = _unpack_index(spec["index"], arrays)
+    columns = [_unpack(column, arrays) for column in spec["columns"]]
+    if not columns:
+        return pd.DataFrame(index=index)
+    table = pd.concat(columns, axis=1).set_axis(index)
+    return table.set_axis([_load(name) for name in spec["names"]], axis=1)
 
 
 def _pack_index(index: pd.Index, arrays: _Arrays) -> _Spec:
@@ -110,7 +135,12 @@ def _pack(values: pd.Series | pd.Index, arrays: _Arrays) -> _Spec:
         codes, categories = _put(values.array.codes, arrays), _pack(dtype.categories, arrays)
         return {"codes": codes, "categories": categories, "ordered": bool(dtype.ordered)}
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return {"utc": _pack(pd.Index(values).tz_convert(None), arrays), "zone": str(dtype.tz)}
+        return {
+            "utc": _pack(pd.Index(values).tz_convert(None), arrays),
+            "zone": _zone_name(dtype.tz),
+        }
+    if isinstance(dtype, pd.SparseDtype):
+        return _pack(pd.Series(np.asarray(values), dtype=dtype.subtype), arrays)
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
         stored = {"b": np.int8, "f": np.float64, "m": np.int64, "M": np.int64}.get(
             dtype.kind, dtype
@@ -133,16 +163,55 @@ def _unpack(spec: _Spec, arrays: Mapping[str, np.ndarray]) -> pd.Series:
         codes = _get(spec["codes"], arrays)
         return pd.Series(pd.Categorical.from_codes(codes, categories, ordered=spec["ordered"]))
     if "utc" in spec:
-        return _unpack(spec["utc"], arrays).dt.tz_localize("UTC").dt.tz_convert(spec["zone"])
+        return _unpack(spec["utc"], arrays).dt.tz_localize("UTC").dt.tz_convert(_zone(spec["zone"]))
     if "numbers" in spec:
         if np.dtype(spec["dtype"]).kind not in "biufmM":
             raise TypeError("a column is not numeric")
         return pd.Series(_get(spec["numbers"], arrays).astype(spec["dtype"]))
-    # Before pandas 3, "str" names no dtype of its own.
-    dtype = pd.api.types.pandas_dtype(spec["dtype"])
-    labels = [_load(label) for label in spec["labels"]]
-    distinct = pd.Series(labels, dtype=object if isinstance(dtype, np.dtype) else dtype)
+    distinct = _with_dtype([_load(label) for label in spec["labels"]], spec["dtype"])
     return distinct.take(_get(spec["codes"], arrays)).reset_index(drop=True)
+
+
+def _with_dtype(labels: list[Any], name: str) -> pd.Series:
+    """The labels as plain objects, if pandas cannot rebuild their type from its name."""
+    with contextlib.suppress(*DAMAGE, NotImplementedError, AssertionError, ImportError):
+        dtype = pd.api.types.pandas_dtype(name)
+        if not isinstance(dtype, np.dtype):  # before pandas 3, "str" names no dtype of its own
+            return pd.Series(labels, dtype=dtype)
+    return pd.Series(labels, dtype=object)
+
+
+def _zone_name(zone: datetime.tzinfo) -> str:
+    """The zone's name in the IANA database, or its fixed offset. Any other is stored as UTC."""
+    with contextlib.suppress(*DAMAGE):
+        named = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo, pytz
+        if (offset := zone.utcoffset(None)) is not None and not named:
+            return str(datetime.timezone(offset))
+        if (found := _find_zone(named or str(zone))) is not None:
+            return str(found)
+    warn(f"The time zone {zone} has no portable name, so its times are saved in UTC.", TableWarning)
+    return "UTC"
+
+
+def _zone(name: str) -> datetime.tzinfo:
+    if (zone := _find_zone(name)) is None:
+        warn(f"The time zone {name} is unknown here, so its times are given in UTC.", TableWarning)
+    return zone or datetime.UTC
+
+
+def _find_zone(name: str) -> datetime.tzinfo | None:
+    """Read what `_zone_name` wrote, or what `str` makes of one of dateutil's zones."""
+    if name in ("UTC", "tzutc()"):
+        return datetime.UTC
+    if name.startswith(("UTC+", "UTC-")):
+        return datetime.datetime.strptime(name[3:], "%z").tzinfo
+    if offset := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", name):
+        return datetime.timezone(datetime.timedelta(seconds=int(offset[1])))
+    key = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", name)
+    try:
+        return zoneinfo.ZoneInfo(key)
+    except (LookupError, ValueError, OSError):
+        return None
 
 
 def _put(array: np.ndarray, arrays: _Arrays) -> str | None:
@@ -159,17 +228,16 @@ def _get(key: str | None, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
 
 
 def _dump(value: Any) -> Any:
-    if isinstance(value, np.number | np.bool_ | np.str_):
-        value = value.item()
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        value = pd.Timestamp(value) if isinstance(value, np.datetime64) else pd.Timedelta(value)
+    elif isinstance(value, np.number | np.bool_ | np.str_):
+        value = float(value) if isinstance(value, np.floating) else value.item()
     if value is None or isinstance(value, str | int):
         return value
     for tag, (kind, write, _) in _SCALARS.items():
         if isinstance(value, kind):
             return [tag, write(value)]
-    raise DataError(
-        f"Cannot save labels of type {type(value).__name__}. Give the data an index of numbers, "
-        "text or dates, as with reset_index(drop=True)."
-    )
+    raise DataError(f"Cannot save labels of type {type(value).__name__}. {_REMEDY}")
 
 
 def _load(value: Any) -> Any:
