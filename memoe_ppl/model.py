@@ -151,7 +151,7 @@ class Model:
                 bar.update()
 
             problem = Problem.of(self._spec, encoder, design)
-            objective = problem.objective(problem.target(design))
+            objective = problem.likelihood(design)
             found = estimate(
                 problem,
                 objective,

@@ -8,7 +8,7 @@ from reference import arrays, matched, two_regimes
 from scipy import stats
 
 import memoe_ppl as mm
-from memoe_ppl.inference.search import sweeps
+from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianRows
 
 MODEL = mm.MEMoE("y ~ x + (1 | id)", 2)
 
@@ -124,16 +124,16 @@ def test_many_random_terms():
 
 
 def test_a_failed_start_does_not_end_the_fit(monkeypatch):
-    real, calls = sweeps.ClosedForm.short, []
+    real, calls = GaussianRows.short, []
 
     def first_fails(self, theta, gamma):
         calls.append(1)
         return real(self, theta + (np.nan if len(calls) == 1 else 0), gamma)
 
-    monkeypatch.setattr(sweeps.ClosedForm, "short", first_fails)
+    monkeypatch.setattr(GaussianRows, "short", first_fails)
     fit = MODEL.fit(two_regimes(4))
     assert fit.converged and fit.starts.outcome[0] == "failed" and not fit.starts.reached_best[0]
-    monkeypatch.setattr(sweeps.ClosedForm, "short", lambda self, t, g: real(self, t * np.nan, g))
+    monkeypatch.setattr(GaussianRows, "short", lambda self, t, g: real(self, t * np.nan, g))
     with pytest.raises(mm.FitError, match="finite likelihood"):
         MODEL.fit(two_regimes(4))
 

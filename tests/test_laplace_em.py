@@ -10,7 +10,6 @@ from scipy.special import log_softmax, logsumexp, softmax
 import memoe_ppl as mm
 from memoe_ppl.estimation.parameters import values
 from memoe_ppl.inference.likelihoods.laplace_em import paper_sweep
-from memoe_ppl.inference.search.sweeps import ClosedForm
 
 
 def sweep_by_hand(p, design):
@@ -77,7 +76,7 @@ def fit():
 
 def test_one_sweep_follows_the_paper(fit):
     solution = fit._solution
-    problem, engine = solution.problem, ClosedForm(solution.objective)
+    problem, engine = solution.problem, solution.objective
     theta = solution.theta + 0.04 * np.random.default_rng(1).normal(size=len(solution.theta))
     after, _ = paper_sweep(problem.layout, engine.data, theta, engine._highest_modes(theta))
     expected = sweep_by_hand(values(problem, theta), solution.design)

@@ -79,8 +79,8 @@ def test_fast_path_equals_the_program_and_brute_force(model):
     theta = problem.coordinates.start + 0.3 * np.random.default_rng(2).normal(
         size=problem.layout.size
     )
-    objective = problem.objective(problem.target(design))
-    fast, general = objective(theta), problem.objective(problem.program_target(design))(theta)
+    objective = problem.likelihood(design)
+    fast, general = objective(theta), problem.program_likelihood(design)(theta)
     assert fast.value == pytest.approx(general.value, abs=1e-7)
     np.testing.assert_allclose(fast.gradient, general.gradient, atol=1e-6)
     np.testing.assert_allclose(fast.information, general.information, atol=1e-5)

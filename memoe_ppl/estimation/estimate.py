@@ -12,10 +12,9 @@ from memoe_ppl.errors import FitError
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.estimation.relabel import relabel, relabellings
 from memoe_ppl.estimation.subsample import search_sample
-from memoe_ppl.inference.integration.quadrature import COARSE, FINE, Accuracy, log_marginals
+from memoe_ppl.inference.integration.quadrature import COARSE, FINE, Accuracy
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.laplace_em import SMALLEST_LOG_SIGMA
-from memoe_ppl.inference.likelihoods.marginal import Objective, Point
+from memoe_ppl.inference.likelihoods.interface import SMALLEST_LOG_SIGMA, Likelihood, Point, Run
 from memoe_ppl.inference.search.newton import (
     CONVERGED_GAIN,
     Finish,
@@ -24,7 +23,6 @@ from memoe_ppl.inference.search.newton import (
     remaining_gain,
 )
 from memoe_ppl.inference.search.ranking import SAME_OPTIMUM, Search, Start
-from memoe_ppl.inference.search.sweeps import Run, Sweeps, sweeps_for
 
 METHODS = ("quadrature", "laplace-em")
 
@@ -47,7 +45,7 @@ class Estimate:
 
 def estimate(
     problem: Problem,
-    objective: Objective,
+    objective: Likelihood,
     design: Design,
     *,
     method: str,
@@ -57,19 +55,23 @@ def estimate(
     map_starts: Callable[..., Any] = map,
 ) -> Estimate:
     layout, sample = problem.layout, search_sample(design, problem.layout.size)
-    explored = objective if sample is design else problem.objective(problem.target(sample))
-    sweeps = sweeps_for(explored)
+    explored = objective if sample is design else problem.likelihood(sample)
+
+    def finished(
+        likelihood: Likelihood, theta: np.ndarray, accuracy: Accuracy, to_beat: float = -np.inf
+    ) -> Finish:
+        if method == "laplace-em" and (end := likelihood.to_fixed_point(theta)):
+            return _at_fixed_point(likelihood, layout, *end)
+        return _newton(problem, likelihood, theta, accuracy, report, to_beat)
 
     def climb(run: Run, to_beat: float, alone: bool) -> Finish:
         theta = _by_size(problem, explored, run.theta, run.gamma, sample)
-        if method == "laplace-em":
-            return _fixed_point(explored, sweeps, layout, theta)
         accuracy = FINE if alone and sample is design else COARSE
-        return _newton(problem, explored, theta, accuracy, report, to_beat)
+        return finished(explored, theta, accuracy, to_beat)
 
     features, degenerate = problem.features(sample), functools.partial(is_spurious, layout)
     first = problem.coordinates.start
-    search = Search(explored, sweeps, features, first, climb, degenerate, report, map_starts)
+    search = Search(explored, features, first, climb, degenerate, report, map_starts)
     search.run(np.random.default_rng(seed), n_starts)
 
     for start in _finalists(search, objective, sample is not design):
@@ -78,10 +80,7 @@ def estimate(
         theta = _by_size(problem, explored, finish.point.theta, start.gamma, sample)
         settled = finish.point.accuracy is FINE and np.array_equal(theta, finish.point.theta)
         if sample is not design or not settled:
-            if method == "laplace-em":
-                finish = _fixed_point(objective, sweeps_for(objective), layout, theta)
-            else:
-                finish = _newton(problem, objective, theta, FINE, report)
+            finish = finished(objective, theta, FINE)
         if finish.status != "failed":
             return _record(finish, search, start, len(sample.y))
     raise FitError(
@@ -111,7 +110,7 @@ def is_spurious(layout: Layout, theta: np.ndarray, rows: np.ndarray) -> bool:
 
 def _newton(
     problem: Problem,
-    objective: Objective,
+    objective: Likelihood,
     theta: np.ndarray,
     accuracy: Accuracy,
     report: Callable[[str], None],
@@ -128,16 +127,16 @@ def _newton(
         evaluate,
         theta,
         tolerance=fine if accuracy is FINE else 3e-3,
-        max_steps=(200 if accuracy is FINE else 60) * (1 if problem.spec.closed_form else 2),
+        max_steps=(200 if accuracy is FINE else 60) * (1 if objective.cheap_hessian else 2),
         collapsed=functools.partial(has_collapsed, problem.layout),
-        # Automatic differentiation pays for a Hessian with one pass a parameter.
-        hessian_every=1 if problem.spec.closed_form else 1 + len(theta) // 4,
+        hessian_every=1 if objective.cheap_hessian else 1 + len(theta) // 4,
         hopeless=lambda point, gain: point.value + 5 * gain + 3 < to_beat,
     )
 
 
-def _fixed_point(objective: Objective, sweeps: Sweeps, layout: Layout, theta: np.ndarray) -> Finish:
-    theta, count, still = sweeps.to_fixed_point(theta)
+def _at_fixed_point(
+    objective: Likelihood, layout: Layout, theta: np.ndarray, count: int, still: bool
+) -> Finish:
     point = objective(theta)
     if point.information is None or not np.isfinite(point.value):
         return Finish(point, "failed", count, np.inf)
@@ -146,7 +145,7 @@ def _fixed_point(objective: Objective, sweeps: Sweeps, layout: Layout, theta: np
     return Finish(point, "collapsed" if has_collapsed(layout, theta) else status, count, gain)
 
 
-def _finalists(search: Search, objective: Objective, sampled: bool) -> list[Start]:
+def _finalists(search: Search, objective: Likelihood, sampled: bool) -> list[Start]:
     """The climbed starts, best first. Close rivals are ranked on all rows at full accuracy."""
     climbed = sorted((s for s in search.starts if s.gamma is not None), key=lambda s: s.rank)[::-1]
     rivals = climbed[:1]
@@ -168,7 +167,7 @@ def _finalists(search: Search, objective: Objective, sampled: bool) -> list[Star
 
 
 def _by_size(
-    problem: Problem, objective: Objective, theta: np.ndarray, gamma: np.ndarray, design: Design
+    problem: Problem, objective: Likelihood, theta: np.ndarray, gamma: np.ndarray, design: Design
 ) -> np.ndarray:
     """Put the experts in order of their share of the rows; a tie goes to the lower response."""
     weighted = gamma * design.weights[design.subject, None]
@@ -178,9 +177,9 @@ def _by_size(
     if problem.spec.program is None:
         return relabel(problem, theta, order)
     # A custom program may treat its experts differently; then they keep their places.
-    before = log_marginals(objective.target, theta, COARSE).sum()
+    before = objective.log_marginals(theta, COARSE).sum()
     for moved in relabellings(problem, theta, order):
-        if abs(log_marginals(objective.target, moved, COARSE).sum() - before) < 0.05:
+        if abs(objective.log_marginals(moved, COARSE).sum() - before) < 0.05:
             return moved
     return theta
 

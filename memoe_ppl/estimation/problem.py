@@ -1,4 +1,4 @@
-"""A model made ready for the engine: its coordinates, and any design as a target."""
+"""A model made ready for the engine: its coordinates, and any design as a likelihood."""
 
 import dataclasses
 import functools
@@ -13,8 +13,11 @@ from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.panel import Batch, Panel
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianDensity
-from memoe_ppl.inference.likelihoods.marginal import Objective
+from memoe_ppl.inference.likelihoods.any_density import AnyDensity
+from memoe_ppl.inference.likelihoods.gaussian_columns import Standardised
+from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianRows
+from memoe_ppl.inference.likelihoods.gaussian_subjects import GaussianSubjects
+from memoe_ppl.inference.likelihoods.interface import Likelihood, Penalty
 from memoe_ppl.inference.search.starts import Features
 from memoe_ppl.program.density import ProgramDensity, own_penalty
 
@@ -40,19 +43,25 @@ class Problem:
     def gate_precision(self) -> np.ndarray:
         return self.layout.gate_precision(self.spec.gate_prior_sd or np.inf)
 
+    def likelihood(self, design: Design) -> Likelihood:
+        """The one place that chooses a kind of likelihood: a closed form where one applies."""
+        if self.spec.program is not None or self.spec.family != "gaussian":
+            return self.program_likelihood(design)
+        penalty, columns = self._penalty(None), self._standardised(design)
+        if self.spec.subject_labels:
+            return GaussianSubjects(self.program_target(design), penalty, self.layout, columns)
+        return GaussianRows.of(self.layout, penalty, columns, _order(design, columns.y))
+
+    def program_likelihood(self, design: Design) -> Likelihood:
+        """The likelihood from the program's trace, which serves every model."""
+        target, own = self.program_target(design), None
+        if self.density.penalised:
+            own = target, next(target.panel.batches(np.zeros(1, int))).batch
+        return AnyDensity(target, self._penalty(own))
+
     def target(self, design: Design) -> Target:
-        """The design under the fast path where it applies, and under the program otherwise."""
-        if not self.spec.closed_form:
-            return self.program_target(design)
-        _, scale, x_map, z_map, gate_map, basis = self.coordinates.standardisation
-        shifts = np.einsum("mad,sd->sam", basis, design.w)  # d(mean of u) / d(kappa)
-        kappa_columns = np.einsum("ja,jam->jm", design.z, shifts[design.subject])
-        y = self._residuals(design)
-        gate = design.gate @ gate_map[:, : self.layout.gate]
-        rows = [y[:, None], design.x @ x_map, kappa_columns, design.z @ z_map, gate]
-        subjects = (np.linalg.inv(z_map) @ shifts).reshape(len(shifts), -1)
-        panel = Panel.of(rows, subjects, design.subject, design.weights, _order(design, y))
-        return Target(GaussianDensity(self.layout), np.log(scale), panel)
+        """The design under the quickest density that applies."""
+        return self.likelihood(design).target
 
     def program_target(self, design: Design) -> Target:
         y = np.where(np.isnan(design.y), 0.5 * (self.density.support == "positive"), design.y)
@@ -68,12 +77,6 @@ class Problem:
         panel = Panel.of(rows, subjects, design.subject, design.weights, order)
         return Target(self.density, self.coordinates.affine, panel)
 
-    def objective(self, target: Target) -> Objective:
-        own = None
-        if self.density.penalised:
-            own = target, next(target.panel.batches(np.zeros(1, int))).batch
-        return Objective(target, functools.partial(_penalty, self.gate_precision, own))
-
     def features(self, design: Design) -> Features:
         standardisation = self.coordinates.standardisation
         return Features.of(
@@ -85,6 +88,24 @@ class Problem:
             design.weights,
             self.spec.subject_labels,
         )
+
+    def _standardised(self, design: Design) -> Standardised:
+        _, scale, x_map, z_map, gate_map, basis = self.coordinates.standardisation
+        shifts = np.einsum("mad,sd->sam", basis, design.w)  # d(mean of u) / d(kappa)
+        kappa_columns = np.einsum("ja,jam->jm", design.z, shifts[design.subject])
+        return Standardised(
+            y=self._residuals(design),
+            x=np.hstack([design.x @ x_map, kappa_columns]),
+            z=design.z @ z_map,
+            gate=design.gate @ gate_map[:, : self.layout.gate],
+            subject=design.subject,
+            shifts=np.linalg.inv(z_map) @ shifts,
+            weights=design.weights,
+            log_scale=float(np.log(scale)),
+        )
+
+    def _penalty(self, own: tuple[Target, Batch] | None) -> Penalty:
+        return functools.partial(_penalty, self.gate_precision, own)
 
     def _residuals(self, design: Design) -> np.ndarray:
         centre, scale, *_ = self.coordinates.standardisation

@@ -12,7 +12,7 @@ from memoe_ppl.estimation.near_zero import narrowing, shortened
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.inference.covariance import Covariances, covariances
 from memoe_ppl.inference.integration.quadrature import FINE
-from memoe_ppl.inference.likelihoods.marginal import Objective, responsibilities
+from memoe_ppl.inference.likelihoods.interface import Likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +21,9 @@ class Solution:
     encoder: Encoder
     design: Design
     estimate: Estimate
-    ready: InitVar[Objective | None] = None  # the objective, if it has been built already
+    ready: InitVar[Likelihood | None] = None  # the objective, if it has been built already
 
-    def __post_init__(self, ready: Objective | None) -> None:
+    def __post_init__(self, ready: Likelihood | None) -> None:
         if ready is not None:
             self.__dict__["objective"] = ready
 
@@ -44,13 +44,13 @@ class Solution:
         return self.design.weights[self.design.subject]
 
     @cached_property
-    def objective(self) -> Objective:
-        return self.problem.objective(self.problem.target(self.design))
+    def objective(self) -> Likelihood:
+        return self.problem.likelihood(self.design)
 
     @cached_property
     def responsibilities(self) -> np.ndarray:
         """[rows, K]."""
-        return responsibilities(self.objective.target, self.theta)
+        return self.objective.responsibilities(self.theta)
 
     @cached_property
     def units(self) -> np.ndarray:

@@ -20,8 +20,3 @@ class Spec:
     @property
     def subject_labels(self) -> bool:
         return self.labels == "subject"
-
-    @property
-    def closed_form(self) -> bool:
-        """Whether the Gaussian fast path applies."""
-        return self.program is None and self.family == "gaussian" and not self.subject_labels

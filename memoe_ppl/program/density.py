@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.integration.integrand import Local, Terms, conditional
+from memoe_ppl.inference.integration.integrand import Local, Terms, conditional, sum_out_labels
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
@@ -138,6 +138,16 @@ class ProgramDensity:
     ) -> tuple[Array, Array]:
         return _derivatives(self, theta, constants, batch, nodes.T, weights.T)
 
+    def slot_derivatives(
+        self,
+        theta: np.ndarray,
+        constants: Affine,
+        batch: Batch,
+        nodes: np.ndarray,
+        weights: np.ndarray,
+    ) -> tuple[Array, Array]:
+        return _slot_derivatives(self, theta, constants, batch, nodes.T, weights.T)
+
 
 @compiled("density")
 def _derivatives(
@@ -151,6 +161,37 @@ def _derivatives(
     hessian, scores = jax.lax.map(along, jnp.eye(len(theta)))
     weighted = scores * weights
     return weighted.sum(1).T, hessian + jnp.tensordot(weighted, scores, [(1, 2), (1, 2)])
+
+
+@compiled("density")
+def _slot_derivatives(
+    density: ProgramDensity, theta: Array, constants: Affine, batch: Batch, e: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Each slot gets its own copy of theta, so one pass gives a Hessian column for them all."""
+
+    def on_tile(theta: Array, columns: Array, mask: Array, subject: Array, e: Array) -> Terms:
+        alone = jnp.zeros(1, int)
+        tile = Batch(columns[..., None], mask[:, None], subject[None], alone, alone)
+        terms = density.local(theta, constants, tile).terms(e[..., None])
+        return Terms(terms.log_gate[..., 0], terms.log_density[..., 0])
+
+    def total(copies: Array) -> tuple[Array, Array]:
+        owner = batch.owner
+        tiles = copies[owner], batch.columns, batch.mask, batch.subjects[owner], e[..., owner]
+        terms = jax.vmap(on_tile, (0, 2, 1, 0, 2), -1)(*tiles)
+        if density.subject_labels:
+            first_tile = jnp.searchsorted(owner, jnp.arange(batch.slots))
+            terms = terms._replace(log_gate=jnp.take(terms.log_gate, first_tile, -1, mode="clip"))
+        values = sum_out_labels(terms, batch, density.subject_labels)[0]
+        return jnp.sum(weights * values), values
+
+    copies = jnp.tile(theta, (batch.slots, 1))
+    _, along = jax.linearize(jax.grad(total, has_aux=True), copies)
+    hessian, scores = jax.lax.map(
+        lambda unit: along(jnp.broadcast_to(unit, copies.shape)), jnp.eye(len(theta))
+    )
+    weighted = scores * weights
+    return weighted.sum(1).T, hessian.swapaxes(0, 1) + jnp.einsum("aqs,bqs->sab", weighted, scores)
 
 
 @compiled("density")

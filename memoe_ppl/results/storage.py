@@ -20,7 +20,6 @@ from memoe_ppl.estimation.programs import program_density
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.files import atomically
-from memoe_ppl.inference.integration.quadrature import log_marginals
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.program.density import Affine
 from memoe_ppl.results import inference_data
@@ -168,7 +167,7 @@ def restore(stored: Stored, spec: Spec) -> Solution:
     estimate = Estimate(**record["estimate"] | {name: arrays[name] for name in _ESTIMATE_ARRAYS})
     solution = Solution(Problem(spec, density, coordinates), encoder, design, estimate)
     if spec.program is not None:
-        now = weights @ log_marginals(solution.objective.target, estimate.theta)
+        now = weights @ solution.objective.log_marginals(estimate.theta)
         if not abs(now - estimate.log_likelihood) < 1e-3 + 2 * estimate.error:
             raise ProgramError(
                 f"This program gives the saved estimates a log-likelihood of {now:.3f}, not "

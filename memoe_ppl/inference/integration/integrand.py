@@ -67,6 +67,16 @@ class Density(Protocol):
         Unlike `local`, this is called from outside compiled code.
         """
 
+    def slot_derivatives(
+        self,
+        theta: np.ndarray,
+        constants: Any,
+        batch: Batch,
+        nodes: np.ndarray,
+        weights: np.ndarray,
+    ) -> tuple[Any, Any]:
+        """`derivatives` with the second sum for each slot too, [slots, P, P]."""
+
 
 class Target(NamedTuple):
     """A density with its data."""

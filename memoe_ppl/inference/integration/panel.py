@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 TILES_PER_BATCH = 512
@@ -74,6 +75,17 @@ class Packed(NamedTuple):
 
     def from_slots(self, per_slot: np.ndarray) -> np.ndarray:
         return per_slot[: self.tasks.stop - self.tasks.start]
+
+    def to_tiles(self, by_row: np.ndarray) -> np.ndarray:
+        """[rows, A] to [A, L, T], with zeros at padding."""
+        return by_row.T[:, self.source] * (self.source >= 0)
+
+    def to_rows(self, tiles: np.ndarray | Array) -> np.ndarray:
+        """[A, L, T] to [rows, A], for a batch that holds every row once."""
+        real = self.source >= 0
+        rows = np.empty((real.sum(), len(tiles)))
+        rows[self.source[real]] = np.asarray(tiles)[:, real].T
+        return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +219,15 @@ class Panel:
 def ragged_range(counts: np.ndarray) -> np.ndarray:
     """``arange(n)`` for each n of `counts`, end to end."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def add_runs(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """`np.add.reduceat` along the first axis, many times faster for wide rows."""
+    if len(starts) == len(values):
+        return values
+    edges, count = np.append(starts, len(values)), len(values)
+    runs = scipy.sparse.csr_array((np.ones(count), np.arange(count), edges), (len(starts), count))
+    return (runs @ values.reshape(count, -1)).reshape(len(starts), *values.shape[1:])
 
 
 def _bucket(needed: int, size: int, factor: int = 2) -> int:

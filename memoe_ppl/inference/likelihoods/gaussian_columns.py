@@ -9,6 +9,19 @@ from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.layout import Blocks, Layout
 
 
+class Standardised(NamedTuple):
+    """A design on the scale of `theta`."""
+
+    y: np.ndarray  # [rows]
+    x: np.ndarray  # [rows, own + shared]; kappa's columns z_a w_b come last
+    z: np.ndarray  # [rows, q]
+    gate: np.ndarray  # [rows, gate]
+    subject: np.ndarray  # [rows]
+    shifts: np.ndarray  # [S, q, kappa] d(mean of u) / d(kappa)
+    weights: np.ndarray  # [S]
+    log_scale: float  # of what y was divided by
+
+
 class Columns(NamedTuple):
     """A batch's standardised columns, each [size, L, T], in the order of the panel's."""
 

@@ -8,21 +8,28 @@ fast as XLA, with nothing to compile.
 
 import functools
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
 
-from memoe_ppl.inference.integration.panel import Batch
+from memoe_ppl.inference.integration.panel import Batch, add_runs
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.gaussian_columns import Columns, combine, weighted_gram
 
 _MEAN, _SCALE, _GATE, _ROOT = range(4)
+_DENSE_FOLD = 100  # parameters up to which a dense product is the quicker
 
 
 def derivatives(
-    layout: Layout, theta: np.ndarray, batch: Batch, nodes: np.ndarray, weights: np.ndarray
+    layout: Layout,
+    theta: np.ndarray,
+    batch: Batch,
+    nodes: np.ndarray,
+    weights: np.ndarray,
+    by_slot: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """See `Density.derivatives`. Arrays here are [..., Q, L, T]."""
+    """See `Density.derivatives` and `Density.slot_derivatives`. Arrays here are [..., Q, L, T]."""
     used, width = int(batch.mask[0].sum()), np.flatnonzero(weights.any(0)).max(initial=0) + 1
     nodes, weights = nodes[:, :width], weights[:, :width]  # NumPy needs no padding
     batch = batch._replace(columns=np.ascontiguousarray(batch.columns[..., :used]))
@@ -48,23 +55,35 @@ def derivatives(
     node_weights = weights[owner].T[:, None] * mask
     weighted = [d * node_weights for d in first]
     within = _within_experts(weighted, node_weights, r, v, e, pi, inverse_sigma)
-    parts = {}
+    starts, parts = np.flatnonzero(np.diff(owner, prepend=-1)), {}
+    gram = functools.partial(_gram_by_slot, starts) if by_slot else weighted_gram
     for a, b in itertools.combinations_with_replacement(range(4), 2):
         row_hessian = within[a, b] - np.einsum("aqlt,bqlt->ablt", weighted[a], first[b])
         narrow = len(features[a]) <= len(features[b])
         left, right = (a, b) if narrow else (b, a)
         row_hessian = row_hessian if narrow else row_hessian.swapaxes(0, 1)
-        parts[left, right] = weighted_gram(row_hessian, features[left], features[right])
-        parts[right, left] = parts[left, right].T
+        parts[left, right] = gram(row_hessian, features[left], features[right])
+        parts[right, left] = parts[left, right].mT
     hessian = np.block([[parts[a, b] for b in range(4)] for a in range(4)])
 
     first[_GATE] = gamma[1:] - pi[1:, None]
-    scores = _node_scores(first, [f * mask for f in features], owner)  # [slots, columns, Q]
+    scores = _node_scores(first, [f * mask for f in features], starts)  # [slots, columns, Q]
     rooted = np.sqrt(np.abs(weights[: len(scores)]))[:, None] * scores
-    rooted = rooted.transpose(1, 0, 2).reshape(len(hessian), -1)
-    hessian += rooted @ rooted.T
-    fold = _fold(layout)
-    return np.einsum("spq,sq->sp", scores, weights[: len(scores)]) @ fold, fold.T @ hessian @ fold
+    if not by_slot:
+        rooted = rooted.transpose(1, 0, 2).reshape(len(hessian), -1)
+    hessian += rooted @ rooted.mT
+    fold, scores = _fold(layout), np.einsum("spq,sq->sp", scores, weights[: len(scores)])
+    return fold(scores), fold(fold(hessian).mT)
+
+
+def _gram_by_slot(
+    starts: np.ndarray, weights: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    """`weighted_gram` for each slot, whose tiles begin at `starts`."""
+    (a, b, length, tiles), i, j = weights.shape, len(left), len(right)
+    products = (weights[:, None] * left[None, :, None]).reshape(a * i * b, length, tiles)
+    by_tile = np.ascontiguousarray(products.transpose(2, 0, 1)) @ np.ascontiguousarray(right.T)
+    return add_runs(by_tile, starts).reshape(len(starts), a * i, b * j)
 
 
 def _softmax(logits: np.ndarray) -> np.ndarray:
@@ -110,33 +129,28 @@ def _within_experts(
 
 
 def _node_scores(
-    first: list[np.ndarray], features: list[np.ndarray], owner: np.ndarray
+    first: list[np.ndarray], features: list[np.ndarray], starts: np.ndarray
 ) -> np.ndarray:
     """Each slot's score at each node, [slots, (coordinate, column), Q]."""
-    starts, parts = np.flatnonzero(np.diff(owner, prepend=-1)), []
+    parts = []
     for d, f in zip(first, features, strict=True):
         a, n_nodes, length, n_tiles = d.shape
         by_tile = np.ascontiguousarray(d.reshape(a * n_nodes, length, n_tiles).T)
         by_tile = np.ascontiguousarray(f.transpose(2, 0, 1)) @ by_tile
-        sums = _add_runs(by_tile.reshape(n_tiles, len(f) * a * n_nodes), starts)
+        sums = add_runs(by_tile.reshape(n_tiles, len(f) * a * n_nodes), starts)
         sums = sums.reshape(len(starts), len(f), a, n_nodes).swapaxes(1, 2)
         parts.append(sums.reshape(len(starts), a * len(f), n_nodes))
     return np.concatenate(parts, axis=1)
 
 
-def _add_runs(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """`np.add.reduceat` along the first axis, many times faster for wide rows."""
-    if len(starts) == len(values):
-        return values
-    edges, count = np.append(starts, len(values)), len(values)
-    runs = scipy.sparse.csr_array((np.ones(count), np.arange(count), edges), (len(starts), count))
-    return runs @ values
-
-
 @functools.lru_cache(maxsize=8)
-def _fold(layout: Layout) -> np.ndarray:
-    """The 0/1 matrix that adds each (coordinate, column) pair into its place in `theta`."""
+def _fold(layout: Layout) -> Callable[[np.ndarray], np.ndarray]:
+    """Adds each (coordinate, column) pair, along the last axis, into its place in `theta`."""
     index = layout.index
     means = np.hstack([index.beta, np.tile(index.shared, (layout.n_experts, 1))])
     places = [means, index.log_sigma, index.alpha[1:], index.root.T]
-    return np.eye(layout.size + 1)[np.concatenate([part.ravel() for part in places]), :-1]
+    place = np.concatenate([part.ravel() for part in places])
+    matrix = scipy.sparse.eye_array(layout.size + 1, format="csr")[place][:, :-1]
+    if layout.size < _DENSE_FOLD:
+        matrix = matrix.toarray()
+    return lambda values: (values.reshape(-1, len(place)) @ matrix).reshape(*values.shape[:-1], -1)

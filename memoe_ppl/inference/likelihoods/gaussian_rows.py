@@ -1,64 +1,72 @@
-"""The fast path: the Gaussian MEMoE's density on standardised data.
+"""Gaussian experts with a label for each row: quadrature, and EM sweeps in closed form."""
 
-The tests hold it equal to the NumPyro program in value, gradient and Hessian.
-"""
+from functools import cached_property
+from typing import cast
 
-from dataclasses import dataclass
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from memoe_ppl.inference.integration.integrand import LOG_2PI, Local, Terms, log_softmax
-from memoe_ppl.inference.integration.panel import Batch, add_slices
+from memoe_ppl.inference.integration.integrand import Target
+from memoe_ppl.inference.integration.modes import find_peaks, first_tasks
+from memoe_ppl.inference.integration.panel import Panel
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.gaussian_columns import Columns, combine
-from memoe_ppl.inference.likelihoods.gaussian_derivatives import derivatives
+from memoe_ppl.inference.likelihoods import laplace_em
+from memoe_ppl.inference.likelihoods.gaussian_columns import Standardised
+from memoe_ppl.inference.likelihoods.gaussian_density import GaussianDensity
+from memoe_ppl.inference.likelihoods.interface import HELD_SWEEPS, STILL, Penalty, Run
+from memoe_ppl.inference.likelihoods.marginal import Integrated
 
 
-@dataclass(frozen=True)
-class GaussianDensity:
-    """A `Density` whose `constants` is the log of the scale by which y was divided."""
+class GaussianRows(Integrated):
+    """Its target's density is a `GaussianDensity`."""
 
-    layout: Layout
-    subject_labels: bool = False
-    quadratic: bool = True
+    @classmethod
+    def of(
+        cls, layout: Layout, penalty: Penalty, data: Standardised, order: np.ndarray
+    ) -> "GaussianRows":
+        """`order` lists the rows subject by subject."""
+        rows = [data.y[:, None], data.x, data.z, data.gate]
+        subjects = data.shifts.reshape(len(data.shifts), -1)
+        panel = Panel.of(rows, subjects, data.subject, data.weights, order)
+        return cls(Target(GaussianDensity(layout), data.log_scale, panel), penalty)
 
     @property
-    def n_experts(self) -> int:
-        return self.layout.n_experts
+    def layout(self) -> Layout:
+        return cast(GaussianDensity, self.target.density).layout
 
-    @property
-    def n_random(self) -> int:
-        return self.layout.n_random
+    @cached_property
+    def data(self) -> laplace_em.Data:
+        gate = self.layout.slices["alpha"]
+        precision = self.penalty(np.zeros(self.layout.size))[2][gate, gate]
+        weights = self.packed.to_slots(self.target.panel.weights)
+        return laplace_em.Data(self.packed.batch, weights, precision)
 
-    def local(self, theta: Array, constants: Any, batch: Batch) -> Local:
-        blocks, columns = self.layout.unpack(theta), Columns.of(self.layout, batch)
-        residuals, loading = columns.residuals(blocks)[:, None], combine(blocks.root.T, columns.z)
-        log_gate = log_softmax(combine(blocks.alpha, columns.gate))[:, None]
-        log_sigma = blocks.log_sigma[:, None, None, None]
-        precision, log_norm = jnp.exp(-2 * log_sigma), log_sigma + constants + 0.5 * LOG_2PI
+    def short(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
+        e = np.zeros((self.layout.n_random, self.packed.batch.slots))
+        theta, _, tiles, count = laplace_em.run_sweeps(
+            self.layout, self.data, theta, e, self.packed.to_tiles(gamma), HELD_SWEEPS, 60, 1e-3
+        )
+        return Run(np.asarray(theta), self.packed.to_rows(tiles), int(count))
 
-        def errors(e: Array) -> Array:
-            return residuals - add_slices(loading[:, None] * batch.spread(e))
+    def to_fixed_point(self, theta: np.ndarray) -> tuple[np.ndarray, int, bool]:
+        unused = np.zeros((self.layout.n_experts, *self.packed.source.shape))
+        stretch = int(np.clip(2e6 // self.packed.source.size, 5, 100))
+        e, sweeps = self._highest_modes(theta), 0
+        while sweeps < 5000 and np.isfinite(theta).all():
+            theta, e, _, count = laplace_em.run_sweeps(
+                self.layout, self.data, theta, e, unused, 0, stretch, STILL / 100
+            )
+            before = np.asarray(theta)
+            theta, e = laplace_em.paper_sweep(
+                self.layout, self.data, before, self._highest_modes(before)
+            )
+            theta, sweeps = np.asarray(theta), sweeps + int(count) + 1
+            if np.abs(theta - before).max() < STILL:
+                return theta, sweeps, True
+        return theta, sweeps, False
 
-        def terms(e: Array) -> Terms:
-            return Terms(log_gate, -0.5 * precision * errors(e) ** 2 - log_norm)
-
-        def pull(e: Array, gamma: Array) -> tuple[Array, Array]:
-            slope, weight = add_slices(gamma * precision * errors(e)), add_slices(gamma * precision)
-            outer = (loading[:, None] * loading)[:, :, None]
-            return batch.total(loading[:, None] * slope), batch.total(outer * weight)
-
-        return Local(terms, pull)
-
-    def derivatives(
-        self,
-        theta: np.ndarray,
-        constants: Any,
-        batch: Batch,
-        nodes: np.ndarray,
-        weights: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return derivatives(self.layout, theta, batch, nodes, weights)
+    def _highest_modes(self, theta: np.ndarray) -> np.ndarray:
+        everyone = np.arange(self.target.panel.n_subjects)
+        if not self.layout.n_random:
+            return np.zeros((0, self.packed.batch.slots))
+        peaks = find_peaks(self.target, theta, everyone, range(first_tasks(self.layout.n_experts)))
+        return self.packed.to_slots(peaks.centre[everyone, peaks.height.argmax(1)]).T

@@ -17,10 +17,8 @@ from memoe_ppl.inference.integration.integrand import log_softmax, normalise
 from memoe_ppl.inference.integration.panel import Batch, add_slices
 from memoe_ppl.inference.layout import Blocks, Layout
 from memoe_ppl.inference.likelihoods.gaussian_columns import Columns, combine, flat, weighted_gram
-from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianDensity
-
-SMALLEST_LOG_SIGMA = float(np.log(1e-8))  # of the response's scale; a fit that gets here collapsed
-HELD_SWEEPS = 2  # sweeps for which a start's responsibilities are kept
+from memoe_ppl.inference.likelihoods.gaussian_density import GaussianDensity
+from memoe_ppl.inference.likelihoods.interface import SMALLEST_LOG_SIGMA
 
 
 class Data(NamedTuple):

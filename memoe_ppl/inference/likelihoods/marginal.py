@@ -1,13 +1,12 @@
-"""The marginal log-likelihood with its derivatives.
+"""The marginal log-likelihood with its derivatives, by quadrature.
 
 By Fisher's identity a subject's score is the posterior mean of its conditional score l'. By
 Louis's, its Hessian is the posterior mean of l'' plus the posterior variance of l'.
 """
 
 import functools
-import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,73 +20,63 @@ from memoe_ppl.inference.integration.integrand import (
     conditional,
     weighted_responsibilities,
 )
-from memoe_ppl.inference.integration.panel import Batch
+from memoe_ppl.inference.integration.panel import Batch, Packed, add_runs
 from memoe_ppl.inference.integration.quadrature import (
     FINE,
     Accuracy,
     Integral,
     Nodes,
+    integrate_in_parts,
     log_marginals,
     over_parts,
 )
-
-# theta -> minus the log prior, its gradient and its Hessian
-Penalty = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
-
-
-class Point(NamedTuple):
-    """The objective, log-likelihood minus penalty, at one value of the parameters."""
-
-    theta: np.ndarray
-    value: float
-    gradient: np.ndarray
-    information: np.ndarray | None  # minus the Hessian
-    meat: np.ndarray | None  # the sum of squared subject scores, plus the penalty's Hessian
-    log_likelihood: float
-    error: float  # of integration, summed over subjects
-    noise: float  # the same, added in quadrature
-    accuracy: Accuracy
+from memoe_ppl.inference.likelihoods.interface import (
+    HELD_ENTRIES,
+    Likelihood,
+    SubjectDerivatives,
+    Sums,
+)
 
 
-class _Sums(NamedTuple):
-    log_likelihood: Any
-    error: Any
-    squared_error: Any
-    gradient: Any = 0.0
-    information: Any = 0.0
-    meat: Any = 0.0
+class Integrated(Likelihood):
+    """A likelihood whose random effects are integrated out numerically."""
 
+    @functools.cached_property
+    def packed(self) -> Packed:
+        """All subjects in one batch, as EM sweeps take them."""
+        return self.target.panel.whole()
 
-class Objective(NamedTuple):
-    target: Target
-    penalty: Penalty
+    def log_marginals(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
+        return log_marginals(self.target, theta, accuracy)
 
-    @np.errstate(all="ignore")
-    def __call__(self, theta: np.ndarray, accuracy: Accuracy = FINE, hessian: bool = True) -> Point:
-        penalty, slope, curvature = self.penalty(theta)
-        sums = _Sums(0.0, 0.0, 0.0, -slope, curvature, curvature)
+    def responsibilities(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
+        return responsibilities(self.target, theta, accuracy)
+
+    def sums(self, theta: np.ndarray, accuracy: Accuracy, hessian: bool) -> Iterator[Sums]:
         add_up = functools.partial(self._add_up, theta, hessian)
-        for part in over_parts(add_up, self.target, theta, accuracy):
-            sums = _Sums(*map(operator.add, sums, part))
-        log_likelihood, error, squares, gradient, information, meat = sums
-        value = log_likelihood - penalty if all(np.isfinite(s).all() for s in sums) else -np.inf
-        point = Point(
-            theta, value, gradient, None, None, log_likelihood, error, squares**0.5, accuracy
-        )
-        if not (hessian and np.isfinite(value)):
-            return point
-        return point._replace(information=(information + information.T) / 2, meat=meat)
+        return over_parts(add_up, self.target, theta, accuracy)
 
-    def value(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> float:
-        """The objective without derivatives; minus infinity where it is not finite."""
-        total = self.target.panel.weights @ log_marginals(self.target, theta, accuracy)
-        return total - self.penalty(theta)[0] if np.isfinite(total) else -np.inf
+    def by_subject(self, theta: np.ndarray) -> Iterator[SubjectDerivatives]:
+        panel = self.target.panel
+        kernel = functools.partial(
+            self.target.density.slot_derivatives, theta, self.target.constants
+        )
+        most_tiles = max(1, HELD_ENTRIES // len(theta) ** 2)
+        for part in integrate_in_parts(self.target, theta):
+            subject, points, weights = part.nodes.tasks()
+            tiles = np.cumsum(np.diff(panel.first_tile)[subject])
+            group = tiles[np.searchsorted(subject, subject)] // most_tiles
+            for tasks in np.split(np.arange(len(subject)), np.flatnonzero(np.diff(group)) + 1):
+                pieces = panel.map(kernel, subject[tasks], points[tasks], weights[tasks])
+                own, first = np.unique(subject[tasks], return_index=True)
+                scores, second = (add_runs(piece, first) for piece in pieces)
+                yield SubjectDerivatives(own, scores, scores[:, :, None] * scores[:, None] - second)
 
     @np.errstate(all="ignore")
-    def _add_up(self, theta: np.ndarray, hessian: bool, part: Integral) -> _Sums:
+    def _add_up(self, theta: np.ndarray, hessian: bool, part: Integral) -> Sums:
         weights = self.target.panel.weights
         weight = weights[part.subjects]
-        sums = _Sums(weight @ part.log_marginal, weight @ part.error, weight @ part.error**2)
+        sums = Sums(weight @ part.log_marginal, weight @ part.error, weight @ part.error**2)
         if not np.isfinite(sums.log_likelihood):
             return sums
         nodes = part.nodes._replace(weights=part.nodes.weights * weights[part.nodes.subject])

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from memoe_ppl.inference.covariance import spectrum
-from memoe_ppl.inference.likelihoods.marginal import Point
+from memoe_ppl.inference.likelihoods.interface import Point
 
 # A fit has converged when a Newton step would gain less log-likelihood than this: it is then
 # within 0.014 standard errors of the optimum. The finish aims lower and settles for this only

@@ -9,10 +9,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from memoe_ppl.inference.integration.quadrature import COARSE
-from memoe_ppl.inference.likelihoods.marginal import Objective, responsibilities
+from memoe_ppl.inference.likelihoods.interface import Likelihood, Run
 from memoe_ppl.inference.search.newton import Finish
 from memoe_ppl.inference.search.starts import Features, split_and_merge, varied_starts
-from memoe_ppl.inference.search.sweeps import Run, Sweeps
 
 SAME_OPTIMUM = 0.1  # log-likelihoods that differ by less count as one optimum
 _FIRST_ROUND = 8
@@ -54,8 +53,7 @@ class Start:
 class Search:
     """Run it with `run`; it leaves its record in `starts`."""
 
-    objective: Objective
-    sweeps: Sweeps
+    objective: Likelihood
     features: Features
     theta: np.ndarray  # where every short run begins
     climb: Callable[[Run, float, bool], Finish]  # given the value to beat, and if no start differs
@@ -96,7 +94,7 @@ class Search:
     def _round(self, starts: Iterable[tuple[str, np.ndarray]]) -> None:
         before = len(self.starts)
         kinds, gammas = zip(*starts, strict=True)
-        runs = self.map(functools.partial(self.sweeps.short, self.theta), gammas)
+        runs = self.map(functools.partial(self.objective.short, self.theta), gammas)
         for kind, run in zip(kinds, runs, strict=True):
             self.report(f"start {len(self.starts) + 1}")
             self.starts.append(self._screen(Start(kind, run)))
@@ -141,5 +139,5 @@ class Search:
         start.finish = self.climb(start.run, best.value if best.rank[1] else -np.inf, alone)
         if start.finish.status != "failed":
             theta, accuracy = start.finish.point.theta, start.finish.point.accuracy
-            start.gamma = responsibilities(self.objective.target, theta, accuracy)
+            start.gamma = self.objective.responsibilities(theta, accuracy)
             start.degenerate = self.degenerate(theta, self.features.weights @ start.gamma)

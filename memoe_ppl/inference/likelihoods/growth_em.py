@@ -1,0 +1,95 @@
+"""One EM sweep of a Gaussian growth mixture."""
+
+import numpy as np
+
+from memoe_ppl.inference.layout import Blocks, Layout
+from memoe_ppl.inference.likelihoods.growth_summaries import Summaries
+from memoe_ppl.inference.likelihoods.growth_terms import (
+    Fitted,
+    fitted_at,
+    gate_information,
+    gram_of,
+    mean_places,
+    residuals,
+    square,
+    times,
+)
+from memoe_ppl.inference.likelihoods.interface import SMALLEST_LOG_SIGMA, Penalty
+
+
+@np.errstate(all="ignore")
+def sweep(
+    layout: Layout,
+    data: Summaries,
+    penalty: Penalty,
+    theta: np.ndarray,
+    gamma: np.ndarray | None = None,
+) -> np.ndarray:
+    """Generalised least squares for the means, EM for the variances, Newton for the gate."""
+    terms = fitted_at(layout, theta, data)
+    gamma = terms.gamma if gamma is None else gamma
+    weights, new = gamma * data.weights, np.append(theta, 0.0)
+    try:
+        new[: layout.slices["shared"].stop] += _mean_step(layout, data, terms, weights)
+        log_sigma, root = _variances(layout, data, terms, layout.unpack(new[:-1]), weights)
+        new[layout.index.log_sigma], new[layout.index.root] = log_sigma, root
+        new[layout.slices["alpha"]] += _gate_step(layout, data, penalty(theta), terms, weights)
+    except np.linalg.LinAlgError:
+        return np.full_like(theta, np.nan)
+    return new[:-1]
+
+
+def _gate_step(
+    layout: Layout,
+    data: Summaries,
+    penalty: tuple[float, np.ndarray, np.ndarray],
+    terms: Fitted,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """One Newton step of the multinomial logit, cut short where it would go far."""
+    part, (_, slope, precision) = layout.slices["alpha"], penalty
+    score = ((weights - terms.pi * data.weights)[1:] @ data.gate).ravel() - slope[part]
+    information = gate_information(data.gate, terms.pi, data.weights) + precision[part, part]
+    step = _solve(information, score)
+    return step / max(1.0, np.abs(step).max(initial=0) / 2)
+
+
+def _mean_step(layout: Layout, data: Summaries, terms: Fitted, weights: np.ndarray) -> np.ndarray:
+    size = layout.slices["shared"].stop
+    normal, score = np.zeros((size, size)), np.zeros(size)
+    whitened, blocks = terms.whitener @ data.between, terms.blocks
+    for k, at in enumerate(mean_places(layout)):
+        gram = gram_of(weights[k], True, whitened[k % len(whitened)])
+        gram += gram_of(weights[k], True, data.within) * np.exp(-2 * blocks.log_sigma[k])
+        normal[at[:, None], at] += gram[:-1, :-1]
+        score[at] += gram[:-1, -1] - gram[:-1, :-1] @ np.append(blocks.beta[k], blocks.shared)
+    return _solve(normal, score)
+
+
+def _variances(
+    layout: Layout, data: Summaries, terms: Fitted, blocks: Blocks, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """EM's log sigma and root of Sigma, at the means of `blocks`."""
+    q, variance = layout.n_random, np.exp(2 * blocks.log_sigma)[:, None]
+    between, within = residuals(blocks, data)
+    precision = terms.whitener.mT @ terms.whitener
+    pull = np.einsum("ksab,ksb->ksa", precision, between)
+    unknown = q - variance * np.einsum("vsaa->vs", precision)
+    squares = (weights * (square(within) + variance * (variance * square(pull) + unknown))).sum(1)
+    rows = weights @ data.counts
+    if layout.scales == 1:
+        squares, rows = squares.sum(), rows.sum()
+    log_sigma = np.maximum(0.5 * np.log(squares / rows), SMALLEST_LOG_SIGMA)
+
+    loading = times(data.z, blocks.root)
+    e = np.einsum("sab,ksa->ksb", loading, pull).reshape(weights.size, 1, q)
+    shares = weights if layout.scales > 1 else weights.sum(0)
+    known = gram_of(shares.ravel(), True, (terms.whitener @ loading).reshape(shares.size, q, q))
+    moment = np.eye(q) + (gram_of(weights.ravel(), True, e) - known) / weights.sum()
+    root = blocks.root @ np.linalg.cholesky(moment * layout.correlated)
+    return np.where(rows > 1e-50, log_sigma, blocks.log_sigma), root
+
+
+def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """A Newton step that stays put in directions without information."""
+    return np.linalg.solve(matrix + np.diag(1e-12 * np.diag(matrix) + 1e-12), vector)

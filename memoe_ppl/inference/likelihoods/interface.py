@@ -1,0 +1,120 @@
+"""What the search and the results ask of a likelihood.
+
+Each kind of model answers in one file. `estimation/problem.py` chooses among them, and nothing
+else needs to know which was chosen.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from memoe_ppl.inference.integration.integrand import Target
+from memoe_ppl.inference.integration.quadrature import FINE, Accuracy
+
+STILL = 1e-7  # a sweep that moves no standardised parameter further has found a fixed point
+SMALLEST_LOG_SIGMA = float(np.log(1e-8))  # of the response's scale; a fit that gets here collapsed
+HELD_SWEEPS = 2  # sweeps for which a start's responsibilities are kept
+HELD_ENTRIES = 2**23  # of subjects' own Hessians in memory at once
+
+# theta -> minus the log prior, its gradient and its Hessian
+Penalty = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+
+
+class Point(NamedTuple):
+    """The objective, log-likelihood minus penalty, at one value of the parameters."""
+
+    theta: np.ndarray
+    value: float
+    gradient: np.ndarray
+    information: np.ndarray | None  # minus the Hessian
+    meat: np.ndarray | None  # the sum of squared subject scores, plus the penalty's Hessian
+    log_likelihood: float
+    error: float  # of integration, summed over subjects
+    noise: float  # the same, added in quadrature
+    accuracy: Accuracy
+
+
+class Sums(NamedTuple):
+    """Weighted sums over some subjects."""
+
+    log_likelihood: float
+    error: float = 0.0
+    squared_error: float = 0.0
+    gradient: np.ndarray | float = 0.0
+    information: np.ndarray | float = 0.0
+    meat: np.ndarray | float = 0.0
+
+
+class SubjectDerivatives(NamedTuple):
+    """Of log p(y_i) for some subjects, without their weights."""
+
+    subjects: np.ndarray  # [S]
+    scores: np.ndarray  # [S, P]
+    information: np.ndarray  # [S, P, P] minus the Hessian
+
+
+class Run(NamedTuple):
+    """Where some EM sweeps ended."""
+
+    theta: np.ndarray
+    gamma: np.ndarray  # [rows, K]
+    sweeps: int
+
+
+class Likelihood(ABC):
+    """A model with its data and its penalty."""
+
+    cheap_hessian = True  # whether a Hessian costs little more than a gradient
+
+    def __init__(self, target: Target, penalty: Penalty) -> None:
+        self.target = target  # the density given u, from which posteriors and predictions come
+        self.penalty = penalty
+
+    @np.errstate(all="ignore")
+    def __call__(self, theta: np.ndarray, accuracy: Accuracy = FINE, hessian: bool = True) -> Point:
+        penalty, slope, curvature = self.penalty(theta)
+        parts = [Sums(0.0, 0.0, 0.0, -slope, curvature, curvature)]
+        parts += self.sums(theta, accuracy, hessian)
+        sums: list[Any] = [sum(column) for column in zip(*parts, strict=True)]
+        log_likelihood, error, squares, gradient, information, meat = sums
+        value = log_likelihood - penalty if all(np.isfinite(s).all() for s in sums) else -np.inf
+        point = Point(
+            theta, value, gradient, None, None, log_likelihood, error, squares**0.5, accuracy
+        )
+        if not (hessian and np.isfinite(value)):
+            return point
+        return point._replace(information=(information + information.T) / 2, meat=meat)
+
+    def value(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> float:
+        """The objective without derivatives; minus infinity where it is not finite."""
+        total = self.target.panel.weights @ self.log_marginals(theta, accuracy)
+        return total - self.penalty(theta)[0] if np.isfinite(total) else -np.inf
+
+    @abstractmethod
+    def log_marginals(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
+        """log p(y_i) for every subject."""
+
+    @abstractmethod
+    def responsibilities(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
+        """p(v_ij = k | y_i) with the random effects integrated out, [rows, K]."""
+
+    @abstractmethod
+    def sums(self, theta: np.ndarray, accuracy: Accuracy, hessian: bool) -> Iterator[Sums]:
+        """The log-likelihood and its derivatives, for one part of the subjects after another."""
+
+    @abstractmethod
+    def by_subject(self, theta: np.ndarray) -> Iterator[SubjectDerivatives]:
+        """Each subject's own derivatives, in parts small enough to hold."""
+
+    @abstractmethod
+    def short(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
+        """A few EM sweeps from the responsibilities `gamma`, enough to tell starts apart."""
+
+    def to_fixed_point(self, theta: np.ndarray) -> tuple[np.ndarray, int, bool] | None:
+        """The end of the paper's iteration, the sweeps it took, and whether it stood still.
+
+        None where Laplace's approximation is exact, so that the iteration ends at a maximum.
+        """
+        return None
