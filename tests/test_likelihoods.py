@@ -146,7 +146,10 @@ def test_lcmms_estimates_are_a_maximum_of_the_same_height_and_curvature(k):
     theirs[-4:-1] = np.linalg.cholesky(theirs[[[-4, -3], [-3, -2]]])[np.tril_indices(2)]
     solved = least_squares(lambda t: as_lcmm_lists_them(t) - theirs, problem.coordinates.start)
     point = problem.likelihood(design)(solved.x)
-    assert point.log_likelihood == pytest.approx(peer["log_likelihood"], abs=1e-5)
+    single_pi = (
+        0.5 * len(design.y) * np.log(float(np.float32(np.pi)) / np.pi)
+    )  # lcmm's own constant
+    assert point.log_likelihood == pytest.approx(peer["log_likelihood"] + single_pi, abs=1e-6)
     assert remaining_gain(point.gradient, point.information) < 1e-4
     errors = np.sqrt(np.diag(solved.jac @ np.linalg.solve(point.information, solved.jac.T)))
     np.testing.assert_allclose(errors, peer["standard_errors"], rtol=5e-3)
