@@ -14,6 +14,8 @@ from memoe_ppl.inference.covariance import Covariances, covariances
 from memoe_ppl.inference.integration.quadrature import FINE
 from memoe_ppl.inference.likelihoods.interface import Likelihood
 
+_UNKNOWN_UNITS = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -66,8 +68,13 @@ class Solution:
 
     @cached_property
     def narrowing(self) -> np.ndarray:
-        """[P, P]; it keeps random deviations from theta plausible where a variance is near 0."""
-        return narrowing(self._cost, self.problem.layout, self.theta, self.covariances.model)
+        """[P, P]; it keeps random deviations from theta within what the likelihood allows."""
+        # A program's own parameters are not standardised, so their units may be far smaller.
+        units = self.units.copy()
+        if self.problem.spec.program is not None:
+            units[self.problem.layout.slices["extra"]] *= _UNKNOWN_UNITS
+        model = self.covariances.model
+        return narrowing(self._cost, self.problem.layout, self.theta, model, units)
 
     @cached_property
     def predictive_theta(self) -> np.ndarray:

@@ -1,27 +1,43 @@
 """Prediction sets for any distribution: counts, binary responses, experts nonlinear in u.
 
-The predictive density is averaged over quasi-random draws of the effects and the parameters, on
-a grid that is laid out from simulated responses.
+Each expert's predictive law becomes a histogram. Its density is first averaged over quasi-random
+draws of the effects and the parameters. Where the noise is so narrow that the average stays rough,
+responses are simulated at those draws instead, which is most accurate just then. Either way the
+draws grow in number until separate parts of them agree.
 """
 
+from typing import NamedTuple
+
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.special
-import scipy.stats
-from jax import Array
 
 from memoe_ppl.design import Design
-from memoe_ppl.estimation.problem import Problem, take_rows
-from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.integration.panel import Batch
-from memoe_ppl.prediction.highest_density import Pieces, join_pieces
-from memoe_ppl.prediction.paper import densest, runs
+from memoe_ppl.errors import IntegrationWarning, warn
+from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.prediction import histograms
+from memoe_ppl.prediction.conditional import BLOCK, CHUNK, Cases, Conditional
+from memoe_ppl.prediction.highest_density import Pieces
+from memoe_ppl.prediction.histograms import Histogram, Scale
 from memoe_ppl.prediction.posterior import Belief
-from memoe_ppl.program.density import Affine, ProgramDensity
+from memoe_ppl.program.data import Data
 
-_DRAWS = 512
-_GRID = 96
+_AVERAGED = (BLOCK, 1024, 4096)  # numbers of draws, tried in turn
+_SIMULATED = (8192, 32768, 131072)
+_SAMPLE_PARTS = 8
+# A distribution function is good enough once it is as accurate as the number of independent draws
+# that would give a set's mass this standard error, and would put this many draws outside the set.
+_MASS_ERROR = 1e-3
+_DRAWS_OUTSIDE = 500
+# The parts of a smooth quasi-random average offset each other: their spread overstates its error.
+_SMOOTH_GAIN = 2
+_ROWS_AT_ONCE = 256  # it bounds the memory
+
+
+class _Law(NamedTuple):
+    """A case's predictive law."""
+
+    parts: list[Histogram]  # one an expert, with masses that sum to its probability
+    error: float  # the greatest standard error of the distribution function
 
 
 def numerical_sets(
@@ -33,106 +49,133 @@ def numerical_sets(
     level: float,
 ) -> Pieces:
     """See `predictive_mixture` for the arguments. For a discrete law the ends are whole numbers."""
-    rows, q = np.arange(len(new.y)), problem.density.n_random
-    target = problem.program_target(take_rows(new, rows, rows))
-    uniform = scipy.stats.qmc.Sobol(q + 1 + directions.shape[1], seed=0).random(_DRAWS)
-    normal = scipy.special.ndtri(uniform)
-    steps = normal[:, q + 1 :]
-    thetas = theta + steps @ directions.T
-
-    def kernel(batch: Batch, subject: np.ndarray) -> tuple[Array, Array]:
-        e, classes = _draw_effects(belief, subject, normal[:, :q], uniform[:, q])
-        e = e + np.einsum("sap,dp->dsa", belief.sensitivity[subject], steps)
-        return target.bind(_density_on_grid, thetas)(batch, e, classes)
-
-    grids, heights = target.panel.map(kernel, rows, new.subject)
-    solve = _discrete if problem.density.support in ("count", "binary") else _continuous
-    return join_pieces([(rows[[i]], solve(grids[i], heights[i], level)) for i in rows])
-
-
-def _draw_effects(
-    belief: Belief, subject: np.ndarray, normal: np.ndarray, uniform: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of e [draws, slots, q], and of the class where the past tells of it, else -1."""
-    count, q = len(subject), normal.shape[1]
-    weights = belief.normals.weights[subject].reshape(count, -1)
-    edges = np.cumsum(weights, axis=1) / weights.sum(1, keepdims=True)
-    pick = (uniform[:, None, None] > edges[:, :-1]).sum(-1)
-    sizes, axes = np.linalg.eigh(belief.normals.covariances[subject].reshape(*weights.shape, q, q))
-    roots, slots = axes * np.sqrt(np.maximum(sizes, 0))[..., None, :], np.arange(count)
-    e = belief.normals.means[subject].reshape(*weights.shape, q)[slots, pick]
-    e = e + np.einsum("dsab,db->dsa", roots[slots, pick], normal)
-    return e, np.where(belief.labelled[subject], pick, -1)
-
-
-@compiled("density")
-def _density_on_grid(
-    density: ProgramDensity, thetas: Array, constants: Affine, batch: Batch, e: Array, known: Array
-) -> tuple[Array, Array]:
-    """Every slot of `batch` holds one row. Returns grids and densities, [slots, points]."""
-    data, experts = density.data(batch), jnp.arange(density.n_experts)[:, None]
-
-    def law_and_gate(theta: Array, e: Array, known: Array) -> tuple[object, Array]:
-        trace = density.trace(theta, constants, data, e)
-        gate = jnp.where(known < 0, jnp.exp(density.log_gate(trace, data)), experts == known)
-        return trace["y"]["fn"].expand(gate.shape), gate
-
-    def simulate(draw: tuple[Array, ...]) -> Array:
-        law, gate = law_and_gate(*draw[1:])
-        first, second = jax.random.split(draw[0])
-        chosen = experts == jax.random.categorical(first, jnp.log(gate), axis=0)
-        return jnp.where(chosen, law.sample(second), 0).sum(0).astype(float)  # type: ignore[attr-defined]
-
-    if density.support == "binary":
-        grid = jnp.arange(2.0)[:, None] * jnp.ones_like(data.y)
-    else:
-        keys = jax.random.split(jax.random.key(0), len(thetas))
-        grid = _grid(jax.lax.map(simulate, (keys, thetas, e, known)), density)
-
-    def add(total: Array, draw: tuple[Array, ...]) -> tuple[Array, None]:
-        law, gate = law_and_gate(*draw)
-        height = jnp.exp(law.log_prob(grid[:, None]))  # type: ignore[attr-defined]
-        usable = law.support(grid[:, None]) & jnp.isfinite(height)  # type: ignore[attr-defined]
-        return total + jnp.where(usable, gate * height, 0).sum(1), None
-
-    total, _ = jax.lax.scan(add, jnp.zeros_like(grid), (thetas, e, known))
-    return grid.T, total.T / len(thetas)
+    model = Conditional(problem.density, problem.coordinates.affine, theta, directions)
+    whole = problem.density.support in ("count", "binary")
+    known = np.where(belief.seen[new.subject], new.subject, -1)
+    columns = [known, new.x, new.z, new.gate, new.w[new.subject], new.offset, new.covariates]
+    _, distinct, copy = np.unique(
+        np.column_stack(columns), axis=0, return_index=True, return_inverse=True
+    )
+    ends, rough = [], False
+    for rows in np.split(distinct, range(_ROWS_AT_ONCE, len(distinct), _ROWS_AT_ONCE)):
+        cases, owner, share = _cases(model, new, belief, rows, level)
+        with np.errstate(all="ignore"):  # a grid that fails gives NaN, and its case is simulated
+            cases, laws = _averaged(model, cases, share, level)
+        left = np.setdiff1d(np.arange(len(owner)), list(laws))
+        for start in range(0, len(left), CHUNK):
+            laws |= _simulated(model, cases, share, level, left[start : start + CHUNK])
+        rough |= bool(len(left)) and (1 - level) * _SIMULATED[-1] < _DRAWS_OUTSIDE / 5
+        for own in np.split(np.arange(len(owner)), np.flatnonzero(np.diff(owner)) + 1):
+            parts = [Histogram(e, m * share[i]) for i in own.tolist() for e, m in laws[i].parts]
+            noise = 3 * sum(laws[i].error * share[i] for i in own.tolist())
+            noise = np.clip(noise, 2e-3 * (1 - level), 0.1 * (1 - level))
+            ends.append(histograms.shortest_set(parts, level, noise, whole))
+    if rough:
+        warn(
+            f"Some sets come from {_SIMULATED[-1]} simulated responses, too few to place the ends "
+            f"of a {100 * level:g}% set well. Use a level of at most 0.999.",
+            IntegrationWarning,
+        )
+    lower, upper = (np.concatenate([ends[i][side] for i in copy]) for side in (0, 1))
+    row = np.repeat(np.arange(len(copy)), [len(ends[i][0]) for i in copy])
+    return Pieces(row, lower, upper)
 
 
-def _grid(draws: Array, density: ProgramDensity) -> Array:
-    """Points spread evenly over the draws' range and beyond, and more where the draws are."""
-    low, high = draws.min(0), draws.max(0)
-    low, high = low - (high - low) / 4, high + (high - low) / 2
-    if density.support in ("count", "positive"):
-        low = jnp.maximum(low, 0)
-    even = jnp.linspace(low, high, _GRID // 3)
-    dense = jnp.quantile(draws, jnp.linspace(0, 1, _GRID - len(even)), axis=0)
-    grid = jnp.sort(jnp.concatenate([even, dense]), axis=0)
-    if density.support != "count":
-        return grid
-    # Whole numbers without repeats: all of them, if the range is short.
-    place = jnp.arange(_GRID)[:, None]
-    apart = jax.lax.cummax(jnp.round(grid) - place, axis=0) + place
-    return jnp.where(high - low < _GRID - 1, jnp.floor(low) + place, apart)
+def _cases(
+    model: Conditional, new: Design, belief: Belief, rows: np.ndarray, level: float
+) -> tuple[Cases, np.ndarray, np.ndarray]:
+    """The cases of some rows, the row of each, and its share of that row's law."""
+    labelled = belief.labelled[new.subject[rows]]
+    shares = belief.normals.weights[new.subject[rows]].sum(1)
+    shares[~labelled, 1:] = 0
+    place, expert = np.nonzero(shares > 1e-4 * (1 - level))
+    row, share = rows[place], shares[place, expert]
+    subject = new.subject[row]
+    weights, means, covariances = (part[subject, :, expert] for part in belief.normals)
+    sizes, axes = np.linalg.eigh(covariances)
+    roots = axes * np.sqrt(np.maximum(sizes, 0))[..., None, :]
+    y = np.full(len(row), 0.5 * (model.density.support == "positive"))
+    named = dict(zip(model.density.widths.covariates, new.covariates[row].T, strict=True))
+    matrices = new.x[row], new.z[row], new.gate[row], new.w[subject]
+    data = Data(y, *matrices, np.zeros(len(row), int), new.offset[row], named)
+    data = jax.tree.map(lambda part: part[:, None], data)
+    expert = np.where(labelled[place], expert, -1)
+    centres = model.centres(data, belief.mean[subject], belief.sensitivity[subject])
+    normals = weights / share[:, None], means - belief.mean[subject, None], roots
+    return Cases(data, *centres, *normals, expert), row, share
 
 
-def _fill_in(grid: np.ndarray, height: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return np.exp(np.interp(points, grid, np.log(np.maximum(height, 1e-300))))
+def _averaged(
+    model: Conditional, cases: Cases, share: np.ndarray, level: float
+) -> tuple[Cases, dict[int, _Law]]:
+    """The cases, aligned, and the laws of those whose density can be averaged."""
+    support, shape = model.density.support, (len(share), model.density.n_experts)
+    binary, whole = support == "binary", support == "count"
+    pilot = np.ones((*shape, BLOCK)) if binary else model.responses(cases, BLOCK)[0]
+    cases, scale = model.aligned(cases, pilot), Scale.of(support, pilot)
+    grids = (
+        np.tile([0.0, 1], (*shape, 1)) if binary else histograms.grid_around(pilot, scale, whole)
+    )
+    laws, left = {}, np.arange(len(share))
+    most_lost = np.clip(0.01 * (1 - level), 0.1 * _MASS_ERROR, 0.5 * _MASS_ERROR)
+    for count in _AVERAGED:
+        grid = grids[left]
+        height, probability = model.heights(cases.take(left), grid, count)
+        if binary:
+            edges, masses = np.tile([-0.5, 0.5, 1.5], (*grid.shape[:2], 1)), height.mean(-1)
+        else:
+            edges, masses = histograms.from_density(grid, height.mean(-1), scale, whole)
+        total, probability = masses.sum(-1), probability.mean(-1)
+        # A grid that misses a spike or a tail does not find the expert's whole mass.
+        lost = np.abs(total - probability).sum(1) * share[left] / most_lost
+        coarse = np.moveaxis(height * np.gradient(grid, axis=-1)[..., None], -1, 0)
+        error, excess = _errors(coarse, share[left], level)
+        excess /= _SMOOTH_GAIN
+        good = (lost < 1) & (excess < 1)
+        masses *= (probability / np.maximum(total, 1e-300))[..., None]
+        for i in np.flatnonzero(good):
+            experts = np.flatnonzero(total[i] > 0)
+            laws[left[i]] = _Law([Histogram(edges[i, k], masses[i, k]) for k in experts], error[i])
+        # Four times the draws cut the error by up to 8, and so cannot rescue what is far off.
+        left = left[~good & (np.maximum(lost, excess) < 4 * _AVERAGED[-1] / count)]
+        if not len(left):
+            break
+    return cases, laws
 
 
-def _discrete(grid: np.ndarray, height: np.ndarray, level: float) -> Pieces:
-    if not grid[-1] - grid[0] < 100_000:
-        row, lower, upper = _continuous(grid, height, level)
-        return Pieces(row, np.floor(lower), np.ceil(upper))
-    points = np.arange(grid[0], grid[-1] + 1)
-    mass = _fill_in(grid, height, points)[None]
-    row, first, after = runs(densest(mass, mass / mass.sum(), level))
-    return Pieces(row, points[first], points[after - 1])
+def _simulated(
+    model: Conditional, cases: Cases, share: np.ndarray, level: float, left: np.ndarray
+) -> dict[int, _Law]:
+    """The laws of the cases `left`, from simulated responses."""
+    laws, whole = {}, model.density.support in ("count", "binary")
+    for count in _SIMULATED:
+        rough = []
+        for case, values, weights in zip(
+            left, *model.responses(cases.take(left), count), strict=True
+        ):
+            parts, errors = [], []
+            for k in np.flatnonzero(weights.any(1)):
+                y, weight = (part[k].reshape(_SAMPLE_PARTS, -1) for part in (values, weights))
+                edges, masses = histograms.from_sample(y, weight, whole)
+                parts.append(Histogram(edges, masses.sum(0)))
+                errors.append(_errors(_SAMPLE_PARTS * masses[:, None, None], share[case], level))
+            error, excess = np.linalg.norm(errors, axis=0).ravel()
+            laws[case] = _Law(parts, error)
+            rough.append(excess > 1)
+        left = left[rough]
+        if not len(left):
+            break
+    return laws
 
 
-def _continuous(grid: np.ndarray, height: np.ndarray, level: float) -> Pieces:
-    edges = np.interp(np.arange(20 * (len(grid) - 1) + 1) / 20, np.arange(len(grid)), grid)
-    height = _fill_in(grid, height, (edges[1:] + edges[:-1]) / 2)[None]
-    mass = height * np.diff(edges)
-    row, first, after = runs(densest(height, mass / mass.sum(), level))
-    return Pieces(row, edges[first], edges[after])
+def _errors(masses: np.ndarray, share: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """From separate estimates [parts, cases, K, cells]: each case's greatest standard error in the
+    distribution function, and the greatest ratio of that error to what is allowed."""
+    below = np.cumsum(masses, axis=-1)
+    probability = np.maximum(below[..., -1:], 1e-300)
+    below, probability = below / probability, probability.mean(0)
+    mean, variance = below.mean(0), below.var(0, ddof=1) / len(masses) * probability**2
+    draws = max(max(level * (1 - level), 0.05) / _MASS_ERROR**2, _DRAWS_OUTSIDE / (1 - level))
+    tail = probability * mean * (1 - mean) + min(0.02, 1 - level)
+    ratio = (variance * draws / tail).max(-1).sum(-1)
+    return np.sqrt(variance.max(-1).sum(-1)), np.sqrt(ratio * share)

@@ -39,6 +39,7 @@ class Belief(NamedTuple):
     mean: np.ndarray  # [S, q]
     covariance: np.ndarray  # [S, q, q]
     sensitivity: np.ndarray  # [S, q, directions] of the mean, as theta moves along each
+    seen: np.ndarray  # [S] whether the subject has a past
     labelled: np.ndarray  # [S] whether the normals' weights hold the subject's class already
 
 
@@ -96,8 +97,9 @@ def believe(
     normals.weights[:, 0] = 1
     sensitivity = np.zeros((count, q, directions.shape[1]))
     prior = normals.means[:, 0, 0].copy(), normals.covariances[:, 0, 0].copy()
-    belief = Belief(normals, *prior, sensitivity, np.zeros(count, bool))
+    belief = Belief(normals, *prior, sensitivity, *np.zeros((2, count), bool))
     seen = past.subject
+    belief.seen[seen] = True
     if not len(seen):
         return belief
 

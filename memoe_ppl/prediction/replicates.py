@@ -1,18 +1,28 @@
 """Responses drawn from the fitted program, and random effects in the user's units."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 
+from memoe_ppl.errors import ProgramError
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.integration.quadrature import Nodes
 from memoe_ppl.prediction.posterior import class_probabilities, moments
+from memoe_ppl.program import tracing
 from memoe_ppl.program.density import Affine, ProgramDensity
 
 # `target` is always a program's here, never the fast path's.
+
+# JAX draws Poisson counts in single precision, which distorts their spread from rates of about 1e5.
+# For these laws compiled code therefore draws only the rate, and NumPy the count.
+_POISSON_LAWS = ("Poisson", "ZeroInflatedPoisson")
+_NORMAL_RATE = 1e12  # NumPy's draws fail in turn, where a count is normal to one part in a million
 
 
 def effects_in_units(target: Target, theta: np.ndarray, e: np.ndarray) -> np.ndarray:
@@ -63,7 +73,34 @@ def draw_responses(
     """One response a row, given each subject's `e` and class. The gate draws a class of -1."""
     seeds = rng.integers(2**62, size=len(e))
     kernel = target.bind(_responses, theta)
-    return target.panel.add_by_row(kernel, np.arange(len(e)), e, classes, seeds)[:, 0]
+    started = target.panel.add_by_row(kernel, np.arange(len(e)), e, classes, seeds)[:, 0]
+    return finish_draws(cast(ProgramDensity, target.density), started, rng)
+
+
+def start_draws(law: dist.Distribution, shape: tuple[int, ...], key: Array) -> Array:
+    """The part of a draw from `law` that compiled code does. `finish_draws` does the rest."""
+    inner = tracing.unwrap(law)
+    if type(inner).__name__ in _POISSON_LAWS:
+        zero = jax.random.uniform(key, shape) < inner.gate if hasattr(inner, "gate") else False
+        return jnp.where(zero, 0.0, jnp.broadcast_to(inner.rate, shape))
+    try:
+        return law.expand(shape).sample(key).astype(float)
+    except NotImplementedError:
+        raise ProgramError(
+            f"Site 'y': {type(inner).__name__} cannot be sampled, which simulations and "
+            "prediction sets need. Give it a method sample(key, sample_shape)."
+        ) from None
+
+
+def finish_draws(
+    density: ProgramDensity, started: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    if density.law not in _POISSON_LAWS:
+        return started
+    huge = ~(started < _NORMAL_RATE)
+    counts = rng.poisson(np.where(huge, 0, started)).astype(float)
+    counts[huge] = np.round(rng.normal(started[huge], np.sqrt(started[huge])))
+    return counts
 
 
 @compiled("density")
@@ -81,5 +118,5 @@ def _responses(
     expert = jax.random.categorical(first, density.log_gate(trace, data), axis=0)
     if density.subject_labels:
         expert = jnp.where(classes < 0, expert, classes)[data.subject]
-    draws = trace["y"]["fn"].expand((density.n_experts, len(data.y))).sample(second)
-    return jnp.take_along_axis(draws, expert[None], 0).astype(float).reshape(1, *batch.mask.shape)
+    draws = start_draws(trace["y"]["fn"], (density.n_experts, len(data.y)), second)
+    return jnp.take_along_axis(draws, expert[None], 0).reshape(1, *batch.mask.shape)

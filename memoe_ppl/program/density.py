@@ -75,13 +75,19 @@ class ProgramDensity:
         return Data(y[0], x.T, z.T, gate, w, jnp.tile(batch.owner, length), offset[0], named)
 
     def trace(
-        self, theta: Array, constants: Affine, data: Data, e: Any = None, expert: Any = None
+        self,
+        theta: Array,
+        constants: Affine,
+        data: Data,
+        e: Any = None,
+        expert: Any = None,
+        centre: Array | None = None,
     ) -> tracing.Trace:
-        """Run the program at `e` [subjects, q], by default for every expert."""
+        """Run the program at `e` [subjects, q], by default for every expert. See `tracing.run`."""
         params = constrain(self.sites, constants.origin + constants.matrix @ theta)
         if expert is None:
             expert = tracing.every_expert(self.n_experts, len(data.w), self.subject_labels)
-        return tracing.run(self.program, data, self.n_experts, params, e, expert)
+        return tracing.run(self.program, data, self.n_experts, params, e, expert, centre)
 
     def log_gate(self, trace: tracing.Trace, data: Data) -> Array:
         """[K, rows], or [K, subjects] where labels belong to subjects."""

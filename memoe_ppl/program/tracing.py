@@ -57,9 +57,11 @@ def location_and_root(law: Any) -> tuple[Array, Array]:
 
 
 class _Set(Messenger):
-    def __init__(self, params: Mapping[str, Any], e: Any, expert: Any) -> None:
+    def __init__(
+        self, params: Mapping[str, Any], e: Any, expert: Any, centre: Array | None
+    ) -> None:
         super().__init__()
-        self.params, self.e, self.expert = params, e, expert
+        self.params, self.e, self.expert, self.centre = params, e, expert, centre
 
     def process_message(self, msg: dict[str, Any]) -> None:
         name = msg.get("name", "")
@@ -68,6 +70,7 @@ class _Set(Messenger):
         elif msg["type"] == "sample" and name == "u" and not msg["is_observed"]:
             location, root = location_and_root(msg["fn"])
             e = jnp.zeros_like(location) if self.e is None else self.e
+            location = location if self.centre is None else self.centre
             msg["value"] = location + (root * e[:, None, :]).sum(-1)
         elif msg["type"] == "sample" and name == "expert" and not msg["is_observed"]:
             msg["value"] = self.expert
@@ -80,14 +83,23 @@ def every_expert(n_experts: int, n_subjects: int, subject_labels: bool) -> Array
 
 
 def run(
-    program: Program, data: Data, n_experts: int, params: Mapping[str, Any], e: Any, expert: Any
+    program: Program,
+    data: Data,
+    n_experts: int,
+    params: Mapping[str, Any],
+    e: Any,
+    expert: Any,
+    centre: Array | None = None,
 ) -> Trace:
-    """The program's trace at standardised effects `e` [subjects, q], or None for zeros."""
+    """The program's trace at standardised effects `e` [subjects, q], or None for zeros.
+
+    `centre` [subjects, q] stands in for the mean of u.
+    """
     with (
         exclusively(),
         handlers.trace() as trace,
         handlers.seed(rng_seed=0),
-        _Set(params, e, expert),
+        _Set(params, e, expert, centre),
     ):
         program(data, n_experts)
     return trace
