@@ -38,19 +38,23 @@ def test_a_fit_is_whole_also_when_saved_again(name, tmp_path):
     np.testing.assert_allclose(again.predict(again.data[:3]), expected["prediction"], atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["basis", "double_bar", "plain"])
-def test_a_refit_is_of_the_same_model(name):
+@pytest.mark.parametrize("name", ["basis", "factor", "double_bar", "plain"])
+def test_a_refit_has_the_same_columns_and_blocks(name):
     fit = load(name)
-    refit = fit.model.fit(fit.data)
-    assert refit.summary().index.tolist() == SAVED[name]["rows"]
-    assert refit.log_likelihood == pytest.approx(SAVED[name]["log_likelihood"], abs=1e-5)
+    encoder, design = fit.model._learn(fit.data)
+    assert encoder.random_blocks == tuple(range(design.z.shape[1]))
+    for part in ("x", "z", "gate"):
+        np.testing.assert_array_equal(getattr(design, part), getattr(fit._solution.design, part))
 
 
-def test_folds_are_of_the_same_model_and_the_typed_formula_is_another():
+def test_refits_and_folds_give_the_released_figures():
     fit, expected = load("basis"), SAVED["basis"]
+    refit = fit.model.fit(fit.data)
+    assert refit.summary().index.tolist() == expected["rows"]
+    assert refit.log_likelihood == pytest.approx(expected["log_likelihood"], abs=1e-5)
     folds = mm.cross_validate(fit.model, fit.data, folds=2)
     np.testing.assert_allclose(folds.log_score, expected["fold_log_score"], rtol=1e-4)
-    assert mm.LMM(expected["formula"]).fit(fit.data).n_parameters == fit.n_parameters + 1
+    assert mm.LMM(expected["formula"])._learn(fit.data)[0].random_blocks == (0, 1, 1)
 
 
 def test_a_mixture_keeps_its_gate_its_effects_and_its_shared_columns():
@@ -59,7 +63,6 @@ def test_a_mixture_keeps_its_gate_its_effects_and_its_shared_columns():
     assert fit.model.shared_terms == ("band[T.mid]",)
     encoder, design = fit.model._learn(fit.data)
     assert encoder.random_terms == ("Intercept", "f[T.y]", "f[T.z]")
-    assert encoder.random_blocks == (0, 1, 2)
     np.testing.assert_array_equal(design.gate[:, 1], ~(fit.data.ill | (fit.data.male == 1)))
 
 

@@ -77,7 +77,7 @@ def choose_coordinates(
         own = np.flatnonzero(np.equal(blocks, block))
         z_map[np.ix_(own, own)] = whitener(design.z[:, own], weights)
     if "beta" not in names and "scale_u" in names:
-        z_map = initial["scale_u"] / scale
+        z_map = initial["scale_u"] * np.equal.outer(blocks, blocks) / scale
     gate_map = x_map if design.gate is design.x and not shared.any() else None
     if gate_map is None or spec.subject_labels:
         per_row = 1 / np.bincount(design.subject)[design.subject] if spec.subject_labels else 1

@@ -115,8 +115,8 @@ def _setting_differences(factor: Expression, learnt: Learnt) -> Iterator[str]:
             f"number {base}. Write Treatment({base}) for the first, or relevel(..., ref={base})."
         )
     knots = learnt.states.get(factor.text, {}).get("knots", [])
-    if knots != sorted(knots):  # only a fit from saved format 1 has such a state
+    if knots != sorted(knots):
         yield (
-            f"{factor.text} was fitted with its knots out of order, so its columns are not a "
-            "spline. Fit the model again, which sorts them."
+            f"{factor.text} was fitted with knots out of order or beyond its ends, so its columns "
+            "are not a spline. Fit the model again, with the knots in order and between the ends."
         )

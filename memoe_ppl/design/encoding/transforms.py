@@ -32,7 +32,7 @@ def learn_state(call: Expression, x: np.ndarray) -> State:
     if call.value == "bs" and call.settings.get("knots"):
         overrides["knots"] = sorted(call.settings["knots"])  # formulaic takes them as they come
     _run(call, x, state, **overrides)
-    if call.value == "bs" and state["knots"] != sorted(state["knots"]):
+    if _continues(call) and state["knots"] != sorted(state["knots"]):
         raise DataError(
             f"The knots of {call.text} must lie between {state['lower_bound']:g} and "
             f"{state['upper_bound']:g}, the ends of the spline. Remove the others."
@@ -97,13 +97,14 @@ def _check_settings(call: Expression) -> None:
                 f"{MAX_DESIGN_COLUMNS} design columns."
             )
     knots = call.settings.get("knots")
-    if isinstance(knots, int | float) and call.value != "ns":  # ns() is R's alone, so 4 is a place
+    if isinstance(knots, int | float) and call.value == "bs":
+        fewest = call.settings.get("degree", 3) + bool(call.settings.get("include_intercept"))
         raise DataError(
             f"In {call.text}, knots lists where the knots lie. For one knot at {knots:g} write "
             f"knots=[{knots:g}]. For {knots:g} knots at quantiles write "
-            f"df={knots + _columns_without_knots(call):g} in place of knots."
+            f"df={knots + fewest:g} in place of knots."
         )
-    if not all(type(knot) in (int, float) for knot in _as_list(knots)):
+    if not all(isinstance(knot, int | float) for knot in _as_list(knots)):
         raise DataError(f"In {call.text}, the knots must be numbers, as in knots=[2, 5].")
     if len(_as_list(knots)) > MAX_DESIGN_COLUMNS:
         raise DataError(f"A spline has more knots than the limit of {MAX_DESIGN_COLUMNS} columns.")
@@ -111,13 +112,6 @@ def _check_settings(call: Expression) -> None:
 
 def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
-
-
-def _columns_without_knots(call: Expression) -> int:
-    """The df of a spline that has no inner knot; each one adds a column."""
-    if call.value == "bs":
-        return call.settings.get("degree", 3) + bool(call.settings.get("include_intercept"))
-    return (1 if call.value == "cc" else 2) - bool(call.settings.get("constraints"))
 
 
 def _run(call: Expression, x: np.ndarray, state: State, **overrides: Any) -> np.ndarray:

@@ -145,13 +145,19 @@ def test_remedies(formula, message):
         learn(formula)
 
 
-@pytest.mark.parametrize("spline", ["bs(t, {})", "bs(t, degree=1, {})", "cr(t, {})", "cc(t, {})"])
+@pytest.mark.parametrize("spline", ["bs(t, {})", "bs(t, degree=1, {})", "bs(t, intercept=T, {})"])
 def test_the_df_suggested_for_a_count_of_knots_gives_that_many(spline):
     with pytest.raises(DataError) as error:
         learn(f"y ~ 0 + {spline.format('knots=2')}")
     df = re.search(r"df=\d+", str(error.value))[0]
     widths = [learn(f"y ~ 0 + {spline.format(s)}")[1].x.shape[1] for s in (df, "knots=[3, 6]")]
     assert widths[0] == widths[1]
+
+
+@pytest.mark.parametrize("spline", ["ns", "cr", "cc"])
+def test_other_splines_take_a_number_as_one_knot(spline):
+    one, listed = (learn(f"y ~ 0 + {spline}(t, knots={k})")[1].x for k in ("4", "[4]"))
+    np.testing.assert_array_equal(one, listed)
 
 
 @pytest.mark.parametrize("names", ["y1 y2 y3", "y.0 y.6", "Y_pre Y_post", "week1_y week2_y"])
