@@ -39,6 +39,10 @@ class HistoryWarning(MEMoEWarning):
     """The rows given as history may count twice, or hold the rows being predicted."""
 
 
+class ScaleWarning(MEMoEWarning):
+    """Values seem to be on the response's other scale, or it has no mean on its original one."""
+
+
 class ExtrapolationWarning(MEMoEWarning):
     """New rows lie outside the range on which a spline was learnt."""
 

@@ -66,6 +66,12 @@ def parser() -> argparse.ArgumentParser:
     add("--population", action="store_true", help="ignore what is known of each subject")
     add("--level", type=float, default=0.95, help="of the sets (default: 0.95)")
     add("--rule", choices=["mean", "top-expert"], default="mean", help="default: mean")
+    add(
+        "--scale",
+        choices=["formula", "original"],
+        default="formula",
+        help="with log(y) on the left, predict log(y) (default) or y itself",
+    )
     add("--out", type=Path, metavar="CSV", help="default: standard output")
 
     for command in fit, select, predict:

@@ -65,6 +65,7 @@ def predict(options: Namespace) -> int:
     fitted, new = mm.load(options.fit), read(options.table, options).reset_index(drop=True)
     history = read(options.history, options) if options.history else None
     known: dict[str, Any] = {"condition": not options.population, "history": history}
+    known["scale"] = options.scale
     if options.history_includes_training:
         known["history_includes_training"] = options.history_includes_training == "yes"
     pieces = fitted.prediction_sets(new, options.level, **known).intervals

@@ -4,6 +4,7 @@ from memoe_ppl.design.encoding.arrays import Design
 from memoe_ppl.design.encoding.encoder import Encoder
 from memoe_ppl.design.encoding.training import learn_design
 from memoe_ppl.design.formulas.formula import Formula, Formulas, parse_formula
+from memoe_ppl.design.formulas.inversion import Transform
 from memoe_ppl.design.limits import (
     MAX_DESIGN_COLUMNS,
     MAX_EXPERTS,
@@ -26,6 +27,7 @@ __all__ = [
     "Encoder",
     "Formula",
     "Formulas",
+    "Transform",
     "as_table",
     "check_level",
     "check_size",

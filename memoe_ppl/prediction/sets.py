@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design import Design
-from memoe_ppl.errors import DataError
+from memoe_ppl.design import Design, Transform
+from memoe_ppl.design.limits import check_choice
+from memoe_ppl.errors import DataError, ScaleWarning, warn
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.any_law import numerical_sets
 from memoe_ppl.prediction.highest_density import Pieces, highest_density_sets, join_pieces
@@ -15,8 +16,10 @@ from memoe_ppl.prediction.history import Past
 from memoe_ppl.prediction.mixtures import predictive_mixture
 from memoe_ppl.prediction.paper import grid_sets, paper_mixture
 from memoe_ppl.prediction.posterior import believe
+from memoe_ppl.prediction.scales import SCALES, Response
 
 SET_METHODS = ("exact", "plug-in", "paper")
+_NEARER = 2  # values so many times nearer the sets on the other scale are probably on it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,20 +32,27 @@ class PredictionSets:
         The probability that each set is meant to hold.
     discrete
         Whether the sets hold only the whole numbers within their intervals.
+    scale
+        "formula" for sets of the formula's left side, such as log(y). "original" for the same
+        sets with their ends mapped to y: they hold the same probability, but are neither the
+        shortest sets of y nor where its density is highest.
     """
 
     level: float
     discrete: bool
     _index: pd.Index
-    _pieces: Pieces
+    _pieces: Pieces  # on the formula's scale
     _history_rows: np.ndarray
+    scale: str = "formula"
+    _response: Response | None = None  # None if the left side is a plain column
 
     def __len__(self) -> int:
         return len(self._index)
 
     def __repr__(self) -> str:
+        of = f" of {self._name(self.scale)}" if self._response else ""
         return (
-            f"{100 * self.level:g}% prediction sets for {len(self)} rows, of which "
+            f"{100 * self.level:g}% prediction sets{of} for {len(self)} rows, of which "
             f"{self.conditioned.sum()} used history; mean length {self.length.mean():.4g}\n"
             f"{self.intervals!r}"
         )
@@ -50,12 +60,13 @@ class PredictionSets:
     @property
     def intervals(self) -> pd.DataFrame:
         """One line a piece, under its row's label: ``row`` (the position), ``lower``, ``upper``."""
-        return pd.DataFrame(self._pieces._asdict(), index=self._index[self._pieces.row], copy=True)
+        pieces = self._on(self.scale)
+        return pd.DataFrame(pieces._asdict(), index=self._index[pieces.row], copy=True)
 
     @property
     def length(self) -> pd.Series:
         """Each set's total length; for a discrete response, the number of values in it."""
-        row, lower, upper = self._pieces
+        row, lower, upper = self._on("formula" if self.discrete else self.scale)
         total = np.bincount(row, upper - lower + self.discrete, len(self))
         return pd.Series(np.where(self._has_set, total, np.nan), self._index, name="length")
 
@@ -64,16 +75,33 @@ class PredictionSets:
         """Whether each set used earlier rows of its subject."""
         return pd.Series(self._history_rows > 0, self._index, name="conditioned")
 
-    def contains(self, y: Any) -> pd.Series:
+    def contains(self, y: Any, *, scale: str | None = None) -> pd.Series:
         """Whether each row's set holds its value of `y`; missing where either is.
 
         A Series with another index is aligned by label. Anything else is taken by position.
+
+        With a left side such as log(y), `scale` says whether the values are on the "formula"
+        scale or the "original" one. By default the rows' own responses are recognised on either.
+        Other values are taken on the sets' scale, with a `ScaleWarning` if they seem not to be.
         """
-        values = self.align(y)
-        row, lower, upper = self._pieces
-        inside = (lower <= values[row]) & (values[row] <= upper)
-        if self.discrete:
-            inside &= values[row] == np.round(values[row])
+        values, response = self.align(y), self._response
+        if scale is not None:
+            check_choice("scale", scale, SCALES)
+        elif response is not None:
+            if isinstance(y, pd.Series) or len(np.unique(values)) > 1:  # not a number to try
+                scale = response.scale_of(values)
+            if scale is None:
+                self._warn_of_other_scale(response, values, getattr(y, "name", None))
+        scale = scale or self.scale
+        if response and scale == "original" and (self.discrete or not response.transform):
+            values, scale = response.to_formula(values), "formula"
+        row, lower, upper = self._on(scale)
+        whole = np.round(values[row])
+        if self.discrete:  # undoing a transform may leave a whole number a rounding error off
+            exact = np.isclose(values[row], whole, rtol=1e-12 * bool(response), atol=0)
+            inside = exact & (lower <= whole) & (whole <= upper)
+        else:
+            inside = (lower <= values[row]) & (values[row] <= upper)
         flags = pd.Series(np.bincount(row, inside, len(self)) > 0, self._index, name="contains")
         unknown = np.isnan(values) | ~self._has_set
         return flags.astype("boolean").mask(unknown) if unknown.any() else flags
@@ -100,15 +128,68 @@ class PredictionSets:
     def _has_set(self) -> np.ndarray:
         return np.bincount(self._pieces.row, minlength=len(self)) > 0
 
+    def _name(self, scale: str) -> str:
+        assert self._response is not None
+        return self._response.text if scale == "formula" else self._response.columns[0]
+
+    def _on(self, scale: str) -> Pieces:
+        if scale == "formula" or self._response is None or self._response.transform is None:
+            return self._pieces
+        return _mapped(self._pieces, self._response.transform)
+
+    def _warn_of_other_scale(self, response: Response, values: np.ndarray, name: Any) -> None:
+        other = "original" if self.scale == "formula" else "formula"
+        named = name == self._name(other)
+        if response.transform is None:
+            suspect = name in response.columns and self._distance(values) > 1
+        else:
+            given, forward = self._distance(values), response.transform.forward(values)
+            far = {"formula": given, "original": self._distance(forward)}
+            suspect = far[self.scale] > far[other] * (1 if named else _NEARER) and (
+                named or far[self.scale] > 1
+            )
+        if suspect:
+            warn(
+                f"These are sets of {self._name(self.scale)}, and the values are taken as such, "
+                f"but they look like values of {self._name(other)}. If they are, pass "
+                f"contains(y, scale={other!r}); if not, scale={self.scale!r}.",
+                ScaleWarning,
+            )
+
+    def _distance(self, values: np.ndarray) -> float:
+        """How far values on the formula's scale typically lie from the sets' middles, in radii."""
+        pieces = pd.DataFrame(self._pieces._asdict()).groupby("row")
+        lower, upper = pieces["lower"].min(), pieces["upper"].max()
+        gaps = (2 * values[lower.index] - lower - upper).abs() / (upper - lower + self.discrete)
+        return float(gaps.median()) if gaps.notna().any() else np.inf
+
+
+def _mapped(pieces: Pieces, transform: Transform) -> Pieces:
+    """The same sets on the original scale. What no y gives shrinks to the end of y's range."""
+    lower, upper = np.sort(transform.inverse(np.array([pieces.lower, pieces.upper])), axis=0)
+    order = np.lexsort((-upper, lower, pieces.row))
+    row, lower, upper = pieces.row[order], lower[order], upper[order]
+    swallowed = np.append(False, (row[1:] == row[:-1]) & (upper[1:] <= upper[:-1]))[: len(row)]
+    keep = ~swallowed & ~(np.isinf(lower) & (lower == upper))
+    return Pieces(row[keep], lower[keep], upper[keep])
+
 
 def prediction_sets(
-    solution: Solution, new: Design, past: Past, level: float, method: str
+    solution: Solution,
+    new: Design,
+    past: Past,
+    level: float,
+    method: str,
+    scale: str = "formula",
+    response: Response | None = None,
 ) -> PredictionSets:
     parts = [(new.rows, _pieces(solution, new, past, level, method))] if len(new.y) else []
     history_rows = np.zeros(len(new.index), int)
     history_rows[new.rows] = past.rows_by_subject(len(new.w))[new.subject]
     discrete = solution.problem.density.support in ("count", "binary")
-    return PredictionSets(level, discrete, new.index, join_pieces(parts), history_rows)
+    return PredictionSets(
+        level, discrete, new.index, join_pieces(parts), history_rows, scale, response
+    )
 
 
 def _pieces(solution: Solution, new: Design, past: Past, level: float, method: str) -> Pieces:

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from memoe_ppl.design import as_table, match_ids
 from memoe_ppl.design.limits import check_count
 from memoe_ppl.errors import DataError
+from memoe_ppl.prediction.scales import transform_for
 from memoe_ppl.results.drawing import colour, labelled, legend, literal, new_axes
 
 _MOST_SUBJECTS = 400
@@ -55,6 +56,7 @@ class Plots:
         ax: Axes | None = None,
         *,
         history_includes_training: bool | None = None,
+        scale: str = "formula",
     ) -> Axes:
         """One subject's seen rows, and its predictions and sets at the rows of `new`."""
         solution, new = self.fit._solution, as_table(new)
@@ -66,28 +68,35 @@ class Plots:
             )
         t, ax = self._numbers(new, time), new_axes(ax)
         options = {"history": history, "history_includes_training": history_includes_training}
-        pieces = self.fit.prediction_sets(new, level, **options).intervals
+        pieces = self.fit.prediction_sets(new, level, scale=scale, **options).intervals
         label = f"{100 * level:g}% prediction set"
         ax.vlines(
             t[pieces["row"]], pieces["lower"], pieces["upper"], _BAND, linewidth=6, label=label
         )
-        order, mean = np.argsort(t), self.fit.predict(new, **options).to_numpy()
+        order, mean = np.argsort(t), self.fit.predict(new, scale=scale, **options).to_numpy()
         ax.plot(t[order], mean[order], color=_HIT, marker="_", label="prediction")
         sources = [solution.design] if solution.encoder.formulas.subject_column else []
         sources += [] if history is None else [solution.encoder.encode(history, response="require")]
         seen = [np.zeros((2, 0))]
         for source in sources:
             own = source.subject == match_ids(source.subject_ids, design.subject_ids[:1])[0]
-            seen.append(np.array([self._numbers(source.table, time)[own], source.y[own]]))
+            seen.append(
+                np.array([self._numbers(source.table, time)[own], self._on(scale, source.y[own])])
+            )
         if np.hstack(seen).size:
             ax.scatter(*np.hstack(seen), color="black", zorder=3, label="seen")
         if not np.isnan(design.y).all():
             ax.scatter(
-                t[design.rows], design.y, c="white", edgecolors="black", zorder=3, label="outcome"
+                t[design.rows],
+                self._on(scale, design.y),
+                c="white",
+                edgecolors="black",
+                zorder=3,
+                label="outcome",
             )
         name = design.subject_ids[0]
         title = "A new subject" if pd.isna(name) else f"Subject {name}"
-        return legend(labelled(ax, time, self._response, title))
+        return legend(labelled(ax, time, self._name(scale), title))
 
     def prediction_sets(
         self, new: Any, n: int = 100, ax: Axes | None = None, **options: Any
@@ -97,7 +106,8 @@ class Plots:
         `options` go to `Fit.prediction_sets`.
         """
         sets, y = self.fit.prediction_sets(new, **options), self._observed(new)
-        inside, pieces = sets.contains(y), sets.intervals
+        inside, pieces = sets.contains(y, scale="formula"), sets.intervals
+        y = self._on(sets.scale, y)
         rows = np.flatnonzero(inside.notna())
         centre = ((pieces["lower"] + pieces["upper"]) / 2).groupby(pieces["row"].to_numpy()).mean()
         rows = rows[np.argsort(centre[rows].to_numpy(), kind="stable")]
@@ -117,7 +127,9 @@ class Plots:
             f"{100 * sets.level:g}% sets hold {100 * inside.mean():.1f}% of {inside.count()} rows"
         )
         return legend(
-            labelled(ax, f"{len(rows)} rows, by the centre of their sets", self._response, title)
+            labelled(
+                ax, f"{len(rows)} rows, by the centre of their sets", self._name(sets.scale), title
+            )
         )
 
     def gate(self, covariate: str, level: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -192,7 +204,8 @@ class Plots:
             self._observed(new),
         )
         held = [
-            self.fit.prediction_sets(new, level, **options).contains(y).mean() for level in levels
+            self.fit.prediction_sets(new, level, **options).contains(y, scale="formula").mean()
+            for level in levels
         ]
         ax = new_axes(ax, (4.6, 4.4))
         ax.plot([0, 1], [0, 1], color="0.7", linewidth=0.8)
@@ -208,6 +221,14 @@ class Plots:
     @property
     def _response(self) -> str:
         return self.fit._solution.encoder.response_name
+
+    def _name(self, scale: str) -> str:
+        transform = transform_for(self.fit._solution, scale)
+        return self._response if transform is None else transform.column
+
+    def _on(self, scale: str, y: np.ndarray) -> np.ndarray:
+        transform = transform_for(self.fit._solution, scale)
+        return y if transform is None else transform.inverse(y)
 
     def _observed(self, new: Any) -> np.ndarray:
         design = self.fit._solution.encoder.encode(new, response="optional")

@@ -13,6 +13,8 @@ from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.gate import gate_probabilities
 from memoe_ppl.prediction.history import Past, gather_past, warn_if_trained_on
 from memoe_ppl.prediction.means import expert_means, log_predictive
+from memoe_ppl.prediction.original_means import original_means
+from memoe_ppl.prediction.scales import describe_response, log_jacobians, transform_for
 from memoe_ppl.prediction.sets import SET_METHODS, PredictionSets, prediction_sets
 from memoe_ppl.running import one_blas_thread
 
@@ -29,6 +31,7 @@ class Predicting:
         *,
         details: bool = False,
         history_includes_training: bool | None = None,
+        scale: str = "formula",
     ) -> Any:
         """Predict the response of new rows.
 
@@ -49,6 +52,10 @@ class Predicting:
             True if `history` repeats its subjects' training rows, which then count once; False if
             all its rows are further ones, whatever their values. By default this is judged for the
             table as a whole, with a `HistoryWarning` if rows are left out or it cannot be told.
+        scale
+            With a left side such as log(y), "original" gives the mean of y itself, which is not
+            the exponential of the mean of log(y). It is NaN, with a `ScaleWarning`, where y has no
+            mean, as under Student's t.
         details
             Return a DataFrame with ``prediction``, ``history_rows`` (how many seen rows it used),
             the likeliest ``expert``, and each expert's ``probability_k`` and ``mean_k``.
@@ -59,6 +66,7 @@ class Predicting:
             Under the index of `new`. ``attrs["n_conditioned"]`` counts the rows that used history.
         """
         check_choice("rule", rule, ("mean", "top-expert"))
+        transform = transform_for(self._solution, scale)
         design, past = self._prepare(new, condition, history, history_includes_training)
         k, n = self._solution.problem.spec.n_experts, len(design.index)
         probabilities, means, seen = (
@@ -68,14 +76,17 @@ class Predicting:
         )
         if len(design.y):
             with one_blas_thread():
-                probabilities[design.rows], means[design.rows] = expert_means(
-                    self._solution, design, past
+                probabilities[design.rows], means[design.rows] = (
+                    expert_means(self._solution, design, past)
+                    if transform is None
+                    else original_means(self._solution, design, past, transform)
                 )
             seen[design.rows] = past.rows_by_subject(len(design.w))[design.subject]
         top = probabilities.argmax(1)
         values = (probabilities * means).sum(1) if rule == "mean" else means[np.arange(n), top]
         if not details:
-            series = pd.Series(values, design.index, name=self._solution.encoder.response_name)
+            name = transform.column if transform else self._solution.encoder.response_name
+            series = pd.Series(values, design.index, name=name)
             series.attrs["n_conditioned"] = int((seen > 0).sum())
             return series
         expert = pd.arrays.IntegerArray(top, np.isnan(probabilities[:, 0]))
@@ -92,6 +103,7 @@ class Predicting:
         *,
         method: str = "exact",
         history_includes_training: bool | None = None,
+        scale: str = "formula",
     ) -> PredictionSets:
         """The shortest sets that hold new responses with probability `level`.
 
@@ -103,16 +115,21 @@ class Predicting:
             "exact" gives highest-density sets that carry the uncertainty of all parameters.
             "plug-in" takes the parameters as known. "paper" is the paper's Algorithm 1, which
             treats every subject as new.
+        scale
+            With a left side such as log(y), "original" maps the sets' ends to y. They hold the
+            same probability, but are not the shortest sets there.
         """
         level = check_level(level)
         check_choice("method", method, SET_METHODS)
+        transform_for(self._solution, scale)  # to refuse what cannot be undone
         if method == "paper" and history is not None:
             raise DataError("method='paper' cannot use history=. Use method='exact'.")
         design, past = self._prepare(
             new, condition and method != "paper", history, history_includes_training
         )
+        response = describe_response(self._solution, new, design)
         with one_blas_thread():
-            return prediction_sets(self._solution, design, past, level, method)
+            return prediction_sets(self._solution, design, past, level, method, scale, response)
 
     def log_score(
         self,
@@ -122,19 +139,25 @@ class Predicting:
         *,
         by: str = "row",
         history_includes_training: bool | None = None,
+        scale: str = "formula",
     ) -> pd.Series:
         """The log predictive density of observed rows, at the estimates; higher is better.
 
         ``by="row"`` scores each row alone, under the index of `new`. ``by="subject"`` scores each
-        subject's rows together, under its id. The other arguments are as for `predict`.
+        subject's rows together, under its id. With ``scale="original"`` it is the density of
+        y and not of a left side such as log(y), so models of either can be compared. The other
+        arguments are as for `predict`.
         """
         check_choice("by", by, ("row", "subject"))
+        transform = transform_for(self._solution, scale)
         design = self._solution.encoder.encode(new, response="require")
         past = gather_past(self._solution, design, condition, history, history_includes_training)
         warn_if_trained_on(self._solution, design, past)
         group = np.arange(len(design.y)) if by == "row" else design.subject
         with one_blas_thread():
             scores = log_predictive(self._solution, design, past, group) if len(group) else design.y
+        if transform is not None:
+            scores = scores + np.bincount(group, log_jacobians(self._solution, design, transform))
         if by == "subject":
             return pd.Series(scores, design.subject_ids, float, "log_score")
         values = np.full(len(design.index), np.nan)

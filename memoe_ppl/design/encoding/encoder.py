@@ -18,6 +18,7 @@ from memoe_ppl.design.encoding.schema import Learnt, conform, single_number
 from memoe_ppl.design.encoding.serialisation import dump_encoder, load_encoder
 from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.formulas.formula import PARTS, Formulas, factors_of, response_of
+from memoe_ppl.design.formulas.inversion import Transform, read_transform
 from memoe_ppl.design.formulas.sharing import shared_columns
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.design.tables.cleaning import Columns, read_columns
@@ -154,6 +155,13 @@ class Encoder:
             dropped=dropped,
             table=columns.frame(rows, frame.index[rows]),
         )
+
+    def response_transform(self, training: pd.DataFrame) -> Transform:
+        """The left side as a function that can be undone, given the training rows' table."""
+        outcome = response_of(self.formulas)
+        columns, rows = read_columns(training, outcome.columns, None), np.arange(len(training))
+        evaluator = self._evaluator([outcome], columns, rows, training.index)
+        return read_transform(outcome, evaluator.numbers)
 
     def to_json(self) -> str:
         """Write the encoder as JSON text."""

@@ -1,0 +1,94 @@
+"""The mean of y when the program gives the law of a transform of y, and whether it exists."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions.transforms import biject_to
+
+from memoe_ppl.design import Transform
+
+# A double-exponential rule: 0.04 spreads apart at the centre, and reaching 1e30 spreads out.
+_STEP = 0.04
+_X = _STEP * np.arange(-124, 125)
+_NODES = np.sinh(np.sinh(_X))
+_LOG_WIDTHS = np.log(_STEP * np.cosh(np.sinh(_X)) * np.cosh(_X))
+_FAR_NODE = 1e25
+_FAR_LOG_MASS = -100.0  # a mean that leans on so improbable a tail is taken not to exist
+_UNDERFLOW = -700.0  # the log of the least mass that counts, unless the tail is a power
+_POWER_TAIL = -1e7  # a power's log density at the last node is above this, any other's far below
+_TOLERANCE = 1e-3  # for the far tail's share of the mean, and for mass that the rule misses
+_TRIALS = 33  # draws that locate a law of which nothing else is known
+
+#: Where y has a pole there is strictly no mean. Values this improbable are left out of it.
+BESIDE_POLE = 1e-10
+_NEAR_POLE = 100 * BESIDE_POLE  # and the mean must not depend on just where that cut is
+
+
+class Sums(NamedTuple):
+    """Integrals over the law, each times its share of the prediction, so that they can be added."""
+
+    mean: Any
+    size: Any  # of |y|
+    far: Any  # of |y| in the far tails
+    stray: Any  # the probability of values that no y gives
+    missed: Any  # how far the rule's total probability is from 1
+
+    def exists(self, share: np.ndarray) -> np.ndarray:
+        settled = (self.far <= _TOLERANCE * self.size) & (self.missed <= _TOLERANCE * share)
+        return settled & np.isfinite(self.size)
+
+
+def expect(law: Any, transform: Transform, share: Array) -> Sums:
+    """For the inverse transform of a continuous `law`, whose batch broadcasts to `share`."""
+    zeros = jnp.zeros(share.shape)
+    kinds = [step.kind for step in transform.steps if step.kind != "affine"]
+    if type(law) is dist.Normal and kinds == ["log"]:
+        last = transform.steps[-1]
+        slope = last.a if last.kind == "affine" else 1.0
+        mean = share * transform.inverse(law.loc + law.scale**2 / (2 * slope), jnp)
+        return Sums(mean, jnp.abs(mean), zeros, zeros, zeros)
+
+    onto = biject_to(law.support)
+    centre, spread = _locate(law, onto)
+
+    def at(z: Any) -> tuple[Array, Array]:
+        free = centre + spread * z
+        t = onto(free)
+        return t, law.log_prob(t) + onto.log_abs_det_jacobian(free, t) + jnp.log(spread)
+
+    heavy_left, heavy_right = (at(z)[1] > _POWER_TAIL for z in _NODES[[0, -1]])
+    crosses_pole = transform.has_pole and law.support is dist.constraints.real
+
+    def add(totals: Array, node: Array) -> tuple[Array, None]:
+        z, log_width = node
+        t, log_density = at(z)
+        log_mass = log_density + log_width
+        heavy = jnp.where(z < 0, heavy_left, heavy_right)
+        used = jnp.isfinite(log_mass) & ((log_mass > _UNDERFLOW) | heavy)
+        mass = jnp.where(used, share * jnp.exp(log_mass), 0)
+        used &= mass > BESIDE_POLE if crosses_pole else share > 0
+        y, stray = transform.inverse_and_strays(t, jnp)
+        term = jnp.where(used, mass * y, 0)
+        far = (log_mass < _FAR_LOG_MASS) | (jnp.abs(z) > _FAR_NODE)
+        far |= crosses_pole & (mass < _NEAR_POLE)
+        parts = term, jnp.abs(term), jnp.where(far, jnp.abs(term), 0), mass * stray, mass
+        return totals + jnp.stack(parts), None
+
+    totals = jax.lax.scan(add, jnp.stack([zeros] * 5), jnp.stack([_NODES, _LOG_WIDTHS], 1))[0]
+    return Sums(totals[0], totals[1], totals[2], totals[3], jnp.abs(totals[4] - share))
+
+
+def _locate(law: Any, onto: Any) -> tuple[Array, Array]:
+    """Roughly the law's centre and spread, on the real line that `onto` maps to its support."""
+    if isinstance(law, dist.Normal | dist.StudentT | dist.Laplace | dist.Logistic | dist.LogNormal):
+        return jnp.asarray(law.loc), jnp.asarray(law.scale)
+    if isinstance(law, dist.Gamma | dist.Beta):  # slow to draw from
+        centre, spread = jax.jvp(onto.inv, (law.mean,), (jnp.sqrt(law.variance),))
+        return centre, spread
+    draws = onto.inv(law.sample(jax.random.key(0), (_TRIALS,)))
+    centre = jnp.median(draws, 0)
+    return centre, jnp.median(jnp.abs(draws - centre), 0)
