@@ -8,7 +8,7 @@ import scipy.special
 
 from memoe_ppl.design import match_ids
 from memoe_ppl.design.limits import check_choice
-from memoe_ppl.errors import DataError
+from memoe_ppl.errors import CollapsedVarianceWarning, DataError
 from memoe_ppl.results import arviz_lines, inference_data
 from memoe_ppl.results.fit import Fit
 
@@ -33,6 +33,16 @@ def criteria(fit: Fit, n_subjects: float | None = None) -> dict[str, float]:
     }
 
 
+def degeneracy(fit: Fit) -> str:
+    """What is wrong with the fit's experts, such as "duplicate expert"; empty if nothing is."""
+    return ", ".join(dict.fromkeys(finding.note for finding in fit._findings if finding.experts))
+
+
+def problem_of(fit: Fit) -> str:
+    """Why a fit is not to be chosen; empty if it is sound."""
+    return degeneracy(fit) or ("" if fit.converged else "not converged")
+
+
 def compare(
     fits: Mapping[str, Fit],
     *,
@@ -45,7 +55,7 @@ def compare(
     """Rank fits of the same responses, best first. The unit is the subject throughout.
 
     A `MoE` without ``subject=`` takes its subjects from the other fits. A fit that did not
-    converge goes last.
+    converge, or whose likelihood owes its height to a collapsed variance, goes last.
 
     Parameters
     ----------
@@ -64,7 +74,8 @@ def compare(
         label is certain) and ``converged``. With LOO: ``elpd_loo`` and ``loo_se``; ``elpd_diff``
         from the highest and ``diff_se``; ``n_bad_k``, the subjects with Pareto k over 0.7;
         ``approximation_k``, that of the normal approximation; and ``loo_reliable``, true where
-        neither is a concern.
+        neither is a concern. Last is ``problem``, which is empty for a sound fit and otherwise
+        says how it is degenerate, or that it did not converge.
     """
     check_choice("by", by, ("bic", "aic", "icl", *["loo"] * loo))
     if (
@@ -88,10 +99,13 @@ def compare(
         table["n_bad_k"], table["approximation_k"] = np.array([f[1:] for f in found]).T
         table["n_bad_k"] = table["n_bad_k"].astype(int)
         table["loo_reliable"] = (table["n_bad_k"] == 0) & (table["approximation_k"] <= 0.7)
-    column = "elpd_loo" if by == "loo" else by
-    return table.sort_values(["converged", column], ascending=[False, by != "loo"]).rename_axis(
-        "model"
-    )
+    table["problem"] = [problem_of(fit) for fit in fits.values()]
+    unranked = [
+        not fit.converged or any(f.category is CollapsedVarianceWarning for f in fit._findings)
+        for fit in fits.values()
+    ]
+    order = np.lexsort((-table["elpd_loo"] if by == "loo" else table[by], unranked))
+    return table.iloc[order].rename_axis("model")
 
 
 def _total(pointwise: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,18 +3,23 @@
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design import Design, match_ids
+from memoe_ppl.design import Design, Encoder, match_ids
 from memoe_ppl.design.limits import check_choice, check_count
 from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, warn
-from memoe_ppl.evaluation.comparison import criteria
+from memoe_ppl.evaluation.comparison import criteria, degeneracy, problem_of
 from memoe_ppl.model import LMM, Model, check_search
+from memoe_ppl.prediction.scales import SCALES
 from memoe_ppl.results.fit import Fit
 from memoe_ppl.running import map_jobs
+
+# Differences that the optimiser's tolerance alone can make.
+_TIED_CRITERION = 0.01
+_TIED_SCORE = 1e-4  # in the log score of a row, or as a share of the RMSE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +35,7 @@ class Selection:
     by
         The column that decided.
     fits
-        Each candidate's fit to all the data; empty after cross-validation.
+        Each candidate's fit to all the data.
     """
 
     best: int
@@ -47,6 +52,13 @@ class Selection:
         from memoe_ppl.results.plots import choice_of_experts  # matplotlib is slow to import
 
         return choice_of_experts(self.table, self.by, self.best, ax)
+
+
+class _Scoring(NamedTuple):
+    split: str
+    condition: bool
+    rule: str
+    original: np.ndarray | None = None  # the responses, if scored on their original scale
 
 
 def select_experts(
@@ -67,8 +79,8 @@ def select_experts(
 ) -> Selection:
     """Choose the number of experts.
 
-    A candidate that fails, does not converge, or has a degenerate expert is listed and never
-    chosen.
+    A candidate whose fit to all the data fails, does not converge, or has a degenerate expert is
+    listed and never chosen; nor is one with a failed fold. A tie goes to fewer experts.
 
     Parameters
     ----------
@@ -88,36 +100,35 @@ def select_experts(
     models = {k: model.replace(n_experts=k) for k in sorted(set(candidates))}
     if not models:
         raise DataError("candidates is empty. Give numbers of experts, such as range(1, 6).")
-    design, options = _prepare(model, data, fit_options)
-    fits: dict[int, Fit] = {}
+    _, design, options = _prepare(model, data, fit_options)
+    jobs = _fold_jobs(models.values(), design, design.y, folds, split, seed) if by == "cv" else []
+    refit = functools.partial(_fit_candidate, design, seed, options)
+    fitted = map_jobs(refit, models.values(), executor, progress, "Candidates")
+    results = dict(zip(models, fitted, strict=True))
+    fits = {k: fit for k, fit in results.items() if isinstance(fit, Fit)}
+    problems = pd.Series({k: problem_of(fits[k]) if k in fits else results[k] for k in models})
     if by == "cv":
-        jobs = _fold_jobs(models.values(), design, folds, split, seed)
-        work = functools.partial(_score_fold, design, split, condition, rule, seed, options)
+        scoring = _Scoring(split, condition, rule)
+        work = functools.partial(_score_fold, design, scoring, seed, options)
         scores = pd.DataFrame(map_jobs(work, jobs, executor, progress, "Folds"))
         table = scores.groupby(np.repeat(list(models), folds)).apply(_pool_folds)
-        table["failed_folds"] = table["failed_folds"].astype(int)
-        usable, by = table["failed_folds"] == 0, score
+        table = table.astype({"failed_folds": int, "degenerate_folds": int})
+        problems, by = problems.where(problems != "", table["problem"]), score
     else:
-        refit = functools.partial(_fit_candidate, design, seed, options)
-        results = dict(
-            zip(
-                models,
-                map_jobs(refit, models.values(), executor, progress, "Candidates"),
-                strict=True,
-            )
-        )
-        fits = {k: fit for k, fit in results.items() if isinstance(fit, Fit)}
-        rows = [
-            criteria(fits[k]) | {"problem": _problem(fits[k])}
-            if k in fits
-            else {"problem": results[k]}
-            for k in models
-        ]
-        table = pd.DataFrame(rows, list(models))
-        usable = table["problem"] == ""
-    _report(table["problem"][~usable].rename("n_experts={}".format), all_failed=not usable.any())
-    best = table[by][usable].idxmax() if by == "log_score" else table[by][usable].idxmin()
-    return Selection(int(best), table.rename_axis("n_experts"), by, fits)
+        table = pd.DataFrame([criteria(fits[k]) if k in fits else {} for k in models], list(models))
+    table["problem"], usable = problems, problems == ""
+    _report(problems[~usable].rename("n_experts={}".format), all_failed=not usable.any())
+    best = _fewest_of_the_best(table[by][usable], by)
+    return Selection(best, table.rename_axis("n_experts"), by, fits)
+
+
+def _fewest_of_the_best(values: pd.Series, by: str) -> int:
+    loss = -values if by == "log_score" else values
+    slack = {"log_score": _TIED_SCORE, "rmse": _TIED_SCORE * loss.min()}.get(by, _TIED_CRITERION)
+    tied = loss.index[loss <= loss.min() + slack]
+    if tied.empty:
+        raise FitError(f"No candidate has a value of {by}. Choose by another criterion.")
+    return int(tied.min())
 
 
 def cross_validate(
@@ -131,9 +142,13 @@ def cross_validate(
     seed: int = 0,
     executor: Any = None,
     progress: bool | None = None,
+    scale: str = "formula",
     **fit_options: Any,
 ) -> pd.DataFrame:
     """Held-out ``rmse`` and ``log_score`` (a mean over rows), one line a fold.
+
+    ``problem`` says why a fold failed. ``degenerate`` says what is wrong with the experts of its
+    fit, whose scores are honest all the same.
 
     Parameters
     ----------
@@ -142,34 +157,46 @@ def cross_validate(
         rows, as the paper does, and scores each alone.
     condition, rule
         As for `Fit.predict`. The paper's choice is ``condition=False, rule="top-expert"``.
+    scale
+        "original" scores y itself where the left side is such as log(y). The folds are then the
+        same for every transform of y, so their results can be compared.
     seed, executor, **fit_options
         As for `select_experts`.
     """
-    design, options = _prepare(model, data, fit_options)
-    work = functools.partial(_score_fold, design, split, condition, rule, seed, options)
-    jobs = _fold_jobs([model], design, folds, split, seed)
+    check_choice("scale", scale, SCALES)
+    encoder, design, options = _prepare(model, data, fit_options)
+    y, scoring = design.y, _Scoring(split, condition, rule)
+    if scale == "original":
+        y = design.table[encoder.response_transform(design.table).column].to_numpy(float)
+        scoring = scoring._replace(original=y)
+    work = functools.partial(_score_fold, design, scoring, seed, options)
+    jobs = _fold_jobs([model], design, y, folds, split, seed)
     table = pd.DataFrame(map_jobs(work, jobs, executor, progress, "Folds")).rename_axis("fold")
     failed = table["problem"] != ""
     _report(table["problem"][failed].rename("fold {}".format), all_failed=failed.all())
     return table
 
 
-def _prepare(model: Model, data: Any, fit_options: dict[str, Any]) -> tuple[Design, dict[str, Any]]:
+def _prepare(
+    model: Model, data: Any, fit_options: dict[str, Any]
+) -> tuple[Encoder, Design, dict[str, Any]]:
     """Drop incomplete rows once, for all the fits."""
     options = dict(fit_options)
-    _, design = model._learn(data, options.pop("missing", "drop"), options.pop("weights", None))
-    return design, check_search(**options)
+    encoder, design = model._learn(
+        data, options.pop("missing", "drop"), options.pop("weights", None)
+    )
+    return encoder, design, check_search(**options)
 
 
 def _fold_jobs(
-    models: Iterable[Model], design: Design, folds: int, split: str, seed: int
+    models: Iterable[Model], design: Design, y: np.ndarray, folds: int, split: str, seed: int
 ) -> list[tuple[Model, np.ndarray]]:
     check_choice("split", split, ("subjects", "rows"))
     unit = design.subject if split == "subjects" else np.arange(len(design.y))
     if check_count("folds", folds, least=2) > unit.max() + 1:
         raise DataError(f"{unit.max() + 1} {split} cannot make {folds} folds. Use fewer folds.")
     # Deal out the units in order of their responses, so that the table's order plays no part.
-    rank = np.argsort(np.argsort(np.bincount(unit, design.y), kind="stable"))
+    rank = np.argsort(np.argsort(np.bincount(unit, y), kind="stable"))
     fold = (np.random.default_rng(seed).permutation(len(rank)) % folds)[rank][unit]
     return [(model, fold == held) for model in models for held in range(folds)]
 
@@ -189,21 +216,23 @@ def _fit_candidate(design: Design, seed: int, options: dict[str, Any], model: Mo
 
 def _score_fold(
     design: Design,
-    split: str,
-    condition: bool,
-    rule: str,
+    scoring: _Scoring,
     seed: int,
     options: dict[str, Any],
     job: tuple[Model, np.ndarray],
 ) -> dict[str, Any]:
-    model, held = job
+    (model, held), (split, condition, rule, original) = job, scoring
+    y, scale = (design.y, "formula") if original is None else (original, "original")
     test, weights = design.table[held], design.weights[design.subject][held]
     try:
         fit = _fit_rows(model, design, ~held, seed, options)
-        errors = fit.predict(test, rule, condition).to_numpy() - design.y[held]
-        scores = fit.log_score(test, condition, by="row" if split == "rows" else "subject")
+        errors = fit.predict(test, rule, condition, scale=scale).to_numpy() - y[held]
+        scores = fit.log_score(
+            test, condition, by="row" if split == "rows" else "subject", scale=scale
+        )
     except (DataError, FitError) as error:
-        return {"rows": weights.sum(), "rmse": np.nan, "log_score": np.nan, "problem": str(error)}
+        failed = {"rmse": np.nan, "log_score": np.nan, "problem": str(error), "degenerate": ""}
+        return {"rows": weights.sum()} | failed
     score_weights = weights
     if split == "subjects" and model._formulas.subject_column:
         score_weights = design.weights[match_ids(design.subject_ids, scores.index)]
@@ -212,6 +241,7 @@ def _score_fold(
         "rmse": np.sqrt(np.average(errors**2, weights=weights)),
         "log_score": score_weights @ scores.to_numpy() / weights.sum(),
         "problem": "" if fit.converged else fit._solution.estimate.status,
+        "degenerate": degeneracy(fit),
     }
 
 
@@ -225,13 +255,9 @@ def _pool_folds(scores: pd.DataFrame) -> pd.Series:
             "log_score_se": scores["log_score"].sem(),
             "failed_folds": len(problems),
             "problem": next(iter(problems), ""),
+            "degenerate_folds": (scores["degenerate"] != "").sum(),
         }
     )
-
-
-def _problem(fit: Fit) -> str:
-    degenerate = [finding.note for finding in fit._findings if finding.experts]
-    return next(iter(degenerate), "" if fit.converged else "not converged")
 
 
 def _report(problems: pd.Series, all_failed: bool) -> None:
