@@ -39,7 +39,7 @@ def test_a_tie_goes_to_fewer_experts(by, values, best):
 
 
 def test_a_collapsed_fit_is_shown_and_goes_last():
-    y = np.maximum(np.random.default_rng(0).normal(size=200), 0)
+    y = np.append(np.zeros(100), np.random.default_rng(0).normal(10, size=100))
     fits = {k: mm.MoE("y ~ 1", k).fit({"y": y}, n_starts=2) for k in (2, 1)}
     table = mm.compare(fits, loo=False)
     assert table.bic[2] < table.bic[1] and table.index.tolist() == [1, 2]
