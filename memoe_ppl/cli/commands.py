@@ -69,7 +69,8 @@ def predict(options: Namespace) -> int:
     if options.history_includes_training:
         known["history_includes_training"] = options.history_includes_training == "yes"
     pieces = fitted.prediction_sets(new, options.level, **known).intervals
-    found = fitted.predict(new, options.rule, details=True, **known)
+    with warnings.catch_warnings(action="ignore", category=mm.errors.HistoryWarning):  # said once
+        found = fitted.predict(new, options.rule, details=True, **known)
     found = found[["prediction", "history_rows", "expert"]]
     found["lower"], found["upper"] = (
         pieces.groupby("row")["lower"].min(),

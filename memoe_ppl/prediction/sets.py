@@ -149,10 +149,11 @@ class PredictionSets:
                 named or far[self.scale] > 1
             )
         if suspect:
+            remedy = f"contains(y, scale={other!r})" if response.transform else response.text
             warn(
                 f"These are sets of {self._name(self.scale)}, and the values are taken as such, "
                 f"but they look like values of {self._name(other)}. If they are, pass "
-                f"contains(y, scale={other!r}); if not, scale={self.scale!r}.",
+                f"{remedy}; if not, scale={self.scale!r}.",
                 ScaleWarning,
             )
 
