@@ -35,11 +35,13 @@ def main() -> None:
     timer = time.process_time if options.cpu else time.perf_counter
     data = visits(options.rows)
     text_ids = data.assign(id=data["id"].map("P{:06}".format)).round(4)
+    stamps = pd.date_range("2020-01-01", periods=options.rows, freq="min")
     as_r = {"index": True, "quoting": csv.QUOTE_NONNUMERIC, "lineterminator": "\r\n"}
     files = {  # the table, how it is written, and what pandas must be told
         "Full precision": (data, {}, {}),
         "Numbers only, 3 decimals": (data.drop(columns="arm").round(3), {}, {}),
         "Text ids": (text_ids, {}, {}),
+        "A time stamp a row": (text_ids.assign(at=stamps.astype(str)), {}, {}),
         "Quotes, row names, CRLF": (text_ids, as_r, {}),
         "Semicolons, decimal commas": (text_ids, {}, {"sep": ";", "decimal": ","}),
     }

@@ -24,6 +24,7 @@ COLUMNS = [
     lambda rng, i: rng.choice(["TRUE", "FALSE"]),
     lambda rng, i: f'"{i + 1}"',
     lambda rng, i: f"{i:05}",
+    lambda rng, i: rng.choice(["100", "2.5"]) if i in UNSAMPLED else "NA",
     lambda rng, i: "",
 ]
 ODD_CELLS = [

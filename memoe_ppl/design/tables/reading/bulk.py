@@ -15,7 +15,7 @@ import pandas as pd
 from memoe_ppl.design.tables.reading import cells, grid
 from memoe_ppl.design.tables.reading.cells import Column, Typing
 from memoe_ppl.design.tables.reading.delimited import split_rows, starts_quoted
-from memoe_ppl.design.tables.reading.numerals import WHOLE, is_code, readings
+from memoe_ppl.design.tables.reading.numerals import is_code, readings
 from memoe_ppl.errors import DataError
 
 _SAMPLE = 5 * grid.SAMPLE_ROWS  # rows from each end: more than the checks of header and footer see
@@ -49,11 +49,20 @@ class _Records(NamedTuple):
         runs = zip(self.start[np.r_[0, breaks + 1]], end[np.r_[breaks, -1]], strict=True)
         return b"".join(self.data[start:stop].data for start, stop in runs)
 
-    def widths(self, j: int) -> np.ndarray:
-        """The length of field `j` in each row, without its quotes."""
+    def field(self, j: int) -> tuple[np.ndarray, np.ndarray]:
+        """Where field `j` starts and stops in each row, without its quotes."""
         place = self.last - self.n_fields + 1 + j
         start = self.delimiters[place - 1] + 1 if j else self.start
-        return self.delimiters[place] - start - 2 * (self.data[start] == _QUOTE)
+        quoted = self.data[start] == _QUOTE
+        return start + quoted, self.delimiters[place] - quoted
+
+
+class _Parsed(NamedTuple):
+    """Columns by position: whole numbers, numbers with a decimal mark, and unconverted cells."""
+
+    whole: dict[int, np.ndarray]
+    marked: dict[int, np.ndarray]
+    texts: dict[int, np.ndarray]
 
 
 def read_long(
@@ -91,7 +100,7 @@ def _read(
     _require(bool((body.n_fields == len(titles)).all()))
 
     columns = list(zip(*(row for _, row in sample), strict=True))
-    used = [j for j, title in enumerate(titles) if title or body.widths(j).any()]
+    used = [j for j, title in enumerate(titles) if title or np.subtract(*body.field(j)).any()]
     _require(all(titles[j] or any(columns[j]) for j in used))
     numbered = row_names and grid.are_whole(columns[0])
     names = dict(
@@ -100,20 +109,22 @@ def _read(
     cells.check_names("text", typing.text, list(names.values()))
     sampled = {j: cells.classify(names.get(j, ""), columns[j], typing) for j in used}
     mark = _expected_mark(list(sampled.values()), typing)
-    numbers, texts = _parse(body, len(titles), sampled, mark, typing)
+    whole, marked, texts = _parse(body, len(titles), sampled, mark, typing)
+    numbers = whole | marked
 
     _check_rows(titles, numbers, texts)
-    if row_names:
-        _require(0 in numbers if numbered else 0 in texts and all(map(str.strip, texts[0])))
-        _require(pd.Index(numbers[0] if numbered else [t.strip() for t in texts[0]]).is_unique)
+    if numbered:
+        _require(0 in whole and bool((whole[0] > 0).all()) and pd.Index(whole[0]).is_unique)
+    elif row_names:
+        _require(0 in texts and len({*map(str.strip, texts[0]), ""}) > len(body.line))
     read = {j: cells.classify(names[j], texts[j], typing) for j in names if j in texts}
     evidence = cells.settled_marks([*read.values(), *(sampled[j] for j in numbers)])
-    if typing.decimal is None and any(values.dtype.kind == "f" for values in numbers.values()):
+    if typing.decimal is None and marked:
         _check_mark(mark, evidence, list(read.values()), separator)
     table = {
         name: cells.convert(name, read[j], body.line, typing, evidence)
         if j in read
-        else _without_codes(numbers[j], mark, typing)
+        else _without_codes(numbers[j], mark if j in marked else ".", typing)
         for j, name in names.items()
     }
     return pd.DataFrame(table)
@@ -162,22 +173,20 @@ def _check_mark(mark: str, evidence: set[str], others: list[Column], separator: 
 
 def _parse(
     body: _Records, width: int, sampled: dict[int, Column], mark: str, typing: Typing
-) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
-    """By position, the columns of plain numbers, and the cells of all others."""
+) -> _Parsed:
+    _require(not any(map(is_code, typing.missing.spellings)))
     raw = body.joined()
     absent = [spelling for spelling in typing.missing.spellings if not readings(spelling)]
-    _require(not any(map(is_code, typing.missing.spellings)))
-    kinds = {j: _expected_kind(column, mark) for j, column in sampled.items()}
 
-    def parse(kinds: dict[int, str]) -> dict[int, np.ndarray]:
+    def parse(numeric: list[int], others: list[int]) -> dict[int, np.ndarray]:
         frame = pd.read_csv(
             io.BytesIO(raw),
             sep=typing.separator,
             header=None,
             names=range(width),
-            usecols=list(kinds),
-            dtype={j: object for j, kind in kinds.items() if kind == "O"},
-            na_values={j: absent for j, kind in kinds.items() if kind == "f"},
+            usecols=numeric + others,
+            dtype=dict.fromkeys(others, object),
+            na_values=dict.fromkeys(numeric, absent),
             keep_default_na=False,
             skip_blank_lines=False,
             decimal=mark if mark != typing.separator else ".",
@@ -185,31 +194,32 @@ def _parse(
             **_EXACT,
         )
         _require(len(frame) == len(body.line))
-        return {j: frame[j].to_numpy() for j in kinds}
+        return {j: column.to_numpy() for j, column in frame.items()}
 
-    parsed = parse(kinds)
-    numbers = {j: v for j, v in parsed.items() if _is_plain(v, kinds[j], body, j)}
-    if failed := [j for j, kind in kinds.items() if kind != "O" and j not in numbers]:
-        parsed |= parse(dict.fromkeys(failed, "O"))
-    return numbers, {j: values for j, values in parsed.items() if j not in numbers}
+    numeric = [
+        j for j, column in sampled.items() if mark in column.marks and mark != typing.separator
+    ]
+    texts = parse(numeric, [j for j in sampled if j not in numeric])
+    whole, marked, failed = {}, {}, []
+    for j in numeric:
+        values = texts.pop(j)
+        if values.dtype.kind not in "if" or (np.abs(values.astype(float)) >= 2**53).any():
+            failed.append(j)
+        elif sampled[j].first_with(mark) or (values % 1 > 0).any():
+            marked[j] = values
+        elif _are_plain_integers(values, body, j):
+            whole[j] = values
+        else:
+            failed.append(j)
+    return _Parsed(whole, marked, texts | (parse([], failed) if failed else {}))
 
 
-def _expected_kind(sample: Column, mark: str) -> str:
-    """NumPy's letter for what pandas should make of a column."""
-    if mark in sample.marks and sample.first_with(mark):
-        return "f"
-    whole = sample.marks and all(WHOLE.fullmatch(cell or "") for cell in sample.cells)
-    return "i" if whole else "O"
-
-
-def _is_plain(values: np.ndarray, kind: str, body: _Records, j: int) -> bool:
-    if kind == "O" or values.dtype.kind != kind:
-        return False
-    if kind == "f":
-        return not (np.abs(values) >= 2**53).any()
-    # As short as its value allows, a field has no leading zero.
+def _are_plain_integers(values: np.ndarray, body: _Records, j: int) -> bool:
+    """As short as its value allows, a field is no code such as 007; but 1e2 is as short as 100."""
+    start, stop = body.field(j)
     digits = 1 + np.searchsorted(_POWERS, np.abs(values), side="right")
-    return np.abs(values).max() < 2**53 and np.array_equal(body.widths(j), digits + (values < 0))
+    exponent = (digits > 2) & (body.data[stop - 2] > ord("9"))
+    return bool((((stop - start == digits + (values < 0)) & ~exponent) | np.isnan(values)).all())
 
 
 def _check_rows(
@@ -227,5 +237,5 @@ def _check_rows(
 
 
 def _without_codes(values: np.ndarray, mark: str, typing: Typing) -> np.ndarray:
-    absent = typing.missing.among(values, mark if values.dtype.kind == "f" else ".")
+    absent = typing.missing.among(values, mark)
     return np.where(absent, np.nan, values) if absent.any() else values

@@ -66,8 +66,11 @@ def classify(name: str, raw: Sequence[Any] | np.ndarray, typing: Typing) -> Colu
     """Find which cells are missing, and whether the others are numbers."""
     codes, distinct = pd.factorize(np.asarray(raw, dtype=object))
     missing = typing.missing
-    cells = [cell.strip() if isinstance(cell, str) else cell for cell in distinct.tolist()]
-    cells = [None if str(cell) in missing.spellings else cell for cell in cells]
+    cells = distinct.tolist()
+    if typing.separator is not None:
+        cells = list(map(str.strip, cells))
+    if typing.separator is None or not missing.spellings.isdisjoint(cells):
+        cells = [None if str(cell) in missing.spellings else cell for cell in cells]
     if name in typing.text:
         return Column(codes, cells, ())
     column = _find_numbers(codes, cells, missing.usual)
@@ -148,12 +151,13 @@ def _value(cell: str | float) -> int | float:
 
 
 def _as_labels(cells: list[Any], as_text: bool) -> pd.Series:
-    present = [cell for cell in cells if cell is not None]
-    if not as_text and all(str(cell).lower() in ("true", "false") for cell in present):
+    if not as_text and all(str(c).lower() in ("true", "false") for c in cells if c is not None):
         flags = [None if cell is None else str(cell).lower() == "true" for cell in cells]
         return pd.Series(flags, dtype="boolean" if None in flags else bool)
-    if not as_text and not any(isinstance(cell, str | int | float) for cell in present):
+    if not as_text and not any(isinstance(cell, str | int | float) for cell in cells):
         return _as_times(cells)
+    if set(map(type, cells)) <= {str, type(None)}:
+        return pd.Series(cells)
     return pd.Series([None if cell is None else str(cell) for cell in cells])
 
 

@@ -150,7 +150,8 @@ def _detect_separator(text: str, first_line: int) -> str:
             r for n, r in _rows(text[:1_000_000], separator, False) if n >= first_line and any(r)
         )
         lengths = [len(row) for row in itertools.islice(rows, _SAMPLE_ROWS)]
-        if len(lengths) > 1 and lengths[0] > 1 and set(lengths[1:]) == {lengths[0] + 1}:
+        one_short = len(lengths) > 1 and lengths[0] > 1 and set(lengths[1:]) == {lengths[0] + 1}
+        if one_short and not (separator == " " and "\t" in text):
             lengths[0] += 1  # R gives its row names no header
         widths = Counter(lengths)
         best = max((n for width, n in widths.items() if width > 1), default=0)

@@ -19,6 +19,9 @@ from memoe_ppl.design.tables.subjects import case_twins
 from memoe_ppl.design.tables.value_labels import with_labels
 from memoe_ppl.errors import DataError, TableWarning, warn
 
+# Text with no repeat in so many rows is no factor, and slow to compare. A fit checks its own ids.
+_FIRST_ROWS = 5000
+
 
 def read_table(
     path: str | os.PathLike[str],
@@ -163,6 +166,8 @@ def _note_letter_case(table: pd.DataFrame) -> list[str]:
     found = []
     for name, column in table.items():
         is_text = pd.api.types.infer_dtype(column) in ("string", "categorical")
+        if is_text and len(column) > _FIRST_ROWS and column.iloc[:_FIRST_ROWS].is_unique:
+            continue
         if is_text and (twins := case_twins(column.unique().tolist())):
             found.append(f"{show(twins[0][0])} and {show(twins[0][1])} in {name!r}")
     if not found:

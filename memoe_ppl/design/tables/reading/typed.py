@@ -64,7 +64,8 @@ def read_typed(
     labels = {}
     for name, by_code in stored.labels.items():
         codes = missing.mask(pd.Series(list(by_code))).dropna()
-        labels[name] = {code: by_code[code] for code in codes}
+        if table[name].dtype.kind not in "mM":
+            labels[name] = {code: by_code[code] for code in codes}
     return table, labels
 
 
