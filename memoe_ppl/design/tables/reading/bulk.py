@@ -15,6 +15,7 @@ import pandas as pd
 from memoe_ppl.design.tables.reading import cells, grid
 from memoe_ppl.design.tables.reading.cells import Column, Typing
 from memoe_ppl.design.tables.reading.delimited import split_rows, starts_quoted
+from memoe_ppl.design.tables.reading.missing import AMONG_NUMBERS
 from memoe_ppl.design.tables.reading.numerals import is_code, readings
 from memoe_ppl.errors import DataError
 
@@ -62,7 +63,7 @@ class _Parsed(NamedTuple):
 
     whole: dict[int, np.ndarray]
     marked: dict[int, np.ndarray]
-    texts: dict[int, np.ndarray]
+    texts: dict[int, pd.Series]
 
 
 def read_long(
@@ -117,17 +118,16 @@ def _read(
         _require(0 in whole and bool((whole[0] > 0).all()) and pd.Index(whole[0]).is_unique)
     elif row_names:
         _require(0 in texts and len({*map(str.strip, texts[0]), ""}) > len(body.line))
-    read = {j: cells.classify(names[j], texts[j], typing) for j in names if j in texts}
+    words = [j for j in texts if _has_words(sampled[j]) and not typing.missing.has_numbers]
+    table = {j: _as_words(texts[j], typing) for j in words}
+    read = {j: cells.classify(names[j], texts[j], typing) for j in texts if j not in table}
     evidence = cells.settled_marks([*read.values(), *(sampled[j] for j in numbers)])
     if typing.decimal is None and marked:
         _check_mark(mark, evidence, list(read.values()), separator)
-    table = {
-        name: cells.convert(name, read[j], body.line, typing, evidence)
-        if j in read
-        else _without_codes(numbers[j], mark if j in marked else ".", typing)
-        for j, name in names.items()
-    }
-    return pd.DataFrame(table)
+    table |= {j: cells.convert(names[j], c, body.line, typing, evidence) for j, c in read.items()}
+    table |= {j: _without_codes(values, ".", typing) for j, values in whole.items()}
+    table |= {j: _without_codes(values, mark, typing) for j, values in marked.items()}
+    return pd.DataFrame({name: table[j] for j, name in names.items()})
 
 
 def _require(regular: bool) -> None:
@@ -178,14 +178,15 @@ def _parse(
     raw = body.joined()
     absent = [spelling for spelling in typing.missing.spellings if not readings(spelling)]
 
-    def parse(numeric: list[int], others: list[int]) -> dict[int, np.ndarray]:
+    def parse(numeric: list[int], others: list[int]) -> dict[int, pd.Series]:
         frame = pd.read_csv(
             io.BytesIO(raw),
             sep=typing.separator,
             header=None,
             names=range(width),
             usecols=numeric + others,
-            dtype=dict.fromkeys(others, object),
+            # Where a word leaves pandas no choice but text, it is quicker untold.
+            dtype={j: str for j in others if not _has_words(sampled[j])},
             na_values=dict.fromkeys(numeric, absent),
             keep_default_na=False,
             skip_blank_lines=False,
@@ -194,7 +195,7 @@ def _parse(
             **_EXACT,
         )
         _require(len(frame) == len(body.line))
-        return {j: column.to_numpy() for j, column in frame.items()}
+        return dict(frame.items())
 
     numeric = [
         j for j, column in sampled.items() if mark in column.marks and mark != typing.separator
@@ -202,7 +203,7 @@ def _parse(
     texts = parse(numeric, [j for j in sampled if j not in numeric])
     whole, marked, failed = {}, {}, []
     for j in numeric:
-        values = texts.pop(j)
+        values = texts.pop(j).to_numpy()
         if values.dtype.kind not in "if" or (np.abs(values.astype(float)) >= 2**53).any():
             failed.append(j)
         elif sampled[j].first_with(mark) or (values % 1 > 0).any():
@@ -223,7 +224,7 @@ def _are_plain_integers(values: np.ndarray, body: _Records, j: int) -> bool:
 
 
 def _check_rows(
-    titles: list[str], numbers: dict[int, np.ndarray], texts: dict[int, np.ndarray]
+    titles: list[str], numbers: dict[int, np.ndarray], texts: dict[int, pd.Series]
 ) -> None:
     """No row may repeat the header, or be blank but for padding and quotes."""
     if any(values.dtype.kind == "i" for values in numbers.values()):
@@ -232,8 +233,21 @@ def _check_rows(
         alike = np.logical_and.reduce([np.isnan(values) for values in numbers.values()], axis=0)
         rows = np.flatnonzero(alike) if numbers else np.arange(len(next(iter(texts.values()))))
         for j, values in texts.items():
-            rows = rows[np.array([cell.strip() == wanted[j] for cell in values[rows]], bool)]
+            rows = rows[(values.iloc[rows].str.strip() == wanted[j]).to_numpy(bool)]
         _require(len(rows) == 0)
+
+
+def _has_words(sample: Column) -> bool:
+    """Whether a column is text whatever its other cells are."""
+    return any(
+        not (readings(cell) or AMONG_NUMBERS.fullmatch(cell) or cell.lower() in ("true", "false"))
+        for cell in filter(None, sample.cells)
+    )
+
+
+def _as_words(column: pd.Series, typing: Typing) -> pd.Series:
+    stripped = column.str.strip()
+    return stripped.mask(stripped.isin(typing.missing.spellings), None)
 
 
 def _without_codes(values: np.ndarray, mark: str, typing: Typing) -> np.ndarray:

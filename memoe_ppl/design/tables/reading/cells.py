@@ -62,9 +62,9 @@ def settled_marks(columns: list[Column]) -> set[str]:
     return {column.marks[0] for column in columns if len(column.marks) == 1}
 
 
-def classify(name: str, raw: Sequence[Any] | np.ndarray, typing: Typing) -> Column:
+def classify(name: str, raw: Sequence[Any] | pd.Series, typing: Typing) -> Column:
     """Find which cells are missing, and whether the others are numbers."""
-    codes, distinct = pd.factorize(np.asarray(raw, dtype=object))
+    codes, distinct = pd.factorize(raw if isinstance(raw, pd.Series) else np.array(raw, object))
     missing = typing.missing
     cells = distinct.tolist()
     if typing.separator is not None:
