@@ -66,6 +66,13 @@ def test_a_repeated_protocol_is_not_the_training_table():
     assert used(fitted(data), again) == ({6}, "")
 
 
+def test_a_row_without_an_id_is_dropped_as_in_training():
+    data = SMOOTH.assign(id=SMOOTH.id.mask(SMOOTH.t == 0))
+    fit = fitted(data)
+    with pytest.warns(mm.errors.MissingDataWarning, match="80 rows with no 'id'"):
+        assert set(fit.predict(NEXT, history=data, details=True).history_rows) == {5}
+
+
 def test_doubt_is_warned_of_and_can_be_settled():
     data = TABLES["rounded"]
     fit, history = fitted(data, "1"), data[data.id == 0][:3].reset_index(drop=True)[::-1]
@@ -78,7 +85,7 @@ def test_doubt_is_warned_of_and_can_be_settled():
 
 def test_a_saved_fit_with_dropped_rows_and_the_command(tmp_path, capsys):
     data = TABLES["rounded"].assign(arm=np.where(PANEL.id % 2, "a", "b"))
-    fitted(data.assign(y=data.y.mask(data.t == 1)), "t + arm").save(tmp_path / "fit.nc", draws=2)
+    fitted(data.assign(y=data.y.mask(data.t == 1)), "arm").save(tmp_path / "fit.nc", draws=2)
     new = NEXT.assign(arm=np.where(NEXT.id % 2, "a", "b"))
     assert used(mm.load(tmp_path / "fit.nc"), data[::-1], new)[0] == {6}
     data.to_csv(tmp_path / "seen.csv", index=False)

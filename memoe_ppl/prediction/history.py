@@ -7,7 +7,7 @@ import numpy as np
 
 from memoe_ppl.design import Design, match_ids
 from memoe_ppl.design.messages import count
-from memoe_ppl.errors import DataError, HistoryWarning, warn
+from memoe_ppl.errors import DataError, HistoryWarning, MissingDataWarning, warn
 from memoe_ppl.estimation.problem import BY_ROW, take_rows
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.overlap import find_overlap, same_visits
@@ -86,11 +86,16 @@ def _places(source: Design, new: Design) -> np.ndarray:
 def _encode_history(solution: Solution, new: Design, history: Any) -> Design:
     design = solution.encoder.encode(history, response="require")
     column = solution.encoder.formulas.subject_column
-    if design.subject_ids.isna().any() or (len(new.y) and new.subject_ids.isna().all()):
+    nameless = np.asarray(design.subject_ids.isna())[design.subject]
+    if (len(nameless) and nameless.all()) or (len(new.y) and new.subject_ids.isna().all()):
         raise DataError(
-            f"To use history=, every row of it and the new rows need the subject column "
+            f"To use history=, both it and the new rows need the subject column "
             f"{column!r}, to say whose history it is. Add the ids."
         )
+    if nameless.any():  # as in training
+        lost = count(int(nameless.sum()), "row")
+        warn(f"history= has {lost} with no {column!r}, which cannot be used.", MissingDataWarning)
+        design = solution.encoder.encode(design.table[~nameless], response="require")
     if len(design.y) and len(new.y) and (_places(design, new) < 0).all():
         message = f"history= holds none of the new rows' subjects; check the column {column!r}."
         warn(message, HistoryWarning)
