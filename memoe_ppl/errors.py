@@ -67,6 +67,10 @@ class EmptyExpertWarning(MEMoEWarning):
     """An expert accounts for too few rows to estimate it."""
 
 
+class SmallExpertWarning(MEMoEWarning):
+    """An expert rests on a handful of subjects, or on a negligible share of the rows."""
+
+
 class DuplicateExpertWarning(MEMoEWarning):
     """Two experts make the same predictions."""
 

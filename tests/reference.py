@@ -68,3 +68,23 @@ def two_regimes(seed, n_subjects=120, visits=8):
     mean = np.where(expert, 4 - x, x) + u
     y = mean + np.where(expert, 0.7, 0.4) * rng.normal(size=len(ids))
     return pd.DataFrame({"id": ids, "x": x, "y": y, "mean": mean, "u": u, "expert": expert})
+
+
+def cr2(y, x, subject, cov_u, sigma):
+    """Bell and McCaffrey's errors and degrees of freedom with a random intercept, from the rows."""
+    groups = [np.flatnonzero(subject == i) for i in np.unique(subject)]
+    y, x = y.copy(), x.copy()
+    for at in groups:
+        root = np.linalg.cholesky(cov_u + sigma**2 * np.eye(len(at)))
+        y[at], x[at] = np.linalg.solve(root, y[at]), np.linalg.solve(root, x[at])
+    bread = np.linalg.inv(x.T @ x)
+    residuals, loads = y - x @ bread @ (x.T @ y), []
+    for at in groups:
+        sizes, axes = np.linalg.eigh(np.eye(len(at)) - x[at] @ bread @ x[at].T)
+        loads.append(axes / np.sqrt(sizes) @ axes.T @ x[at] @ bread)
+    pairs = list(zip(groups, loads, strict=True))
+    errors = np.sqrt(sum((residuals[at] @ load) ** 2 for at, load in pairs))
+    own = np.array([(load**2).sum(0) for load in loads]).T
+    fitted = np.array([load.T @ x[at] for at, load in pairs]).swapaxes(0, 1)
+    covariances = (np.diag(d) - f @ bread @ f.T for d, f in zip(own, fitted, strict=True))
+    return errors, np.array([np.trace(c) ** 2 / (c**2).sum() for c in covariances])

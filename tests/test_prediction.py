@@ -126,7 +126,7 @@ def test_coverage_for_new_and_known_subjects(case3_fit):
 
 
 def test_gate_intervals_are_wald_intervals_on_the_log_odds(short_fit):
-    found = short_fit.gate_probabilities({"x": [0.0, np.nan]}, level=0.9)
+    found = short_fit.gate_probabilities({"x": [0.0, np.nan]}, level=0.9, kind="model")
     alpha, error = (
         short_fit.params.alpha[1, 0].item(),
         short_fit.standard_errors("model").alpha[1, 0].item(),

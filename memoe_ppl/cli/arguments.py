@@ -34,6 +34,11 @@ def parser() -> argparse.ArgumentParser:
     _model(fit).add_argument("--experts", type=int, default=2, metavar="K", help="default: 2")
     fit.add_argument("--out", type=Path, required=True, metavar="FOLDER", help="for the results")
     fit.add_argument("--time", metavar="COLUMN", help="also plot trajectories and gate along it")
+    fit.add_argument(
+        "--errors",
+        choices=["small-sample", "sandwich", "model"],
+        help="the kind of standard error (default: small-sample)",
+    )
 
     select = _command(commands, "select", "Choose the number of experts.")
     _model(select)

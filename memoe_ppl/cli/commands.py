@@ -24,16 +24,17 @@ def fit(options: Namespace) -> int:
     if options.time:
         _check_time(options.time, model, data)
     fitted = model.fit(data, **_fit_options(options))
-    report = f"{fitted!r}\n\n{fitted.summary()!r}\n"
+    summary = fitted.summary(options.errors)
+    report = f"{fitted!r}\n\n{summary!r}\n"
     sample = fitted.data.iloc[:: max(1, fitted.n_rows // 2000)]
     writers = [
         lambda path: path.write_text(report, "utf-8"),
-        lambda path: path.write_text(as_csv(fitted.summary().reset_index()), "utf-8"),
+        lambda path: path.write_text(as_csv(summary.reset_index()), "utf-8"),
         fitted.save,
-        _figure(fitted.plot.coefficients),
+        _figure(lambda: fitted.plot.coefficients(kind=options.errors)),
         _figure(lambda: fitted.plot.prediction_sets(sample, condition=False)),
         _figure(lambda: fitted.plot.trajectories(options.time)),
-        _figure(lambda: fitted.plot.gate(options.time)),
+        _figure(lambda: fitted.plot.gate(options.time, kind=options.errors)),
     ]
     _write_all(options.out, dict(zip(names, writers, strict=False)))
     print(report, end="")

@@ -1,7 +1,8 @@
 """What is wrong with an estimate, in words, and which standard errors it rules out."""
 
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,10 +13,12 @@ from memoe_ppl.estimation.estimate import has_collapsed, spurious_experts
 from memoe_ppl.estimation.parameters import jacobians
 from memoe_ppl.estimation.relabel import expert_places
 from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.estimation.uncertainty import FEWEST_SUBJECTS, has_sandwich
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.search.newton import CONVERGED_GAIN
 
-_FEWEST_SUBJECTS = 10
+_HANDFUL = 5.5  # subjects; an expert that rests on fewer may be no more than a few outliers
+_NEGLIGIBLE_SHARE = 0.01  # of the rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,16 +28,13 @@ class Finding:
     note: str = ""  # shown in the summary beside each parameter that loses its standard error
     experts: tuple[int, ...] = ()  # all of whose parameters lose it
     entries: dict[str, np.ndarray] = field(default_factory=dict)  # masks of others that do
+    # marks the quantities, given their derivatives [..., P], that lose it
+    rules_out: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 def diagnose(solution: Solution) -> list[Finding]:
     checks = _search, _integration, _experts, _covariance, _separation, _information, _subjects
     return [finding for check in checks for finding in check(solution)]
-
-
-def has_sandwich(solution: Solution) -> bool:
-    """The squared scores of N subjects have rank below N."""
-    return solution.n_subjects >= max(len(solution.theta) + 1, _FEWEST_SUBJECTS)
 
 
 def _search(solution: Solution) -> Iterator[Finding]:
@@ -97,6 +97,7 @@ def _experts(solution: Solution) -> Iterator[Finding]:
             "empty expert",
             (k,),
         )
+    yield from _small_experts(solution, ~empty & ~collapsed)
     for k, other in itertools.combinations(np.flatnonzero(~empty & ~collapsed).tolist(), 2):
         if _separation_of(solution, k, other) / (1 / rows[k] + 1 / rows[other]) < 1:
             yield Finding(
@@ -105,6 +106,29 @@ def _experts(solution: Solution) -> Iterator[Finding]:
                 "which rows are whose. Use fewer experts.",
                 "duplicate expert",
                 (k, other),
+            )
+
+
+def _small_experts(solution: Solution, sound: np.ndarray) -> Iterator[Finding]:
+    design, gamma = solution.design, solution.responsibilities
+    if gamma.shape[1] == 1:
+        return
+    shares = np.average(gamma, axis=0, weights=solution.row_weights)
+    for k in np.flatnonzero(sound).tolist():
+        rows, surest = np.bincount(design.subject, gamma[:, k]), np.zeros(len(design.weights))
+        np.maximum.at(surest, design.subject, gamma[:, k])
+        # Subjects count by their chance of a row, and for less if a few hold most of the rows.
+        even = (design.weights @ rows) ** 2 / (design.weights @ rows**2)
+        count = min(design.weights @ surest, even)
+        if count < min(_HANDFUL, 0.75 * solution.n_subjects) or shares[k] < _NEGLIGIBLE_SHARE:
+            whole = max(round(count), 1)
+            most = design.subject_ids[np.argsort(-rows, kind="stable")[:whole]].tolist()
+            named = f" ({', '.join(map(repr, most))})" if count < _HANDFUL else ""
+            yield Finding(
+                errors.SmallExpertWarning,
+                f"Expert {k} rests on about {whole} subject{'s' * (whole > 1)}{named} and "
+                f"{100 * shares[k]:.2g}% of the rows. It may describe a few outliers and not a "
+                "kind of subject or row. Look at those rows, and compare with fewer experts.",
             )
 
 
@@ -176,36 +200,34 @@ def _separation(solution: Solution) -> Iterator[Finding]:
             along[part] = direction
             spread = np.sqrt(max(along @ solution.estimate.information @ along, 1e-12))
             bound = "only the prior" if problem.spec.gate_prior_sd else "nothing"
+            driven = functools.partial(_driven_by, along / spread, solution.covariances.root)
             yield Finding(
                 errors.SeparationWarning,
                 f"The gate separates experts completely, so {bound} bounds the size of alpha. The "
                 "boundary and the experts' own estimates are usable; alpha's size is not. For a "
                 "softer gate, lower gate_prior_sd or give the gate fewer terms.",
                 "separated",
-                entries=_driven_by(solution, along[:, None] / spread),
+                rules_out=driven,
             )
             return
 
 
-def _driven_by(solution: Solution, directions: np.ndarray) -> dict[str, np.ndarray]:
-    """Entries that owe a quarter of their variance to `directions`, each one deviation long."""
-    root = solution.covariances.root
-    return {
-        name: ((slope @ directions) ** 2).sum(-1) > 0.25 * ((slope @ root) ** 2).sum(-1)
-        for name, slope in jacobians(solution.problem, solution.theta).items()
-    }
+def _driven_by(direction: np.ndarray, root: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """Quantities that owe a quarter of their variance to `direction`, one deviation long."""
+    return (slope @ direction) ** 2 > 0.25 * ((slope @ root) ** 2).sum(-1)
+
+
+def _moved_by(flat: np.ndarray, units: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(slope @ flat, axis=-1) > 0.01 * np.linalg.norm(slope * units, axis=-1)
 
 
 def _information(solution: Solution) -> Iterator[Finding]:
     flat = solution.covariances.flat
     if not flat.shape[1]:
         return
-    entries = {
-        name: np.linalg.norm(slope @ flat, axis=-1)
-        > 0.01 * np.linalg.norm(slope * solution.units, axis=-1)
-        for name, slope in jacobians(solution.problem, solution.theta).items()
-    }
-    names = [name for name, mask in entries.items() if mask.any()]
+    undetermined = functools.partial(_moved_by, flat, solution.units)
+    slopes = jacobians(solution.problem, solution.theta)
+    names = [name for name, slope in slopes.items() if undetermined(slope).any()]
     discrete = solution.problem.density.support in ("count", "binary")
     if names == ["df"] and solution.problem.spec.program is None:
         advice = "It is at the end of its range; if it is large, use family='gaussian'."
@@ -224,7 +246,7 @@ def _information(solution: Solution) -> Iterator[Finding]:
             f"The data do not determine all of {', '.join(names)}, so no standard error is "
             f"given there. {advice}",
             "not identified",
-            entries=entries,
+            rules_out=undetermined,
         )
 
 
@@ -234,5 +256,6 @@ def _subjects(solution: Solution) -> Iterator[Finding]:
             errors.FewSubjectsWarning,
             f"{solution.n_subjects:g} subjects are too few for sandwich standard errors of "
             f"{len(solution.theta)} parameters (it takes more subjects than parameters, and at "
-            f"least {_FEWEST_SUBJECTS}). The summary shows model-based ones; use kind='model'.",
+            f"least {FEWEST_SUBJECTS}). The summary shows the model-based error wherever that is "
+            "the larger, and marks it.",
         )

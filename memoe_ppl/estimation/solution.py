@@ -12,7 +12,9 @@ from memoe_ppl.estimation.near_zero import narrowing, shortened
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.inference.covariance import Covariances, covariances
 from memoe_ppl.inference.integration.quadrature import FINE
+from memoe_ppl.inference.leverage import Leverage, leverage_of
 from memoe_ppl.inference.likelihoods.interface import Likelihood
+from memoe_ppl.running import one_blas_thread
 
 _UNKNOWN_UNITS = 0.01
 
@@ -53,6 +55,15 @@ class Solution:
     def responsibilities(self) -> np.ndarray:
         """[rows, K]."""
         return self.objective.responsibilities(self.theta)
+
+    @cached_property
+    def leverage(self) -> Leverage:
+        objective, weights = self.objective, self.design.weights
+        prior, subjects = objective.penalty(self.theta)[2], objective.by_subject(self.theta)
+        with one_blas_thread():
+            return leverage_of(
+                self.problem.layout, subjects, weights, self.estimate.information, prior
+            )
 
     @cached_property
     def units(self) -> np.ndarray:

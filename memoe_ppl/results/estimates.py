@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from memoe_ppl.design.limits import check_choice
-from memoe_ppl.estimation.diagnosis import Finding, has_sandwich
+from memoe_ppl.estimation.diagnosis import Finding
 from memoe_ppl.estimation.parameters import dimensions, jacobians
 from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.estimation.uncertainty import errors_of
 
 
 def coordinates(solution: Solution) -> dict[str, Any]:
@@ -44,28 +44,16 @@ def as_dataset(solution: Solution, arrays: Mapping[str, np.ndarray]) -> xr.Datas
     return xr.Dataset(variables, coordinates(solution))
 
 
-def covariance_of(solution: Solution, kind: str) -> np.ndarray:
-    """The covariance of theta; NaN for a sandwich of too few subjects."""
-    check_choice("kind", kind, ("sandwich", "model"))
-    if kind == "model":
-        return solution.covariances.model
-    return solution.covariances.sandwich * (1.0 if has_sandwich(solution) else np.nan)
-
-
-def delta_errors(slope: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Standard errors of quantities with derivatives `slope` [..., P]."""
-    return np.sqrt(np.maximum(((slope @ covariance) * slope).sum(-1), 0))
-
-
-def standard_errors(
-    solution: Solution, findings: list[Finding], kind: str
-) -> dict[str, np.ndarray]:
+def standard_errors(solution: Solution, findings: list[Finding], kind: str) -> xr.Dataset:
     """NaN wherever `remarks` gives a reason."""
-    covariance, reasons = covariance_of(solution, kind), remarks(solution, findings)
-    return {
-        name: np.where(reasons[name] == "", delta_errors(slope, covariance), np.nan)
-        for name, slope in jacobians(solution.problem, solution.theta).items()
-    }
+    reasons, dims = remarks(solution, findings), dimensions(solution.problem)
+    coords, errors, model_based = coordinates(solution), {}, []
+    for name, slope in jacobians(solution.problem, solution.theta).items():
+        found, valid = errors_of(solution, slope, kind), reasons[name] == ""
+        errors[name] = np.where(valid, found.std_error, np.nan)
+        for at in np.argwhere(valid & (found.stand_in != "")):
+            model_based.append(entry_name(name, dims[name], tuple(at), coords))
+    return as_dataset(solution, errors).assign_attrs(kind=kind, model_based=model_based)
 
 
 def remarks(solution: Solution, findings: list[Finding]) -> dict[str, np.ndarray]:
@@ -76,6 +64,8 @@ def remarks(solution: Solution, findings: list[Finding]) -> dict[str, np.ndarray
         reason = np.full(slopes[name].shape[:-1], "", object)
         for finding in reversed(findings):
             mask = np.zeros(reason.shape, bool) | finding.entries.get(name, False)
+            if finding.rules_out is not None:
+                mask |= finding.rules_out(slopes[name])
             if "expert" in dims and finding.experts:
                 # Every row of alpha is measured against the first expert.
                 experts = (

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,9 +10,9 @@ import xarray as xr
 
 from memoe_ppl.design import check_level
 from memoe_ppl.errors import DataError
-from memoe_ppl.estimation.diagnosis import Finding, diagnose
 from memoe_ppl.estimation.parameters import values
 from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.estimation.uncertainty import check_kind
 from memoe_ppl.prediction.posterior import moments, posterior_nodes
 from memoe_ppl.prediction.replicates import draw_responses, effects_in_units
 from memoe_ppl.results import arviz_lines, estimates, inference_data, overview, storage, summary
@@ -55,23 +54,29 @@ class Fit(Predicting):
         solution = self._solution
         return estimates.as_dataset(solution, values(solution.problem, solution.theta))
 
-    def standard_errors(self, kind: str = "sandwich") -> xr.Dataset:
+    def standard_errors(self, kind: str | None = None) -> xr.Dataset:
         """Laid out like `params`, and NaN where an entry is fixed or has no valid error.
 
-        "model" inverts the observed information H. "sandwich" is H^-1 J H^-1, with J the sum of
-        the subjects' squared scores, and also holds where the model is wrong.
+        Parameters
+        ----------
+        kind
+            "model" inverts the observed information H. "sandwich" is H^-1 J H^-1, with J the sum
+            of the subjects' squared scores. It also holds where the model is wrong, but only if
+            many subjects stand behind the parameter. "small-sample", the default, corrects each
+            score for the subject's leverage. Where no sandwich exists it gives the model-based
+            error, and ``attrs["model_based"]`` lists those entries.
         """
-        errors = estimates.standard_errors(self._solution, self._findings, kind)
-        return estimates.as_dataset(self._solution, errors)
+        return estimates.standard_errors(self._solution, self._findings, check_kind(kind))
 
     def summary(self, kind: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Estimates with standard errors, intervals and p-values, and every warning beneath.
 
-        `kind` is as for `standard_errors`: by default "sandwich", or "model" where there are too
-        few subjects. Intervals are formed on a log scale for variances and on Fisher's for
+        `kind` is as for `standard_errors`; the default gives each parameter its own degrees of
+        freedom. Intervals are formed on a log scale for variances and on Fisher's for
         correlations, so they stay in range. That of a random effect's variance may reach 0.
         """
-        return summary.summarise(self._solution, self._findings, kind, check_level(level))
+        kind, level = check_kind(kind), check_level(level)
+        return summary.summarise(self._solution, self._findings, kind, level)
 
     @property
     def notes(self) -> list[str]:
@@ -185,7 +190,7 @@ class Fit(Predicting):
         new
             Rows for a ``predictions`` group. Subjects seen in training keep their random effects.
         covariance
-            "model" or "sandwich". LOO takes the draws for a posterior, which needs "model".
+            A kind of `standard_errors`. LOO takes the draws for a posterior, which needs "model".
         """
         groups = inference_data.groups(self._solution, draws, seed, new, covariance, progress)
         return arviz_lines.container(groups)
@@ -223,7 +228,3 @@ class Fit(Predicting):
         of `to_inference_data`, which take far longer.
         """
         storage.save(path, self, draws, complete)
-
-    @cached_property
-    def _findings(self) -> list[Finding]:
-        return diagnose(self._solution)

@@ -11,11 +11,12 @@ from memoe_ppl.design.limits import check_count
 from memoe_ppl.errors import ApproximationWarning, DataError, warn
 from memoe_ppl.estimation.parameters import dimensions, jacobians, values
 from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.estimation.uncertainty import check_kind, covariance_of
 from memoe_ppl.inference.integration.quadrature import Accuracy, integrate_in_parts
 from memoe_ppl.prediction import replicates
 from memoe_ppl.prediction.history import gather_past
 from memoe_ppl.results.arviz_lines import pareto_k
-from memoe_ppl.results.estimates import coordinates, covariance_of
+from memoe_ppl.results.estimates import coordinates
 from memoe_ppl.running import one_blas_thread, progress_bar
 
 _SAMPLE = ("chain", "draw")
@@ -34,7 +35,7 @@ def normal_draws(
     solution: Solution, count: int, rng: np.random.Generator, kind: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws of theta, and their log density up to a constant."""
-    covariance = covariance_of(solution, kind)
+    covariance = covariance_of(solution, check_kind(kind, "covariance"))
     if np.isnan(covariance).any():
         raise DataError("There are too few subjects for a sandwich. Use covariance='model'.")
     sizes, axes = np.linalg.eigh(covariance)

@@ -200,7 +200,7 @@ def _table(
             if not str(reasons[name][at]).startswith("fixed") and (
                 name != "cov_u" or at[0] <= at[1]
             ):
-                rows[entry_name(name, dims, at, coords)] = fitted[name][at], errors[name][at]
+                rows[entry_name(name, dims, at, coords)] = fitted[name][at], errors[name].data[at]
                 samples.append(drawn[name][(slice(None), *at)])
     table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "std_error"], float)
     table["mean"], table["sd"] = np.mean(samples, 1), np.std(samples, 1, ddof=1)

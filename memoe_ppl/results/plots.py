@@ -132,7 +132,14 @@ class Plots:
             )
         )
 
-    def gate(self, covariate: str, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    def gate(
+        self,
+        covariate: str,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        *,
+        kind: str | None = None,
+    ) -> Axes:
         """Each expert's probability along a column, the others at their median or mode."""
         table, ax = self.fit.data.reset_index(drop=True), new_axes(ax)
         column = self._column(table, covariate)
@@ -147,7 +154,7 @@ class Plots:
         new = new.drop(
             columns={self.fit._solution.encoder.formulas.subject_column} & set(new) - {covariate}
         )
-        found = self.fit.gate_probabilities(new, level)
+        found = self.fit.gate_probabilities(new, level, kind)
         for k in found["estimate"]:
             estimate, lower, upper = (found[part][k] for part in ("estimate", "lower", "upper"))
             style: dict[str, Any] = {"color": colour(k), "label": f"expert {k}"}
@@ -164,7 +171,12 @@ class Plots:
         )
 
     def coefficients(
-        self, terms: Iterable[str] | None = None, level: float = 0.95, ax: Axes | None = None
+        self,
+        terms: Iterable[str] | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        *,
+        kind: str | None = None,
     ) -> Axes:
         """Each expert's beta with its interval; an open marker has no valid interval."""
         if "beta" not in self.fit.params:
@@ -174,7 +186,7 @@ class Plots:
         for term in set(terms) - set(known):
             raise DataError(f"{term!r} is not a term of the model. Choose from {list(known)}.")
         summary, ax = (
-            self.fit.summary(level=level),
+            self.fit.summary(kind, level),
             new_axes(ax, (7, 1.6 + 0.13 * len(terms) * (k + 1))),
         )
         ax.axvline(0, color="0.7", linewidth=0.8)

@@ -1,6 +1,7 @@
 """The methods of `Fit` that predict."""
 
 import contextlib
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import pandas as pd
 from memoe_ppl.design import Design, check_level
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import DataError
+from memoe_ppl.estimation.diagnosis import Finding, diagnose
 from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.estimation.uncertainty import check_kind
 from memoe_ppl.prediction.gate import gate_probabilities
 from memoe_ppl.prediction.history import Past, gather_past, warn_if_trained_on
 from memoe_ppl.prediction.means import expert_means, log_predictive
@@ -164,23 +167,31 @@ class Predicting:
         values[design.rows] = scores
         return pd.Series(values, design.index, name="log_score")
 
-    def gate_probabilities(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """Each expert's probability before the response is seen, with a model-based interval.
+    def gate_probabilities(
+        self, new: Any = None, level: float = 0.95, kind: str | None = None
+    ) -> pd.DataFrame:
+        """Each expert's probability before the response is seen, with an interval.
 
         Only the gate's columns are needed. The result has the index of `new`, and the columns
-        (``estimate``, ``lower`` or ``upper``) by expert.
+        (``estimate``, ``lower`` or ``upper``) by expert. The ends are NaN where the data do not
+        determine them. A program's gate that reads u is averaged over u, as for a new subject.
+        `kind` is as for `standard_errors`.
         """
-        level, solution = check_level(level), self._solution
+        level, kind, solution = check_level(level), check_kind(kind), self._solution
         spec = solution.problem.spec
         parts = ("gate",) if spec.program is None else None
         design = solution.design if new is None else solution.encoder.encode(new, parts=parts)
         table = np.full((len(design.index), 3 * spec.n_experts), np.nan)
         if len(design.y):
-            table[design.rows] = np.hstack(gate_probabilities(solution, design, level))
+            table[design.rows] = gate_probabilities(solution, self._findings, design, level, kind)
         levels = [["estimate", "lower", "upper"], range(spec.n_experts)]
         return pd.DataFrame(
             table, design.index, pd.MultiIndex.from_product(levels, names=[None, "expert"])
         )
+
+    @cached_property
+    def _findings(self) -> list[Finding]:
+        return diagnose(self._solution)
 
     def _prepare(
         self, new: Any, condition: bool, history: Any, includes_training: bool | None

@@ -1,30 +1,41 @@
 """The table of estimates."""
 
-import functools
 import html
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 import scipy.stats
 
-from memoe_ppl.estimation.diagnosis import Finding, has_sandwich
+from memoe_ppl.estimation.diagnosis import Finding
 from memoe_ppl.estimation.parameters import dimensions, jacobians, values
 from memoe_ppl.estimation.solution import Solution
-from memoe_ppl.program.sites import STANDARD, places
-from memoe_ppl.results.estimates import (
-    coordinates,
-    covariance_of,
-    delta_errors,
-    entry_name,
-    remarks,
-)
+from memoe_ppl.estimation.uncertainty import errors_of
+from memoe_ppl.program.sites import STANDARD
+from memoe_ppl.results import intervals
+from memoe_ppl.results.estimates import coordinates, entry_name, remarks
 
-# (estimate, standard error times the quantile) -> the interval's two ends
-Interval = Callable[[np.ndarray, np.ndarray], Any]
-_BOTH = np.array([-1.0, 1.0])
+_METHODS = {
+    "small-sample": "Small-sample sandwich standard errors",
+    "sandwich": "Sandwich standard errors, too small where few subjects stand behind a parameter",
+    "model": "Model-based standard errors",
+}
+
+
+class _Quantity(NamedTuple):
+    """An array of the summary's rows."""
+
+    name: str
+    dims: tuple[str, ...]
+    shown: np.ndarray
+    estimate: np.ndarray
+    slope: np.ndarray  # its derivative in theta
+    reason: np.ndarray  # why an entry has no standard error
+    interval: intervals.Interval = intervals.wald
+    statistic: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = np.divide  # tests for 0
+    untested: np.ndarray | str = ""  # why an entry has no interval or test, though it has an error
 
 
 class Summary(pd.DataFrame):
@@ -53,29 +64,27 @@ def _number(value: float) -> str:
     return f"{value:.4g}"
 
 
-def summarise(
-    solution: Solution, findings: list[Finding], kind: str | None, level: float
-) -> Summary:
-    kind = kind or ("sandwich" if has_sandwich(solution) else "model")
-    covariance, df = covariance_of(solution, kind), max(solution.n_subjects - 1, 1)
-    quantile, coords, rows = scipy.stats.t.ppf((1 + level) / 2, df), coordinates(solution), {}
-    for name, dims, shown, estimate, slope, reason, interval in _quantities(
-        solution, findings, quantile
-    ):
-        error = np.where(reason == "", delta_errors(slope, covariance), np.nan)
+def summarise(solution: Solution, findings: list[Finding], kind: str, level: float) -> Summary:
+    coords, rows = coordinates(solution), {}
+    for quantity in _quantities(solution, findings, kind):
+        name, dims, shown, estimate, slope, reason, interval, statistic, untested = quantity
+        error, df, stand_in = errors_of(solution, slope, kind)
+        untested = np.broadcast_to(untested, error.shape)
+        error = np.where(reason == "", error, np.nan)
+        df = np.where((reason == "") & (untested == ""), df, np.nan)
+        quantile = np.asarray(scipy.stats.t.ppf((1 + level) / 2, df))
         with np.errstate(all="ignore"):
-            ends = interval(estimate[..., None], quantile * error[..., None])
-            tested = interval is _wald or name == "cor_u"
-            z = estimate / error * (1 if name != "cor_u" else _fisher_factor(estimate))
-            p_value = 2 * scipy.stats.t.sf(np.abs(z), df) if tested else np.full(z.shape, np.nan)
+            ends = interval(estimate[..., None], error[..., None], quantile[..., None])
+            z = np.nan if statistic is None else statistic(estimate, error)
+            p_value = 2 * scipy.stats.t.sf(np.abs(z), df)
         for at in map(tuple, np.argwhere(shown)):
-            line = float(estimate[at]), float(error[at]), *ends[at], float(p_value[at]), reason[at]
-            rows[entry_name(name, dims, at, coords)] = line
-    columns = ["estimate", "std_error", "lower", "upper", "p_value", "note"]
+            note = reason[at] or untested[at] or (stand_in[at] and f"model-based: {stand_in[at]}")
+            numbers = map(float, (estimate[at], error[at], *ends[at], p_value[at], df[at]))
+            rows[entry_name(name, dims, at, coords)] = *numbers, str(note)
+    columns = ["estimate", "std_error", "lower", "upper", "p_value", "df", "note"]
     table = Summary(list(rows.values()), pd.Index(list(rows), name="parameter"), columns)
-    method = "Sandwich" if kind == "sandwich" else "Model-based"
     table.attrs["notes"] = (
-        f"{method} standard errors; {100 * level:g}% intervals from t({df:g}).",
+        f"{_METHODS[kind]}; {100 * level:g}% intervals from Student's t on df degrees of freedom.",
         *notes(solution, findings),
     )
     return table
@@ -98,68 +107,32 @@ def notes(solution: Solution, findings: list[Finding]) -> list[str]:
     return lines + [f"{finding.category.__name__}: {finding.message}" for finding in findings]
 
 
-def _wald(estimate: np.ndarray, half: np.ndarray) -> np.ndarray:
-    return estimate + _BOTH * half
-
-
-def _on_log_scale(estimate: np.ndarray, half: np.ndarray) -> np.ndarray:
-    return estimate * np.exp(_BOTH * half / estimate)
-
-
-def _for_variance(estimate: np.ndarray, half: np.ndarray, relative: float) -> np.ndarray:
-    """On the scale log(variance + noise), as in the analysis of variance, and cut at 0.
-
-    Effects seen without noise would make `half` the fraction `relative` of the estimate. The
-    noise is what accounts for the rest.
-    """
-    noise = np.maximum(half / relative - estimate, 0)
-    return np.maximum(_on_log_scale(estimate + noise, half) - noise, 0)
-
-
-def _on_fisher_scale(estimate: np.ndarray, half: np.ndarray) -> np.ndarray:
-    return np.tanh(np.arctanh(estimate) + _BOTH * half / (1 - estimate**2))
-
-
-def _fisher_factor(r: np.ndarray) -> np.ndarray:
-    """Turns r / se(r) into atanh(r) / se(atanh(r))."""
-    return np.arctanh(r) * (1 - r**2) / r
-
-
-def _quantities(
-    solution: Solution, findings: list[Finding], quantile: float
-) -> Iterator[tuple[Any, ...]]:
-    """Name, dimensions, which entries to show, estimate, derivative, remark, kind of interval."""
+def _quantities(solution: Solution, findings: list[Finding], kind: str) -> Iterator[_Quantity]:
     problem, theta = solution.problem, solution.theta
     estimates, slopes = values(problem, theta), jacobians(problem, theta)
     reasons = remarks(solution, findings)
     for name, dims in dimensions(problem).items():
-        parts = estimates[name], slopes[name], reasons[name]
         shown = reasons[name] != "fixed"
+        plain = _Quantity(name, dims, shown, estimates[name], slopes[name], reasons[name])
         if name == "cov_u":
-            relative = quantile * np.sqrt(2 / solution.n_subjects)
-            yield from _covariance_quantities(dims, shown, *parts, relative)
+            yield from _covariance_quantities(solution, plain, kind)
+        elif name == "sigma":
+            yield plain._replace(interval=intervals.on_log_scale, statistic=None)
         elif name in STANDARD:
-            yield name, dims, shown, *parts, _on_log_scale if name == "sigma" else _wald
+            yield plain
         else:
-            yield name, dims, shown, *parts, _own_interval(solution, name)
+            own = intervals.for_own_parameter(solution, name)
+            yield plain if own is intervals.wald else plain._replace(interval=own, statistic=None)
 
 
-def _covariance_quantities(
-    dims: tuple[str, ...],
-    shown: np.ndarray,
-    cov: np.ndarray,
-    slope: np.ndarray,
-    reason: np.ndarray,
-    relative: float,
-) -> Iterator[tuple[Any, ...]]:
-    for_variance = functools.partial(_for_variance, relative=relative)
-
-    def for_deviation(sd: np.ndarray, half: np.ndarray) -> np.ndarray:
-        return np.sqrt(for_variance(sd**2, 2 * sd * half))
-
+def _covariance_quantities(solution: Solution, whole: _Quantity, kind: str) -> Iterator[_Quantity]:
+    """Variances, covariances, standard deviations and correlations."""
+    _, dims, shown, cov, slope, reason, *_ = whole
+    subjects, own = solution.n_subjects, np.diag(reason)
     diagonal, pairs = np.eye(len(cov), dtype=bool), np.triu(shown, 1)
-    yield "cov_u", dims, diagonal, cov, slope, reason, for_variance
-    yield "cov_u", dims, pairs, cov, slope, reason, lambda estimate, half: _wald(estimate, half)
+    for_variance = partial(intervals.for_variance, subjects)
+    yield whole._replace(shown=diagonal, interval=for_variance, statistic=None)
+    yield whole._replace(shown=pairs, statistic=None)
     with np.errstate(all="ignore"):
         sd = np.sqrt(np.diag(cov))
         log_slope = slope[diagonal] / (2 * sd**2)[:, None]
@@ -168,25 +141,20 @@ def _covariance_quantities(
             log_slope + log_slope[:, None]
         )
         sd_slope = sd[:, None] * log_slope
-    yield "sd_u", dims[:1], np.diag(diagonal), sd, sd_slope, np.diag(reason), for_deviation
-    yield "cor_u", dims, pairs, correlation, moved, reason, _on_fisher_scale
+        error = errors_of(solution, slope[diagonal], "model").std_error[:, None]
+        vanishes = for_variance(sd[:, None] ** 2, error, scipy.stats.norm.ppf(0.975))[:, 0] == 0
+    for_deviation = partial(intervals.for_deviation, subjects)
+    yield _Quantity("sd_u", dims[:1], np.diag(diagonal), sd, sd_slope, own, for_deviation, None)
 
-
-def _own_interval(solution: Solution, name: str) -> Interval:
-    """For a program's own parameter: Wald's interval on its unconstrained scale, mapped back."""
-    sites = solution.problem.density.sites
-    site = next(site for site in sites if site.name == name)
-    if "Real" in site.constraint:
-        return _wald
-    if site.transform.domain.event_dim:  # its entries constrain one another, as in a simplex
-        return lambda estimate, half: np.nan * _wald(estimate, half)
-    origin, matrix = solution.problem.coordinates.affine
-    raw = (origin + matrix @ solution.theta)[places(sites)[name]].reshape(*site.shape, 1)
-
-    def interval(estimate: np.ndarray, half: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
-            slope = np.asarray(jax.jvp(site.transform, (raw,), (np.ones_like(raw),))[1])
-            ends = np.asarray(site.transform(raw + _BOTH * half / slope))
-        return np.where(np.isnan(half), np.nan, ends)
-
-    return interval
+    noisy = subjects if kind == "small-sample" else None
+    yield _Quantity(
+        "cor_u",
+        dims,
+        pairs,
+        correlation,
+        moved,
+        np.where(reason != "", reason, np.where(own != "", own, own[:, None])),
+        partial(intervals.for_correlation, noisy),
+        lambda r, error: np.divide(*intervals.on_fisher_scale(noisy, r, error)[:2]),
+        np.where(vanishes | vanishes[:, None], "undetermined: a variance may be 0", ""),
+    )
