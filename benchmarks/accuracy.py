@@ -1,4 +1,4 @@
-"""The default fit against known truths: intervals, tests, short series, the choice of K, and NUTS."""
+"""The default fit against the truth: intervals, tests, short series, the choice of K, and NUTS."""
 
 import argparse
 
@@ -39,7 +39,7 @@ def intervals(options: argparse.Namespace) -> None:
 
 
 def null_replicate(seed: int, subjects: int, group: int, spread: float, shift: float) -> dict:
-    """With `shift` the group is a latent class, and its slope is tested; otherwise it is exposed."""
+    """With `shift` the group is a latent class whose slope is tested; otherwise it is exposed."""
     rng, visits = np.random.default_rng(seed), 6 if shift else 4
     ids, t = np.repeat(np.arange(subjects), visits), np.tile(np.arange(visits), subjects)
     inside = ids < group
