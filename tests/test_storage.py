@@ -85,7 +85,9 @@ def test_files_of_format_1_still_open(line):
     fit, expected = mm.load(path), json.loads((FIXTURES / "format1.json").read_text())
     assert fit.log_likelihood == pytest.approx(expected["log_likelihood"], abs=1e-5)
     np.testing.assert_allclose(fit.predict(expected["new"]), expected["prediction"], atol=1e-4)
-    np.testing.assert_allclose(fit.standard_errors().beta, expected["beta_error"], rtol=1e-3)
+    np.testing.assert_allclose(
+        fit.standard_errors("sandwich").beta, expected["beta_error"], rtol=1e-3
+    )
     assert az.from_netcdf(path).posterior["beta"].shape == (1, 10, 2, 7)
 
 
