@@ -1,7 +1,7 @@
 """The fit from beginning to end: search, finish, and a stable order of the experts."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,8 +53,11 @@ def estimate(
     seed: int,
     report: Callable[[str], None],
     map_starts: Callable[..., Any] = map,
+    given: Sequence[tuple[str, Run]] = (),
 ) -> Estimate:
-    layout, sample = problem.layout, search_sample(design, problem.layout.size)
+    """Search for the best optimum, or climb from the `given` (kind, run) pairs alone."""
+    layout = problem.layout
+    sample = design if given else search_sample(design, layout.size)
     explored = objective if sample is design else problem.likelihood(sample)
 
     def finished(
@@ -72,7 +75,10 @@ def estimate(
     features, degenerate = problem.features(sample), functools.partial(is_spurious, layout)
     first = problem.coordinates.start
     search = Search(explored, features, first, climb, degenerate, report, map_starts)
-    search.run(np.random.default_rng(seed), n_starts)
+    if given:
+        search.climb_from(given)
+    else:
+        search.run(np.random.default_rng(seed), n_starts)
 
     for start in _finalists(search, objective, sample is not design):
         assert start.finish is not None and start.gamma is not None

@@ -86,6 +86,14 @@ class Search:
             if self._hits() >= 2 and self.best.value - before < 1:
                 return
 
+    def climb_from(self, runs: Iterable[tuple[str, Run]]) -> None:
+        """Climb from each (kind, run) in turn, and make no other start."""
+        self.starts = [Start(kind, run) for kind, run in runs]
+        for start in self.starts:
+            start.screened = self.objective.value(start.run.theta, COARSE)
+            if np.isfinite(start.screened):
+                self._climb(start)
+
     def _hits(self) -> int:
         best = self.best
         usable = best.rank[:2] == (True, True)
