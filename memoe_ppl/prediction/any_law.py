@@ -99,10 +99,10 @@ def _cases(
     matrices = new.x[row], new.z[row], new.gate[row], new.w[subject]
     data = Data(y, *matrices, np.zeros(len(row), int), new.offset[row], named)
     data = jax.tree.map(lambda part: part[:, None], data)
-    expert = np.where(labelled[place], expert, -1)
-    centres = model.centres(data, belief.mean[subject], belief.sensitivity[subject])
-    normals = weights / share[:, None], means - belief.mean[subject, None], roots
-    return Cases(data, *centres, *normals, expert), row, share
+    mean = belief.mean[subject, expert]
+    centres = model.centres(data, mean, belief.sensitivity[subject, expert])
+    normals = weights / share[:, None], means - mean[:, None], roots
+    return Cases(data, *centres, *normals, np.where(labelled[place], expert, -1)), row, share
 
 
 def _averaged(

@@ -4,7 +4,6 @@ The parameters' uncertainty enters by the delta method. It adds to each expert's
 averages the gate; and it turns each variance into two, which gives the tails of Student's t.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.integrand import normalise
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.prediction.highest_density import Mixture
-from memoe_ppl.prediction.posterior import Belief
+from memoe_ppl.prediction.posterior import Belief, standard_draws
 from memoe_ppl.program import tracing
 from memoe_ppl.program.density import Affine, ProgramDensity
 
@@ -46,15 +45,23 @@ def predictive_mixture(
     rows, own = np.arange(len(new.y)), new.subject
     target = problem.program_target(take_rows(new, rows, rows))
 
-    def kernel(batch: Batch, subject: np.ndarray) -> _Experts:
-        known = belief.mean[subject], belief.covariance[subject], belief.sensitivity[subject]
-        return target.bind(_linearise, theta)(batch, directions, *known)
+    def given_class(c: int) -> _Experts:
+        def kernel(batch: Batch, subject: np.ndarray) -> _Experts:
+            known = (
+                part[subject, c] for part in (belief.mean, belief.covariance, belief.sensitivity)
+            )
+            return target.bind(_linearise, theta)(batch, directions, *known)
 
-    experts: _Experts = target.panel.map(kernel, rows, own)
+        return target.panel.map(kernel, rows, own)
+
+    experts = given_class(0)
+    for c in range(1, belief.mean.shape[1] if belief.labelled.any() else 1):
+        for part, found in zip(experts, given_class(c), strict=True):
+            part[:, c] = found[:, c]
     used = np.flatnonzero(belief.normals.weights.any((0, 2)))
     weights, means, covariances = (part[:, used][own] for part in belief.normals)
     slope = experts.slope[:, None]
-    location = experts.location[:, None] + (slope * (means - belief.mean[own, None, None])).sum(-1)
+    location = experts.location[:, None] + (slope * (means - belief.mean[own, None])).sum(-1)
     effects = ((covariances * slope[..., None, :]).sum(-1) * slope).sum(-1)
     weights = weights * np.where(belief.labelled[own, None], 1.0, experts.gate)[:, None]
 
@@ -83,14 +90,6 @@ def _student_scales(df: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.
     centre = (shares * log_precision).sum(-1, keepdims=True)
     wider = np.sqrt(1 + spread**2 / scipy.special.polygamma(1, unique)[place])
     return shares, -(centre + wider * (log_precision - centre))
-
-
-@functools.cache
-def _standard_draws(size: int) -> np.ndarray:
-    """[size, draws] with mean 0 and covariance I exactly, and near normal in every direction."""
-    count = max(size, 32)
-    rotation = scipy.stats.ortho_group.rvs(count, random_state=0)[:size]
-    return np.sqrt(count) * np.hstack([rotation, -rotation])
 
 
 @compiled("density")
@@ -128,7 +127,7 @@ def _linearise(
     still = jnp.zeros(directions.shape[1])
     (location, _, log_gate), along, (slope, noise, df) = jax.linearize(moved, still, has_aux=True)
     d_location, d_log_variance, d_gate = jax.vmap(along)(jnp.eye(len(still)))
-    logits = log_gate[..., None] + jnp.tensordot(d_gate, _standard_draws(len(still)), (0, 0))
+    logits = log_gate[..., None] + jnp.tensordot(d_gate, standard_draws(len(still)), (0, 0))
     gate, spread = normalise(logits)[2].mean(-1), jnp.sqrt((d_log_variance**2).sum(0))
     parts = location, slope, noise, df, gate, (d_location**2).sum(0), spread
     return _Experts(*(part.T for part in parts))  # type: ignore[arg-type]

@@ -1,11 +1,15 @@
 """What is known of each subject's random effects: as weighted points, and as a few normals."""
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import softmax
+from scipy.stats import ortho_group
 
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.inference.compiled import compiled
@@ -22,10 +26,11 @@ from memoe_ppl.inference.likelihoods.marginal import subject_scores
 from memoe_ppl.prediction.history import Past
 
 _LUMPS = 4  # normals that stand for a posterior that is far from normal
+_RARE_CLASS = 1e-6  # a class less probable has too few nodes to tell the shape of its posterior
 
 
 class Normals(NamedTuple):
-    """Axes [S, J, K or 1]: J normals a subject, for each expert where labels are the subject's."""
+    """Axes [S, J, C]: J normals for each subject and class."""
 
     weights: np.ndarray
     means: np.ndarray  # [..., q]
@@ -33,12 +38,15 @@ class Normals(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """The law of e for every subject of some new rows."""
+    """The law of e for every subject of some new rows.
+
+    Where labels belong to subjects there is a law for each of C = K classes; otherwise C = 1.
+    """
 
     normals: Normals
-    mean: np.ndarray  # [S, q]
-    covariance: np.ndarray  # [S, q, q]
-    sensitivity: np.ndarray  # [S, q, directions] of the mean, as theta moves along each
+    mean: np.ndarray  # [S, C, q]
+    covariance: np.ndarray  # [S, C, q, q]
+    sensitivity: np.ndarray  # [S, C, q, directions] of the mean, as theta moves along each
     seen: np.ndarray  # [S] whether the subject has a past
     labelled: np.ndarray  # [S] whether the normals' weights hold the subject's class already
 
@@ -92,37 +100,102 @@ def believe(
 ) -> Belief:
     """The posterior for subjects with a past, and the prior for the rest of `count`."""
     q, by_expert = problem.density.n_random, problem.spec.subject_labels
-    shape = (count, 1, problem.spec.n_experts) if by_expert else (count, _LUMPS, 1)
+    # Given its class, a subject with normal experts has a normal posterior.
+    lumps = 1 if by_expert and problem.density.quadratic else _LUMPS
+    shape = (count, lumps, problem.spec.n_experts if by_expert else 1)
     normals = Normals(np.zeros(shape), np.zeros((*shape, q)), np.zeros((*shape, q, q)) + np.eye(q))
     normals.weights[:, 0] = 1
-    sensitivity = np.zeros((count, q, directions.shape[1]))
-    prior = normals.means[:, 0, 0].copy(), normals.covariances[:, 0, 0].copy()
+    sensitivity = np.zeros((count, shape[2], q, directions.shape[1]))
+    prior = normals.means[:, 0].copy(), normals.covariances[:, 0].copy()
     belief = Belief(normals, *prior, sensitivity, *np.zeros((2, count), bool))
     seen = past.subject
-    belief.seen[seen] = True
+    belief.seen[seen], belief.labelled[seen] = True, by_expert
     if not len(seen):
         return belief
 
     target = problem.target(past.design)
     nodes, lumpy = posterior_nodes(target, theta)
-    _, mean, covariance = moments(nodes.subject, nodes.points, nodes.weights, len(seen))
-    belief.mean[seen], belief.covariance[seen], belief.labelled[seen] = mean, covariance, by_expert
-    if directions.shape[1]:
-        sensitivity[seen] = mean_sensitivity(target, theta, nodes, mean) @ directions
-    shares = class_probabilities(target, theta, nodes) if by_expert else _lumps(nodes, lumpy)
-    for place, share in enumerate(shares.T):
-        at = (seen, 0, place) if by_expert else (seen, place, 0)
-        found = moments(nodes.subject, nodes.points, nodes.weights * share, len(seen))
-        normals.weights[at], normals.means[at], normals.covariances[at] = found
+    subject, points = nodes.subject, nodes.points
+    classes = class_probabilities(target, theta, nodes) if by_expert else np.ones((len(points), 1))
+    joint = nodes.weights[:, None] * classes
+    for c, weights in enumerate(joint.T):
+        mass, *whole = moments(subject, points, weights, len(seen))
+        belief.mean[seen, c], belief.covariance[seen, c] = whole
+        own = nodes._replace(weights=weights / np.maximum(mass, 1e-300)[subject])
+        shares = _lumps(own, lumpy & (mass > _RARE_CLASS) & (lumps > 1) & (q > 0))
+        for j, share in enumerate(shares.T[:lumps]):
+            at, found = (seen, j, c), moments(subject, points, weights * share, len(seen))
+            normals.weights[at], normals.means[at], normals.covariances[at] = found
+    if not directions.shape[1]:
+        return belief
+
+    # Weight that passes from one class or mode to another moves the overall mean, but makes
+    # neither of them wider. So the sensitivity is that within each.
+    if by_expert:
+        mass = normals.weights[seen].sum(1) + 1e-300
+        slopes = _class_slopes(target, theta, nodes, joint / mass[subject], belief.mean[seen])
+        slopes = slopes @ directions
+        sensitivity[seen] = slopes[:, :, 1:]
+        logits = np.log(mass)[..., None] + slopes[:, :, 0] @ standard_draws(directions.shape[1])
+        change = np.where(mass > _RARE_CLASS, softmax(logits, axis=1).mean(-1) / mass, 1)
+        normals.weights[seen] *= (change / (change * mass).sum(1, keepdims=True))[:, None]
+    else:
+        mode = subject * (nodes.mode.max() + 1) + nodes.mode
+        gaps = points - moments(mode, points, nodes.weights, mode.max() + 1)[1][mode]
+        sensitivity[seen, 0] = _covariance_with_score(target, theta, nodes, gaps) @ directions
     return belief
+
+
+@functools.cache
+def standard_draws(size: int) -> np.ndarray:
+    """[size, draws] with mean 0 and covariance I exactly, and near normal in every direction."""
+    count = max(size, 32)
+    rotation = ortho_group.rvs(count, random_state=0)[:size]
+    return np.sqrt(count) * np.hstack([rotation, -rotation])
+
+
+def _class_slopes(
+    target: Target, theta: np.ndarray, nodes: Nodes, weights: np.ndarray, means: np.ndarray
+) -> np.ndarray:
+    """The slopes in theta of log p(y, class) and then of E[e | y, class], [S, K, 1 + q, P].
+
+    `weights` [N, K] are those of the nodes given each class, and `means` [S, K, q] the means of e.
+    """
+    gaps = nodes.points[:, None] - means[nodes.subject]
+    factors = weights[..., None] * np.concatenate([np.ones((*weights.shape, 1)), gaps], axis=-1)
+    tasks, index, real = split_into_tasks(nodes.subject, nodes.points.shape[1])
+    by_task = nodes.points[index], factors[index] * real[..., None, None]
+    slopes = target.panel.map(target.bind(_class_scores, theta), tasks, *by_task)
+    return np.add.reduceat(slopes, np.flatnonzero(np.diff(tasks, prepend=-1)))
+
+
+@compiled("density")
+def _class_scores(
+    density: Density, theta: Array, constants: Any, batch: Batch, nodes: Array, factors: Array
+) -> Array:
+    """Each class's score, summed over the nodes with `factors` [slots, Q, K, n]."""
+
+    def totals(theta: Array) -> Array:
+        terms = density.local(theta, constants, batch).terms(nodes.T)
+        log_joint = (terms.log_gate + batch.total(terms.log_density)).T[..., None]
+        return jnp.where(factors != 0, factors * log_joint, 0).sum(1)
+
+    along = jax.linearize(totals, theta)[1]
+    return jnp.moveaxis(jax.lax.map(along, jnp.eye(len(theta))), 0, -1)
 
 
 def mean_sensitivity(
     target: Target, theta: np.ndarray, nodes: Nodes, mean: np.ndarray
 ) -> np.ndarray:
     """d E[e | y] / d theta = Cov(e, score), [S, q, P]."""
-    slopes = np.zeros((*mean.shape, len(theta)))
-    for a, gap in enumerate((nodes.points - mean[nodes.subject]).T):
+    return _covariance_with_score(target, theta, nodes, nodes.points - mean[nodes.subject])
+
+
+def _covariance_with_score(
+    target: Target, theta: np.ndarray, nodes: Nodes, gaps: np.ndarray
+) -> np.ndarray:
+    slopes = np.zeros((nodes.subject[-1] + 1, gaps.shape[1], len(theta)))
+    for a, gap in enumerate(gaps.T):
         slopes[:, a] = subject_scores(target, theta, nodes._replace(weights=nodes.weights * gap))[0]
     return slopes
 
