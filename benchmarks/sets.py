@@ -1,6 +1,7 @@
 """Prediction sets: the mass that they hold, their length on awkward data, and their coverage."""
 
 import itertools
+import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,7 @@ import memoe_ppl as mm
 
 TERMS = {1: "1", 2: "1 + t", 3: "1 + t + I(t**2)"}
 SPREAD = np.array([1.0, 0.5, 0.3])  # of the random terms
-SHAPES = [(1, None), (2, None), (3, None), (1, "observation"), (2, "subject")]  # terms, labels
+SHAPES = [(1, None), (3, None), (1, "observation"), (2, "subject")]  # terms, labels
 
 
 def lognormal(data, n_experts):
@@ -116,6 +117,7 @@ def mass(options):
             "most": found.held[~found.coarse].max(),  # a few whole numbers must hold more
             "most pieces": found.pieces.max(),
         }
+        print(family, q, labels, lines[family, q, labels or "one expert"], file=sys.stderr)
     table = pd.DataFrame(lines).T.rename_axis(["family", "random terms", "labels"])
     print(markdown(table.round(2)))
 
@@ -134,8 +136,8 @@ def with_zeros(seed):
 
 def zeros(options):
     """Counts with 40% extra zeros, fitted by two Poisson experts: the sets' numbers of values."""
-    found = study(options, "sets_zeros", with_zeros, None)
-    print(markdown(found.describe(percentiles=[0.5, 0.9]).T.round(1)))
+    found = study(options, "sets_zeros", with_zeros, [{}])
+    print(markdown(found.filter(regex="coverage|,").describe(percentiles=[0.5, 0.9]).T.round(1)))
 
 
 # The deviations of u, and each class's share, intercept and slope. The noise has deviation 0.5.
@@ -185,4 +187,4 @@ def growth(options):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, 100, mass, zeros, growth)
+    run_parts(__doc__, 50, mass, zeros, growth)

@@ -126,3 +126,17 @@ def test_an_expert_of_zeros_does_not_stretch_the_sets():
         fit = model.fit(pd.DataFrame({"x": x, "y": y}), n_starts=2)
         sets = fit.prediction_sets()
         assert sets.length.max() <= 15 and sets.contains(y).mean() > 0.94
+
+
+def test_mean_counts_where_two_effects_are_wide():
+    """Far from the visits the log rate has a deviation of about 5, so the mean lies in the tail."""
+    rng, t = np.random.default_rng(0), np.tile(np.linspace(-1, 1, 5), 48)
+    u = rng.normal(size=(48, 2))[IDS] / 2
+    data = {"id": IDS, "t": t, "y": rng.poisson(np.exp(3 + u[:, 0] + u[:, 1] * t))}
+    fit = mm.LMM("y ~ t + (1 + t | id)", family="poisson").fit(data)
+    new = pd.DataFrame({"id": [-1, 7, -1, -2, 3], "t": [10.0, 0, 0, -8, 1]})
+    x, unseen = np.column_stack([np.ones(5), new.t]), new.id < 0
+    variance = ((x @ fit.params.cov_u.to_numpy()) * x).sum(1)
+    expected, found = np.exp(x @ fit.params.beta[0].to_numpy() + variance / 2), fit.predict(new)
+    np.testing.assert_allclose(found[unseen], expected[unseen], rtol=1e-4)
+    np.testing.assert_allclose(found[~unseen], fit.predict()[[37, 19]], rtol=1e-6)

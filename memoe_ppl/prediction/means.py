@@ -28,21 +28,23 @@ def expert_means(solution: Solution, new: Design, past: Past) -> ExpertMeans:
     """Each expert's probability and mean, averaged over what is known of the subject."""
     problem, theta, k = solution.problem, solution.theta, solution.problem.spec.n_experts
     q = problem.density.n_random
-    rule = posterior.prior_rule(q)
-    points, weights = rule.points, rule.normal_weights
-    if problem.density.linear:  # the mean of e is then all that matters
-        points, weights = np.zeros((1, q)), np.ones(1)
+    along_lines = q > 1 and problem.spec.program is None and not problem.density.linear
+    if along_lines:  # each row of an unseen subject gets nodes of its own
+        apart = len(new.w) + np.arange(len(new.y))
+        groups = np.where(np.isin(new.subject, past.subject), new.subject, apart)
+        new = take_rows(new, np.arange(len(new.y)), groups)
+        past = past._replace(subject=np.arange(len(past.subject)))
     unseen = np.setdiff1d(np.arange(len(new.w)), past.subject)
+    if problem.density.linear:  # the mean of e is then all that matters
+        points, weights = np.zeros((len(unseen), 1, q)), np.ones(1)
+    elif along_lines:
+        points, weights = posterior.nodes_along_lines(problem, theta, new.z[groups == apart])
+    else:
+        rule = posterior.prior_rule(q)
+        points, weights = np.tile(rule.points, (len(unseen), 1, 1)), rule.normal_weights
     subject = unseen.repeat(len(weights))
-    repeats = len(unseen)
-    parts = [
-        (
-            subject,
-            np.tile(points, (repeats, 1)),
-            np.tile(weights, repeats),
-            np.zeros((len(subject), k)),
-        )
-    ]
+    prior = points.reshape(len(subject), q), np.tile(weights, len(unseen))
+    parts = [(subject, *prior, np.zeros((len(subject), k)))]
     if len(past.subject):
         target = problem.target(past.design)
         nodes, _ = posterior.posterior_nodes(target, theta)

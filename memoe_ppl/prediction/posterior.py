@@ -11,6 +11,7 @@ from jax import Array
 from scipy.special import softmax
 from scipy.stats import ortho_group
 
+from memoe_ppl.estimation.parameters import site_values
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration import rules
@@ -26,6 +27,8 @@ from memoe_ppl.inference.likelihoods.marginal import subject_scores
 from memoe_ppl.prediction.history import Past
 
 _LUMPS = 4  # normals that stand for a posterior that is far from normal
+_PRIOR_ORDERS = {1: 100, 2: 12, 3: 7, 4: 5}  # of Gauss-Hermite rules, by the number of random terms
+_NO_WEIGHT = 1e-25  # ten standard deviations out
 _RARE_CLASS = 1e-6  # a class less probable has too few nodes to tell the shape of its posterior
 
 
@@ -51,11 +54,28 @@ class Belief(NamedTuple):
     labelled: np.ndarray  # [S] whether the normals' weights hold the subject's class already
 
 
+@functools.cache
 def prior_rule(q: int) -> rules.Rule:
-    order = {1: 32, 2: 12, 3: 7}.get(q)
     if q == 0:
         return rules.degree_three(0)
-    return rules.gauss_hermite(q, order) if order else rules.degree_five(q)
+    if q not in _PRIOR_ORDERS:
+        return rules.degree_five(q)
+    rule = rules.gauss_hermite(q, _PRIOR_ORDERS[q])
+    return rules.Rule(*(part[rule.normal_weights > _NO_WEIGHT] for part in rule))
+
+
+def nodes_along_lines(
+    problem: Problem, theta: np.ndarray, z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points [rows, n, q] and weights [n] for the mean over e of rows with random terms `z`.
+
+    In the built-in model a row feels e along one line only. A fine rule on that line stays right
+    where u is so wide that a rule in all dimensions misses the tail of an exponential.
+    """
+    root = site_values(problem, theta)["scale_u"]
+    line, rule = z @ root, prior_rule(1)
+    line /= np.maximum(np.linalg.norm(line, axis=1, keepdims=True), 1e-300)
+    return line[:, None] * rule.points, rule.normal_weights
 
 
 def posterior_nodes(target: Target, theta: np.ndarray) -> tuple[Nodes, np.ndarray]:
