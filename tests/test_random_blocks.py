@@ -16,6 +16,7 @@ from scipy.special import log_softmax, logsumexp
 
 import memoe_ppl as mm
 from memoe_ppl.design import Formulas, learn_design
+from memoe_ppl.errors import FormulaWarning
 from memoe_ppl.estimation.parameters import values
 from memoe_ppl.estimation.problem import Problem
 
@@ -36,6 +37,7 @@ def small():
     rng = np.random.default_rng(0)
     a, b, y = rng.normal(size=(3, 24))
     labels = {"id": np.arange(24) // 3, "f": np.resize(list("xyz"), 24)}
+    labels["h"] = np.resize(list("pq"), 24)
     return pd.DataFrame({"a": a, "b": b + 0.5 * a, "y": y, **labels})
 
 
@@ -53,6 +55,38 @@ def small():
 def test_columns_and_their_blocks(bars, columns, blocks, small):
     encoder, _ = learn_design(Formulas(f"y ~ {bars}"), small)
     assert (encoder.random_terms, encoder.random_blocks) == (tuple(columns.split()), blocks)
+
+
+@pytest.mark.parametrize(
+    ("bars", "columns", "blocks"),
+    [
+        ("(0 + f | id) + (0 + h | id)", "f[x] f[y] f[z] h[p] h[q]", (0, 0, 0, 1, 1)),
+        ("(0 + f || id) + (0 + h | id)", "f[x] f[y] f[z] h[p] h[q]", (0, 1, 2, 3, 3)),
+        ("(0 + f | id) + (0 + h || id)", "f[x] f[y] f[z] h[T.q]", (0, 0, 0, 1)),
+        ("(0 + f || id) + (1 | id)", "Intercept f[T.y] f[T.z]", (0, 1, 2)),
+        ("(0 + a | id) + (0 + a:h || id)", "a a:h[T.q]", (0, 1)),
+    ],
+)
+def test_bars_that_overlap(bars, columns, blocks, small):
+    with pytest.warns(FormulaWarning) as caught:
+        encoder, _ = learn_design(Formulas(f"y ~ {bars}"), small)
+    assert any("both span" in str(warning.message) for warning in caught)
+    assert (encoder.random_terms, encoder.random_blocks) == (tuple(columns.split()), blocks)
+
+
+def test_overlapping_bars_have_lmers_likelihood():
+    """lmer(y ~ f + f:age + h:age + (0 + f | id) + (0 + h | id), REML = FALSE) gave the figures."""
+    rng, row = np.random.default_rng(0), np.arange(480)
+    subject, labels = row // 12, {"f": np.resize(list("xyz"), 480), "h": np.resize(list("pq"), 480)}
+    data = pd.DataFrame({"id": subject, "age": rng.normal(size=40)[subject], **labels})
+    effects = sum(2 * rng.normal(size=(40, k))[subject, row % k] for k in (3, 2))
+    data["y"] = effects + rng.normal(size=480) + data.age
+    model = mm.MEMoE("y ~ f + (0 + f | id) + (0 + h | id)", 1, random_mean="~ 0 + age")
+    with pytest.warns(mm.MEMoEWarning):
+        fit = model.fit(data)
+    assert (fit.log_likelihood, fit.n_parameters) == (pytest.approx(-937.121076, abs=1e-4), 17)
+    np.testing.assert_allclose(fit.predict(data)[:3], [-1.137365, 3.260379, 4.097669], atol=1e-3)
+    assert fit.summary().loc["sd_u[h[p]]", "note"] == "not identified"
 
 
 def errors_by_differences(fit, peer):

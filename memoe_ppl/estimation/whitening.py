@@ -1,5 +1,6 @@
 """Standardised columns, and the entries of kappa that the data can tell from beta."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.linalg
 from memoe_ppl.design import Design
 
 _ALIASED = 1e-7  # a column this close to the span of others, relative to its size, lies in it
+_REPEATED = 1e-12  # and this close, but for rounding: it lies in it by construction
 
 
 def whitener(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -43,6 +45,13 @@ def kappa_space(design: Design, x_white: np.ndarray) -> KappaSpace:
         empty = np.zeros((0, q, d))
         return KappaSpace(empty, empty, np.zeros((0, p)), np.zeros((q, d), bool))
     weights = design.weights[design.subject]
+    z_factor = _triangle(design.z, weights)
+    if not (kept := _independent(z_factor / np.linalg.norm(z_factor, axis=0), _REPEATED)).all():
+        # Bar terms overlap. A column of z that earlier ones span has no mean of its own.
+        space, rows = kappa_space(replace(design, z=design.z[:, kept]), x_white), np.eye(q)[:, kept]
+        return KappaSpace(
+            rows @ space.basis, rows @ space.kappa, space.carried, rows @ space.free > 0
+        )
     z_map, w_map = whitener(design.z, weights), whitener(design.w, design.weights)
     products = (design.z @ z_map)[:, :, None] * (design.w @ w_map)[design.subject, None]
     factor = _triangle(np.hstack([x_white, products.reshape(-1, q * d)]), weights)
@@ -62,12 +71,12 @@ def kappa_space(design: Design, x_white: np.ndarray) -> KappaSpace:
     return KappaSpace(basis, kappa.reshape(shape), carried, free.reshape(q, d))
 
 
-def _independent(columns: np.ndarray) -> np.ndarray:
+def _independent(columns: np.ndarray, tolerance: float = 1e-2 * _ALIASED) -> np.ndarray:
     """Mark each column that is not spanned by those before it."""
     rest, free = columns.copy(), np.zeros(columns.shape[1], bool)
     for index in range(columns.shape[1]):
         size = np.linalg.norm(rest[:, index])
-        if size > 1e-2 * _ALIASED and free.sum() < len(columns):
+        if size > tolerance and free.sum() < len(columns):
             free[index], unit = True, rest[:, index] / size
             rest -= np.outer(unit, unit @ rest)
     return free

@@ -97,24 +97,38 @@ def covering_bar(bar: Bar, bars: tuple[Bar, ...], codings: dict[str, Coding]) ->
     return next((other for other in others if span <= span_of(other.terms, codings)), None)
 
 
-def _random_layout(bars: tuple[Bar, ...], codings: dict[str, Coding]) -> Layout:
-    """Code each bar on its own, as lme4 does, and number the blocks of Sigma."""
-    expanded = {bar: _expand("z", bar.terms, codings) for bar in bars}
-    kept = [bar for bar in bars if covering_bar(bar, bars, codings) is None]
-    for first, second in itertools.combinations(kept, 2):
+def overlaps(bars: tuple[Bar, ...], codings: dict[str, Coding]) -> Iterator[tuple[Bar, Bar, str]]:
+    """Pairs of bars that share part of their span, and the lowest term that they share."""
+    for first, second in itertools.combinations(_kept(bars, codings), 2):
         if common := span_of(first.terms, codings) & span_of(second.terms, codings):
-            twice = lowest_term(common)
-            raise DataError(
-                f"The columns of {first} and of {second} both span "
-                f"{'the intercept' if twice == '1' else twice}, as a factor after '0 +' has a "
-                "column for every level. Put them in one bar term, with | or ||."
-            )
+            yield first, second, lowest_term(common)
+
+
+def random_span(formulas: Formulas, codings: dict[str, Coding]) -> Layout:
+    """Columns that span z. Where bars overlap, they are fewer than those of z."""
+    return _layout("z", _expand("z", part_terms(formulas)["z"], codings))
+
+
+def _kept(bars: tuple[Bar, ...], codings: dict[str, Coding]) -> list[Bar]:
+    return [bar for bar in bars if covering_bar(bar, bars, codings) is None]
+
+
+def _random_layout(bars: tuple[Bar, ...], codings: dict[str, Coding]) -> Layout:
+    """Number the blocks of Sigma, and code each `|` bar on its own, as lme4 does.
+
+    A `||` bar has only the columns that earlier bars do not span.
+    """
+    for bar in bars:
+        _expand("z", bar.terms, codings)  # refuses a bar too wide to compare with the others
     columns: list[_Column] = []
     blocks: list[int] = []
-    for bar in kept:
-        start, count = max(blocks, default=-1) + 1, len(expanded[bar])
-        blocks += [start] * count if bar.correlated else range(start, start + count)
-        columns += expanded[bar]
+    earlier: tuple[Term, ...] = ()
+    for bar in _kept(bars, codings):
+        own = _expand("z", bar.terms, codings, after=() if bar.correlated else earlier)
+        start = max(blocks, default=-1) + 1
+        blocks += [start] * len(own) if bar.correlated else range(start, start + len(own))
+        columns += own
+        earlier += bar.terms
     if len(columns) > MAX_RANDOM_TERMS:
         raise _too_wide("z", columns[MAX_RANDOM_TERMS].term, MAX_RANDOM_TERMS)
     return _layout("z", columns, tuple(blocks))
@@ -129,10 +143,15 @@ def _layout(part: str, columns: list[_Column], random_blocks: tuple[int, ...] = 
     return Layout(names, sources, terms, random_blocks)
 
 
-def _expand(part: str, terms: tuple[Term, ...], codings: dict[str, Coding]) -> list[_Column]:
+def _expand(
+    part: str, terms: tuple[Term, ...], codings: dict[str, Coding], after: tuple[Term, ...] = ()
+) -> list[_Column]:
+    """The columns that `terms` add to those of the terms `after`."""
     limit = MAX_RANDOM_TERMS if part == "z" else MAX_DESIGN_COLUMNS
     columns: list[_Column] = []
     spanned: set[frozenset[tuple[Expression, bool]]] = set()
+    for term in after:
+        _blocks(term, codings, spanned)
     for term in terms:
         fits = math.prod(codings[factor.text].size for factor in term) <= limit
         for block in _blocks(term, codings, spanned) if fits else ():

@@ -4,7 +4,14 @@ import itertools
 from collections.abc import Iterator
 
 from memoe_ppl.design.encoding.factors import Coding
-from memoe_ppl.design.encoding.model_matrix import ROLES, Span, covering_bar, lowest_term, span_of
+from memoe_ppl.design.encoding.model_matrix import (
+    ROLES,
+    Span,
+    covering_bar,
+    lowest_term,
+    overlaps,
+    span_of,
+)
 from memoe_ppl.design.encoding.schema import Learnt
 from memoe_ppl.design.formulas.bars import Bar
 from memoe_ppl.design.formulas.expressions import Expression
@@ -41,9 +48,27 @@ def differences_from_r(formulas: Formulas, learnt: Learnt) -> list[str]:
             lines += _coding_differences(bar.terms, codings, str(bar))
         else:
             lines += _double_bar_differences(bar, codings)
+    lines += itertools.starmap(_overlap, overlaps(bars, codings))
     for factor in factors_of(formulas):
         lines += _setting_differences(factor, learnt)
     return lines
+
+
+def _overlap(first: Bar, second: Bar, common: str) -> str:
+    shared = "the intercept" if common == "1" else common
+    both = f"{first} and {second} both span {shared}"
+    if not second.correlated:
+        return (
+            f"{both}, so the second keeps only the columns that add to the first: a factor has "
+            "contrasts, and its reference level no variance of its own."
+        )
+    if not first.correlated:
+        return f"{both}, so each holds a part of its variance. Read their variances together."
+    return (
+        f"{both}, and the data cannot tell how its variance is split between them. The likelihood "
+        "and the count of parameters are lme4's, but the entries of the two blocks of Sigma are "
+        "not identified. Put the terms in one bar."
+    )
 
 
 def _coding_differences(

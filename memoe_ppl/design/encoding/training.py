@@ -11,7 +11,7 @@ from memoe_ppl.design.encoding.checks import check_rank, check_response, check_v
 from memoe_ppl.design.encoding.encoder import Encoder
 from memoe_ppl.design.encoding.evaluate import Evaluator
 from memoe_ppl.design.encoding.factors import Coding, apply_coding, learn_coding
-from memoe_ppl.design.encoding.model_matrix import ROLES, Layout, lay_out
+from memoe_ppl.design.encoding.model_matrix import ROLES, Layout, lay_out, random_span
 from memoe_ppl.design.encoding.schema import RESPONSES, Learnt, column_kind, single_number
 from memoe_ppl.design.formulas.formula import Formulas, factors_of, response_of
 from memoe_ppl.design.limits import check_choice
@@ -91,7 +91,11 @@ def learn_design(
         if is_labels(values[name]) and name != id_column:
             warn_of_letter_case(values[name].categories.tolist(), f"Column {name!r}", "levels")
     matrices = build_matrices(formulas, layouts, coded, subject, ids)
-    _check_matrices(matrices, layouts)
+    span = random_span(formulas, codings)
+    if len(span.names) < len(layouts["z"].names):  # the bars overlap, of which there is a warning
+        _check_matrices(matrices | {"z": span.build(coded, len(rows))}, layouts | {"z": span})
+    else:
+        _check_matrices(matrices, layouts)
     if weights_column is None:
         by_subject = subject_weights(weights, frame.index, rows, subject, ids)
     else:

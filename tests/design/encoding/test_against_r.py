@@ -137,7 +137,7 @@ def test_columns_are_named_as_typed():
         ("y ~ os::system('ls')", "may name only"),
         ("y ~ base::system('ls')", "no function 'system'"),
         ("y ~ factor(arm, levels=c(open('f')))", "variables are not seen"),
-        ("y ~ (0 + arm | id) + (0 + sex | id)", "both span the intercept"),
+        ("y ~ (0 + arm | id) + (0 + sex + I(sex == 'f') | id)", "collinear"),
     ],
 )
 def test_remedies(formula, message):
