@@ -124,3 +124,12 @@ def test_a_thread_executor_leaves_blas_as_it_was():
         before = limits()
         map_jobs(job, range(6), pool)
         assert limits() == before
+
+
+def test_a_table_keeps_the_labels_of_its_rows():
+    import pandas as pd
+
+    table = pd.DataFrame({"estimate": [1.5, 2.5]}, pd.Index(["beta", "sigma"], name="parameter"))
+    found = mm.run_study(lambda seed: table, 1)
+    assert found.set_index("parameter")["estimate"].to_dict() == {"beta": 1.5, "sigma": 2.5}
+    assert list(mm.run_study(lambda seed: table.reset_index()[1:], 1)) == list(found)

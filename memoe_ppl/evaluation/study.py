@@ -30,8 +30,9 @@ def run_study(
     Parameters
     ----------
     replicate
-        Returns a dict of numbers and text, or a list of such dicts. Its seed depends only on
-        `seed`, the scenario and the replicate's number, never on the order of the work.
+        Returns a dict of numbers and text, a list of such dicts, or a DataFrame, whose row labels
+        become a column. Its seed depends only on `seed`, the scenario and the replicate's number,
+        never on the order of the work.
     store
         A file to which each finished replicate is added as a line of JSON. Those found there are
         not run again, so the same call resumes the study, and a larger `replicates` extends it.
@@ -97,7 +98,11 @@ def _lost(error: Exception) -> list[dict[str, Any]]:
 
 def _as_rows(result: Any) -> list[dict[str, Any]]:
     if isinstance(result, pd.DataFrame):
-        result = result.to_dict("records")
+        # An index that is more than row numbers, such as a summary's, says what each row is.
+        index = result.index
+        labelled = any(index.names) or not pd.api.types.is_integer_dtype(index)
+        keep = labelled and not set(index.names) <= set(result.columns)
+        result = result.reset_index(drop=not keep, allow_duplicates=True).to_dict("records")
     if isinstance(result, str) or not isinstance(result, Iterable):
         raise DataError(
             f"A replicate returns a dict or a list of dicts, not {type(result).__name__}."
