@@ -53,7 +53,10 @@ class Evaluator:
             return _compare_labels(node, *operands)
         numbers = [as_numbers(*pair) for pair in zip(node.arguments, operands, strict=True)]
         if node.kind == "call":
-            return functions.ELEMENTWISE[node.value][0](*numbers)
+            result = functions.ELEMENTWISE[node.value][0](*numbers)
+            # R's ifelse keeps the type of its branches, and codes a boolean as a factor.
+            boolean = node.value == "ifelse" and all(map(_is_boolean, operands[1:]))
+            return result.astype(bool) if boolean and not np.isnan(result).any() else result
         if node.value in functions.ARITHMETIC:
             return functions.ARITHMETIC[node.value](*numbers)
         return _truth(node, numbers)
@@ -125,6 +128,10 @@ def _is_among(node: Expression, values: Values) -> np.ndarray:
         for option in node.settings["values"]
     )
     return functools.reduce(np.maximum, tests)
+
+
+def _is_boolean(values: Values) -> bool:
+    return np.asarray(values).dtype.kind == "b"
 
 
 def _is_text(values: Values) -> bool:

@@ -62,6 +62,7 @@ def test_a_difference_is_warned_of_and_its_remedy_gives_rs_model(case):
     ("formula", "options", "message"),
     [
         ("y ~ (0 + ill | id)", {}, r"In \(0 \+ ill \| id\).*write C\(ill\)"),
+        ("y ~ 0 + ifelse(t > 4, ill, FALSE)", {}, r"write C\(ifelse\(t > 4, ill, FALSE\)\)"),
         ("y ~ t", {"gate": "~ 0 + {t > 4}"}, r"In the gate.*write C\(t > 4\)"),
         ("y ~ (arm || id)", {}, r"write \(1 \| id\) \+ \(0 \+ arm \| id\)"),
         ("y ~ (0 + t + ill || id)", {}, r"write \(0 \+ t \| id\) \+ \(0 \+ C\(ill\) \| id\)"),
