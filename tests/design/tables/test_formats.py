@@ -80,6 +80,15 @@ def test_missing_codes_are_numbers(content, missing, expected, write):
     assert read_table(write(content, "csv"), missing=missing)["v"].dropna().tolist() == expected
 
 
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_list_of_codes_does_not_make_na_a_level_silently(suffix, write):
+    path = write({"arm": ["a", "NA", "b"], "y": [1, 2, -99]}, suffix)
+    with pytest.warns(TableWarning, match="'NA' in 'arm' stays text"):
+        assert read_table(path, missing=[-99])["arm"][1] == "NA"
+    assert read_table(path, missing=[-99, "NA"]).count().tolist() == [2, 2]
+    assert read_table(path, missing=[-99], text="arm").count().tolist() == [3, 2]
+
+
 def test_missing_codes_keep_to_the_stored_type(write):
     table = {"y": np.float32([-99.9, 1]), "id": [2**62 + 1, -9], "g": pd.Categorical([-9, 1])}
     found = read_table(write(table, "feather"), missing=[-99.9, -9])
@@ -142,6 +151,7 @@ def test_a_transport_file_that_is_cut_short(cut, write):
     [
         ("xpt", "1960-01-01", 1, ["DATE9.", "DATETIME20.", "TIME8."]),
         ("xpt", "1960-01-01", 1, ["YYMMDD10.", "E8601DT19.", "HHMM5."]),
+        ("xpt", "1960-01-01", 1, ["YEAR4.", "E8601LX25.", "TOD8."]),
         ("sav", "1582-10-14", 86400, ["ADATE10", "DATETIME20", "TIME8"]),
         ("zsav", "1582-10-14", 86400, ["EDATE10", "DATETIME23.2", "DTIME11"]),
     ],
@@ -268,6 +278,15 @@ def test_merged_cells_fill_their_range(tmp_path):
         read_table(tmp_path / "a.xlsx")
 
 
+def test_a_heading_merged_across_the_table_leaves_its_numbers_numbers(tmp_path):
+    book = openpyxl.Workbook()
+    for row in ["id", "t", "y"], ["a", 0, 1.5], ["Second site"], ["b", 1, 2.5]:
+        book.active.append(row)
+    book.active.merge_cells("A3:C3")
+    book.save(tmp_path / "a.xlsx")
+    np.testing.assert_array_equal(read_table(tmp_path / "a.xlsx")["y"], [1.5, np.nan, 2.5])
+
+
 @pytest.mark.parametrize("form", ["h:mm", "[h]:mm"])
 def test_excel_durations_pass_a_day(form, tmp_path):
     book, expected = openpyxl.Workbook(), [0, 12, 24, 48, 2400]
@@ -289,13 +308,32 @@ def test_row_names_of_r(separator, write):
     assert_frame_equal(read_table(write(content, "csv")), expected)
 
 
+@pytest.mark.parametrize("names", [("", ""), ('"1" ', '"2" ')])
+def test_date_times_and_quotes_as_r_writes_them(names, write):
+    content = '"id" "when" "note"\n{}7 NA "5\\" tall"\n'
+    content += '{}8 2024-01-05 10:00:01 "at 2024-01-05 09:00:00 "\n'
+    expected = {"id": [7, 8], "when": [None, "2024-01-05 10:00:01"]}
+    expected["note"] = ['5" tall', "at 2024-01-05 09:00:00"]
+    assert_frame_equal(read_table(write(content.format(*names), "txt")), pd.DataFrame(expected))
+
+
+def test_what_only_looks_like_rs_quoting_is_left_alone(write):
+    apart = read_table(write('"day" "time"\n"1" 2024-01-05 10:00:01\n', "txt"))
+    assert apart.iloc[0].tolist() == ["2024-01-05", "10:00:01"]
+    assert read_table(write('id,folder\n1,"C:\\"\n', "csv"))["folder"][0] == "C:\\"
+    assert read_table(write('"id" "to"\n1 "C:\\"\n2 "D:\\"\n', "txt"))["to"][1] == "D:\\"
+    with pytest.raises(DataError, match="Line 3 has 1 fields"):
+        read_table(write('"id" "y"\n7 1.5\n8 \n9 2.5\n10 3\n', "txt"))
+
+
 def test_row_names_in_doubt(write):
     with pytest.warns(TableWarning, match="taken for R's row name"):
         assert read_table(write(R_TABLE.replace('"', ""), "csv"))["id"].tolist() == [7, 7, 8]
     with pytest.warns(TableWarning, match="'Ann'"):
         assert read_table(write('"x" "y"\n"Ann" 1 2\n"Bo" 3 4\n', "csv"))["column_1"][1] == "Bo"
-    with pytest.warns(TableWarning, match="stray separator"):
-        read_table(write('"x","y"\n"1",5,\n"2",6,\n', "csv"))
+    for content in '"x","y"\n"1",5,\n"2",6,\n', "x\ty\n1\t5\t\n2\t6\t\n", "x,y\n1,5,\n2,6,\n":
+        with pytest.warns(TableWarning, match="stray separator"):
+            read_table(write(content, "csv"))
     for content in "id,y\n1,1,5\n2,2,5\n", '"id","t"\n"1",0,5\n"1",1,6\n':
         with pytest.raises(DataError, match="Line 2 has 3 fields"):
             read_table(write(content, "csv"))

@@ -95,6 +95,14 @@ def in_bulk(monkeypatch):
     return taken
 
 
+def test_codes_among_words_are_missing_in_bulk(tmp_path, in_bulk):
+    sites = ["a"] * N_ROWS
+    sites[UNSAMPLED[0] : UNSAMPLED[0] + 3] = "-99.0", " -99", "-98"
+    pd.DataFrame({"y": 1, "site": sites, "id": sites}).to_csv(tmp_path / "a.csv", index=False)
+    found = read_table(tmp_path / "a.csv", missing=-99, text="id")
+    assert found.isna().sum().tolist() == [0, 2, 1] and in_bulk == [True]
+
+
 def test_both_readers_agree(tmp_path, monkeypatch, in_bulk):
     path, n_files = tmp_path / "data.csv", 80
     for seed in range(n_files):

@@ -118,8 +118,7 @@ def _read(
         _require(0 in whole and bool((whole[0] > 0).all()) and pd.Index(whole[0]).is_unique)
     elif row_names:
         _require(0 in texts and len({*map(str.strip, texts[0]), ""}) > len(body.line))
-    words = [j for j in texts if _has_words(sampled[j]) and not typing.missing.has_numbers]
-    table = {j: _as_words(texts[j], typing) for j in words}
+    table = {j: _as_words(names[j], texts[j], typing) for j in texts if _has_words(sampled[j])}
     read = {j: cells.classify(names[j], texts[j], typing) for j in texts if j not in table}
     evidence = cells.settled_marks([*read.values(), *(sampled[j] for j in numbers)])
     if typing.decimal is None and marked:
@@ -245,9 +244,13 @@ def _has_words(sample: Column) -> bool:
     )
 
 
-def _as_words(column: pd.Series, typing: Typing) -> pd.Series:
-    stripped = column.str.strip()
-    return stripped.mask(stripped.isin(typing.missing.spellings), None)
+def _as_words(name: str, column: pd.Series, typing: Typing) -> pd.Series:
+    stripped, missing = column.str.strip(), typing.missing
+    absent = set(missing.spellings)
+    if missing.has_numbers and name not in typing.text:
+        numerals = stripped[stripped.str.match("[-+−.,0-9]|[iI][nN][fF]")].unique()
+        absent |= {cell for cell in numerals if missing.spells_number(cell, typing.decimal)}
+    return stripped.mask(stripped.isin(absent), None)
 
 
 def _without_codes(values: np.ndarray, mark: str, typing: Typing) -> np.ndarray:

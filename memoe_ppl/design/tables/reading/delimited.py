@@ -21,6 +21,8 @@ _MARKS = {
 }
 _SEPARATORS = "\t;|,"  # the comma loses a tie, as it also occurs inside numbers and names
 _SAMPLE_ROWS = 200
+_R_HEADER = re.compile(r'"[^"\n]*"(?: "[^"\n]*")+\n')
+_MOMENT = r"(?<!\S)\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(?:\.\d+)?(?!\S)"
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
@@ -99,12 +101,39 @@ def find_separator(text: str, separator: str | None, header: int | None) -> tupl
     """Return the text without Excel's line "sep=;", and the separator."""
     if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text, re.IGNORECASE):
         text, separator = text[declared.end() :], separator or declared[1]
+    if separator is None and _R_HEADER.match(text):
+        separator = " "
     if separator is None:
         separator = _detect_separator(text, header or 1)
     separator = "\t" if separator == r"\t" else separator
     if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
         raise DataError(f"separator must be one character, such as ';', not {separator!r}.")
     return text, separator
+
+
+def requote(text: str, separator: str) -> str:
+    """Quote as CSV does where R's write.table does not.
+
+    R writes a quote inside a field with a backslash, and leaves the space in a date-time bare.
+    """
+    head = _R_HEADER.match(text) if separator == " " else None
+    if '\\"' in text and (head or not _quotes_close(text, separator)):
+        doubled = text.replace('\\"', '""')
+        text = doubled if _quotes_close(doubled, separator) else text
+    if head and ":" in text and (found := re.search(_MOMENT, text)):
+        line = text[text.rfind("\n", 0, found.start()) + 1 :].partition("\n")[0]
+        names, cells = (next(_rows(part, " ", strict=False))[1] for part in (head[0], line))
+        if len(cells) > len(names) + bool(re.match(r'"\d+" ', line)):  # beyond a row's number
+            return re.sub(f'"[^"]*"|({_MOMENT})', lambda m: f'"{m[1]}"' if m[1] else m[0], text)
+    return text
+
+
+def _quotes_close(text: str, separator: str) -> bool:
+    try:
+        split_rows(text, separator)
+    except DataError:
+        return False
+    return True
 
 
 def split_rows(text: str, separator: str) -> list[Row]:

@@ -57,16 +57,17 @@ def has_row_names(
         return False
     names = [cells[0] for _, cells in body]
     numbered = are_whole(names)
-    # Unquoted decimal commas also give each row a field too many.
-    plausible = quoted or (numbered and separator != ",")
-    if not plausible or "" in names or len(set(names)) < len(names):
+    if "" in names or len(set(names)) < len(names):
         return False
     if not any(cells[-1] for _, cells in body):
-        if quoted and numbered:
+        if numbered:
             notes.append(
                 "Each row ends in an empty field that has no header, taken for a stray separator. "
                 "If the first field is R's row name instead, write the file with row.names=FALSE."
             )
+        return False
+    # Unquoted decimal commas also give each row a field too many.
+    if not (quoted or (numbered and separator != ",")):
         return False
     if not (quoted and numbered):
         notes.append(
@@ -97,7 +98,8 @@ def columns_of(
     used = [j for j, cells in enumerate(columns) if titles[j] != "" or cells.count("") < len(cells)]
     position = {line: i for i, (line, _) in enumerate(body)} if merges else {}
     for merge in merges:
-        if merge.lines[0] > head[0]:
+        is_heading = isinstance(merge.value, str) and len(merge.columns) >= max(len(used), 2)
+        if merge.lines[0] > head[0] and not is_heading:
             for line, j in itertools.product(merge.lines, merge.columns):
                 if line in position and j < len(columns):
                     columns[j][position[line]] = merge.value

@@ -52,6 +52,11 @@ class Missing:
     def has_numbers(self) -> bool:
         return bool(self.numbers["."])
 
+    @property
+    def only_numbers(self) -> bool:
+        """Whether the user listed codes, and no word or sign."""
+        return self.has_numbers and all(map(readings, self.spellings - {""}))
+
     def spells_number(self, cell: Any, decimal: str | None = None) -> bool:
         """Whether a cell among text is one of the numbers, however else it could be read."""
         values = {} if is_code(str(cell)) else readings(str(cell))

@@ -14,7 +14,7 @@ from memoe_ppl.design.limits import check_choice
 from memoe_ppl.design.messages import listing, show, suggestion
 from memoe_ppl.design.tables.reading import bulk, delimited, grid, sheets, typed
 from memoe_ppl.design.tables.reading.cells import Typing, check_names, convert_columns
-from memoe_ppl.design.tables.reading.missing import Missing
+from memoe_ppl.design.tables.reading.missing import USUAL, Missing
 from memoe_ppl.design.tables.subjects import case_twins
 from memoe_ppl.design.tables.value_labels import with_labels
 from memoe_ppl.errors import DataError, TableWarning, warn
@@ -113,6 +113,8 @@ def read_table(
             table = _read_delimited(content, header, skip, typing, notes)
     except DataError as error:
         raise DataError(f"{file.name}: {error}") from None
+    if suffix not in typed.OPTIONS:
+        notes += _note_unlisted(table, absent, text)
     for note in notes + _note_letter_case(table):
         warn(f"{file.name}: {note}", TableWarning)
     return table
@@ -122,7 +124,7 @@ def _read_delimited(
     content: str, header: int | None, skip: list[int], typing: Typing, notes: list[str]
 ) -> pd.DataFrame:
     content, separator = delimited.find_separator(content, typing.separator, header)
-    typing = typing._replace(separator=separator)
+    content, typing = delimited.requote(content, separator), typing._replace(separator=separator)
     if (table := bulk.read_long(content, header, skip, typing, notes)) is not None:
         return table
     head, body = grid.find_body(delimited.split_rows(content, separator), header, skip)
@@ -160,6 +162,24 @@ def _label(
     if value_labels is True:
         as_labels = [name for name in labels if labels[name] and name not in as_codes]
     return with_labels(table, labels, as_labels, list(labels) if codes is True else as_codes)
+
+
+def _note_unlisted(table: pd.DataFrame, missing: Missing, text: list[str]) -> list[str]:
+    """Who lists only codes seldom means NA to become a level."""
+    if not missing.only_numbers:
+        return []
+    found = {
+        name: column[usual].iloc[0]
+        for name, column in table.items()
+        if name not in text and column.dtype.kind == "O" and (usual := column.isin(USUAL)).any()
+    }
+    if not found:
+        return []
+    spellings = list(dict.fromkeys(found.values()))
+    return [
+        f"missing= replaces the usual spellings, so {listing(spellings)} in {listing(found)} "
+        "stays text, and would be a level or a subject. If it means a missing value, list it too."
+    ]
 
 
 def _note_letter_case(table: pd.DataFrame) -> list[str]:
