@@ -2,6 +2,8 @@
 
 python run.py pbc     fit the paper's three-expert model to PBC; results go to output/
 python run.py test    run the tests; further arguments go to pytest
+
+pbc keeps compiled code in your cache folder, unless you add --no-cache.
 """
 
 import os
@@ -36,4 +38,7 @@ if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in JOBS:
         sys.exit(__doc__)
     extra, arguments = JOBS[sys.argv[1]]
-    sys.exit(subprocess.call([str(environment(extra)), *arguments, *sys.argv[2:]], cwd=ROOT))
+    further = [word for word in sys.argv[2:] if word != "--no-cache"]
+    if "--no-cache" in sys.argv:
+        os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    sys.exit(subprocess.call([str(environment(extra)), *arguments, *further], cwd=ROOT))

@@ -8,6 +8,7 @@ import pandas as pd
 
 import memoe_ppl as mm
 
+mm.cache_compiled_code()
 out = Path("output")
 out.mkdir(exist_ok=True)
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from memoe_ppl import datasets, errors
+    from memoe_ppl.caching import cache_compiled_code
     from memoe_ppl.design import read_table
     from memoe_ppl.errors import DataError, FitError, MEMoEWarning, ProgramError
     from memoe_ppl.evaluation.bootstrap import bootstrap_test
@@ -24,11 +25,12 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "LMM", "Data", "DataError", "Fit", "FitError", "MEMoE", "MEMoEWarning", "MoE", "PredictionSets",
-    "ProgramError", "ReMoE", "bootstrap_test", "compare", "cross_validate", "datasets", "errors",
-    "load", "process_pool", "read_table", "run_study", "select_experts",
+    "ProgramError", "ReMoE", "bootstrap_test", "cache_compiled_code", "compare", "cross_validate",
+    "datasets", "errors", "load", "process_pool", "read_table", "run_study", "select_experts",
 ]  # fmt: skip
 
 _HOMES = {
+    "caching": ["cache_compiled_code"],
     "design": ["read_table"],
     "errors": ["DataError", "FitError", "MEMoEWarning", "ProgramError"],
     "evaluation.bootstrap": ["bootstrap_test"],

@@ -99,6 +99,10 @@ class FailedReplicateWarning(MEMoEWarning):
     """Some folds or replicates could not be fitted."""
 
 
+class CacheWarning(MEMoEWarning):
+    """Compiled code cannot be kept on disk, so each process compiles afresh."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first frame outside this package."""
     frame, level = _getframe(), 1

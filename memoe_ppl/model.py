@@ -14,6 +14,7 @@ from memoe_ppl.estimation.estimate import METHODS, estimate
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.spec import Spec
+from memoe_ppl.estimation.warm_start import warm_solution
 from memoe_ppl.program.families import FAMILIES, LAWS
 from memoe_ppl.program.memoe import Program
 from memoe_ppl.results.fit import Fit
@@ -27,6 +28,18 @@ def check_search(method: str = "quadrature", n_starts: int | None = None) -> dic
         "method": method,
         "n_starts": None if n_starts is None else check_count("n_starts", n_starts),
     }
+
+
+def _check_start(start: Any, n_starts: int | None) -> None:
+    if start is None:
+        return
+    if not isinstance(start, Fit):
+        raise DataError(
+            f"start must be a Fit, not a {type(start).__name__}. Pass what model.fit returned, or "
+            "mm.load(path) for a saved fit."
+        )
+    if n_starts is not None:
+        raise DataError("start takes the place of the search's starts. Drop start or n_starts.")
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,6 +104,7 @@ class Model:
         *,
         method: str = "quadrature",
         n_starts: int | None = None,
+        start: Fit | None = None,
         missing: str = "drop",
         weights: Any = None,
         executor: Any = None,
@@ -109,6 +123,10 @@ class Model:
             "laplace-em" is the paper's algorithm alone, which is biased on short series.
         n_starts
             By default 8, and up to 40 where they disagree.
+        start
+            An earlier fit of the same response, to climb from in place of the search. It may be of
+            other rows, or of a model with other terms or settings. If it has fewer experts, each
+            is split in several ways and the best split is kept.
         missing
             "drop" leaves out incomplete rows with a warning; "raise" refuses them.
         weights
@@ -120,9 +138,10 @@ class Model:
             Whether to show progress on stderr. By default only on long, interactive fits.
         """
         check_search(method, n_starts)
+        _check_start(start, n_starts)
         seed = check_count("seed", seed, least=0)
         encoder, design = self._learn(data, missing, weights)
-        fit = self._fit_design(encoder, design, seed, method, n_starts, executor, progress)
+        fit = self._fit_design(encoder, design, seed, method, n_starts, executor, progress, start)
         for finding in fit._findings:
             warn(finding.message, finding.category)
         return fit
@@ -142,6 +161,7 @@ class Model:
         n_starts: int | None = None,
         executor: Any = None,
         progress: bool | None = False,
+        start: Fit | None = None,
     ) -> Fit:
         """Fit, without warning of what is found."""
         with one_blas_thread(), progress_bar(progress, "Fitting") as bar:
@@ -150,21 +170,18 @@ class Model:
                 bar.set_postfix_str(stage, refresh=False)
                 bar.update()
 
-            problem = Problem.of(self._spec, encoder, design)
-            objective = problem.likelihood(design)
-            found = estimate(
-                problem,
-                objective,
-                design,
-                method=method,
-                n_starts=n_starts,
-                seed=seed,
-                report=report,
-                map_starts=in_threads
-                if executor is None
-                else functools.partial(map_jobs, executor=executor),
+            options: dict[str, Any] = {"method": method, "seed": seed, "report": report}
+            options["map_starts"] = (
+                in_threads if executor is None else functools.partial(map_jobs, executor=executor)
             )
-            fit = Fit(self, method, seed, Solution(problem, encoder, design, found, objective))
+            if start is None:
+                problem = Problem.of(self._spec, encoder, design)
+                objective = problem.likelihood(design)
+                found = estimate(problem, objective, design, n_starts=n_starts, **options)
+                solution = Solution(problem, encoder, design, found, objective)
+            else:
+                solution = warm_solution(start._solution, self._spec, encoder, design, **options)
+            fit = Fit(self, method, seed, solution)
             report(f"{len(fit._findings)} warnings")
         return fit
 

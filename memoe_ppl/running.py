@@ -14,6 +14,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from memoe_ppl.caching import folder_in_use, use_folder
 from memoe_ppl.errors import DataError
 
 
@@ -75,11 +76,15 @@ def process_pool(n_workers: int | None = None) -> concurrent.futures.ProcessPool
     In a script, call it under ``if __name__ == "__main__":``.
     """
     context = multiprocessing.get_context("spawn")
-    return concurrent.futures.ProcessPoolExecutor(n_workers, context, initializer=_one_thread)
+    return concurrent.futures.ProcessPoolExecutor(
+        n_workers, context, _start_worker, (folder_in_use(),)
+    )
 
 
-def _one_thread() -> None:
+def _start_worker(cache: str | None) -> None:
     os.environ["PJRT_NPROC"] = "1"
+    if cache is not None:
+        use_folder(cache)
 
 
 @contextmanager

@@ -35,6 +35,10 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--out", type=Path, required=True, metavar="FOLDER", help="for the results")
     fit.add_argument("--time", metavar="COLUMN", help="also plot trajectories and gate along it")
     fit.add_argument(
+        "--start", type=Path, metavar="FIT", help="climb from this fit.nc in place of the search"
+    )
+    fit.add_argument("--st", "--sta", "--star", type=int, dest="starts", help=argparse.SUPPRESS)
+    fit.add_argument(
         "--errors",
         choices=["small-sample", "sandwich", "model"],
         help="the kind of standard error (default: small-sample)",
@@ -82,6 +86,9 @@ def parser() -> argparse.ArgumentParser:
     for command in fit, select, predict:
         command.add_argument("--force", action="store_true", help="overwrite existing results")
         command.add_argument("--quiet", action="store_true", help="show no progress")
+        command.add_argument(
+            "--no-cache", action="store_true", help="keep no compiled code in your cache folder"
+        )
         add_reading_options(command)
     return top
 

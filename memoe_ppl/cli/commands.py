@@ -20,10 +20,11 @@ def fit(options: Namespace) -> int:
     names = ["summary.txt", "summary.csv", "fit.nc", "coefficients.png", "prediction_sets.png"]
     names += ["trajectories.png", "gate.png"] * bool(options.time)
     _refuse_to_overwrite((options.out / name for name in names), options)
+    start = _start(options)
     data, model = read(options.table, options), _model(options, options.experts)
     if options.time:
         _check_time(options.time, model, data)
-    fitted = model.fit(data, **_fit_options(options))
+    fitted = model.fit(data, start=start, **_fit_options(options))
     summary = fitted.summary(options.errors)
     report = f"{fitted!r}\n\n{summary!r}\n"
     sample = fitted.data.iloc[:: max(1, fitted.n_rows // 2000)]
@@ -90,6 +91,17 @@ def predict(options: Namespace) -> int:
     else:
         sys.stdout.write(text)
     return 0
+
+
+def _start(options: Namespace) -> mm.Fit | None:
+    if options.start is None:
+        return None
+    if options.starts is not None:
+        raise mm.DataError("--start takes the place of the search. Drop --start or --starts.")
+    if str(options.start).isdecimal() and not options.start.is_file():  # short for --starts
+        options.starts = int(str(options.start))
+        return None
+    return mm.load(options.start)
 
 
 def _check_time(time: str, model: Any, data: pd.DataFrame) -> None:

@@ -14,6 +14,7 @@ from memoe_ppl.estimation.parameters import jacobians
 from memoe_ppl.estimation.relabel import expert_places
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import FEWEST_SUBJECTS, has_sandwich
+from memoe_ppl.estimation.warm_start import is_warm
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.search.newton import CONVERGED_GAIN
 
@@ -46,7 +47,8 @@ def _search(solution: Solution) -> Iterator[Finding]:
             f"{estimate.gain:.2g} in log-likelihood. Do not report it. Try the default method, "
             "another seed, more starts or a simpler model.",
         )
-    if len(estimate.starts) > 1 and sum(start["reached_best"] for start in estimate.starts) < 2:
+    searched = len(estimate.starts) > 1 and not is_warm(estimate)
+    if searched and sum(start["reached_best"] for start in estimate.starts) < 2:
         yield Finding(
             errors.LocalOptimumWarning,
             f"Only 1 of {len(estimate.starts)} starts reached this optimum, so a better one may "

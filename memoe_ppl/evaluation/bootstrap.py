@@ -9,10 +9,13 @@ import numpy as np
 
 from memoe_ppl.design import Design, Encoder
 from memoe_ppl.design.limits import check_count
-from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, warn
+from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, ProgramError, warn
+from memoe_ppl.evaluation.comparison import problem_of
 from memoe_ppl.model import LMM, Model, check_search
 from memoe_ppl.results.fit import Fit
 from memoe_ppl.running import map_jobs
+
+_CLEAR_BIC = 10.0  # a gain in BIC that is by custom very strong evidence
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,8 +78,10 @@ def bootstrap_test(
 ) -> BootstrapTest:
     """Test the model's K experts against K + 1, where the chi-square law does not hold.
 
-    Each replicate draws responses from the K-expert fit and fits both models again with the same
-    search. It fails if either fit does not converge.
+    Each replicate draws responses from the K-expert fit and fits both models again. It fails if
+    either fit does not converge. K + 1 experts always get the same search as on the data: a lesser
+    one would make the p-value too small. K experts climb from the fit that drew the responses if
+    the data clearly hold that many, and are searched for otherwise.
     """
     if isinstance(model, LMM):
         raise DataError("An LMM has no gate to extend. Use MEMoE or ReMoE with n_experts=1.")
@@ -86,7 +91,7 @@ def bootstrap_test(
     if not (null.converged and alternative.converged):
         k = model.n_experts + null.converged
         raise FitError(f"The fit with {k} experts did not converge, so there is nothing to test.")
-    work = functools.partial(_replicate, null, options)
+    work = functools.partial(_replicate, null, options, _has_one_optimum(null, options))
     drawn = np.array(map_jobs(work, seeds.tolist(), executor, progress, "Bootstrap"))
     test = BootstrapTest(_statistic(null, alternative), drawn, null, alternative)
     if test.n_failed:
@@ -99,13 +104,39 @@ def bootstrap_test(
     return test
 
 
+def _has_one_optimum(null: Fit, options: dict[str, Any]) -> bool:
+    """Whether a search on data drawn from `null` would end where a climb from `null` does.
+
+    Where an expert is barely needed, noise makes higher optima elsewhere. Missing them would
+    inflate the replicates.
+    """
+    model, solution = null.model, null._solution
+    if model.n_experts == 1:
+        return True
+    if problem_of(null) or null.starts["reached_best"].mean() < 0.5:
+        return False
+    smaller = model.replace(n_experts=model.n_experts - 1)
+    try:
+        fewer = smaller._fit_design(solution.encoder, solution.design, null.seed, **options)
+    except (DataError, FitError, ProgramError):
+        return False
+    return fewer.converged and null.bic < fewer.bic - _CLEAR_BIC
+
+
 def _both(
-    model: Model, encoder: Encoder, design: Design, seed: int, options: dict[str, Any]
+    model: Model,
+    encoder: Encoder,
+    design: Design,
+    seed: int,
+    options: dict[str, Any],
+    start: Fit | None = None,
 ) -> tuple[Fit, Fit]:
+    """The fits of K and K + 1 experts. Only the first may climb from `start`."""
+    null = model._fit_design(encoder, design, seed, start=start, **options)
+    if start is not None and problem_of(null):
+        null = model._fit_design(encoder, design, seed, **options)
     larger = model.replace(n_experts=model.n_experts + 1)
-    return model._fit_design(encoder, design, seed, **options), larger._fit_design(
-        encoder, design, seed, **options
-    )
+    return null, larger._fit_design(encoder, design, seed, **options)
 
 
 def _statistic(null: Fit, alternative: Fit) -> float:
@@ -113,11 +144,11 @@ def _statistic(null: Fit, alternative: Fit) -> float:
     return max(0.0, 2 * (alternative.log_likelihood - null.log_likelihood))
 
 
-def _replicate(null: Fit, options: dict[str, Any], seed: int) -> float:
+def _replicate(null: Fit, options: dict[str, Any], warm: bool, seed: int) -> float:
     solution = null._solution
     design = dataclasses.replace(solution.design, y=null.simulate(seed).to_numpy())
     try:
-        fits = _both(null.model, solution.encoder, design, seed, options)
+        fits = _both(null.model, solution.encoder, design, seed, options, null if warm else None)
     except (DataError, FitError):
         return np.nan
     return _statistic(*fits) if all(fit.converged for fit in fits) else np.nan

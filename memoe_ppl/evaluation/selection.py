@@ -182,6 +182,11 @@ def _prepare(
 ) -> tuple[Encoder, Design, dict[str, Any]]:
     """Drop incomplete rows once, for all the fits."""
     options = dict(fit_options)
+    if options.pop("start", None) is not None:
+        raise DataError(
+            "Folds and candidates take no start: one that saw the held-out rows would flatter the "
+            "scores, and candidates must be searched alike. Leave out start."
+        )
     encoder, design = model._learn(
         data, options.pop("missing", "drop"), options.pop("weights", None)
     )

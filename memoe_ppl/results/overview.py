@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from memoe_ppl.estimation.warm_start import is_warm
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.results.summary import as_plain_html
 
@@ -27,6 +28,8 @@ def heading(fit: Any) -> list[str]:
         f"Method {fit.method}: {state}; best optimum reached by {starts['reached_best'].sum()} "
         f"of {len(starts)} starts",
     ]
+    if is_warm(estimate):
+        lines[-1] = f"Method {fit.method}: {state}; climbed from an earlier fit, with no search"
     if estimate.search_rows < fit.n_rows:
         lines[-1] += f" (compared on {estimate.search_rows} rows)"
     if estimate.error:
