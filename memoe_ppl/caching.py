@@ -15,7 +15,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from memoe_ppl.errors import CacheWarning, DataError, warn
 
-MAX_BYTES = 2**29  # a model takes a few megabytes, so this holds the last hundred or so
+MAX_BYTES = 2**29  # a model takes well under a megabyte, so this holds hundreds of them
 _ENTRIES = f"*-{'[0-9a-f]' * 64}-cache"  # as JAX names them; no other file is ever removed
 _CLOCK_SLACK = 2.0  # seconds; some file systems round a file's times that coarsely
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"

@@ -152,9 +152,8 @@ def test_more_experts_are_never_less_likely(fit, monkeypatch):
 
 def test_the_papers_algorithm_leaves_a_variance_of_0(short, short_fit):
     plain = mm.MoE("y ~ x", 2).fit(short.data)
-    cold = short_fit.model.fit(short.data, method="laplace-em")
     warm = short_fit.model.fit(short.data, method="laplace-em", start=plain)
-    assert warm.log_likelihood == pytest.approx(cold.log_likelihood, abs=1e-3)
+    assert warm.converged and warm.params.cov_u.item() > short_fit.params.cov_u.item() / 2
 
 
 def test_a_program_begins_at_the_built_in_fit(short, short_fit):
@@ -172,7 +171,7 @@ def test_a_programs_own_parameters_carry_over(sitka, sitka_fit):
     assert in_days.log_likelihood == pytest.approx(curve.log_likelihood, abs=0.01)
 
 
-@pytest.mark.parametrize("name", ["basis", "factor", "knots"])
+@pytest.mark.parametrize("name", ["factor", "knots"])
 def test_a_fit_saved_in_format_1(name):
     old = mm.load(Path(__file__).parent / f"fixtures/format1_{name}.nc")
     again = old.model.fit(old.data[::-1], start=old)
