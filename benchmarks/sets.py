@@ -1,5 +1,6 @@
 """Prediction sets: the mass that they hold, their length on awkward data, and their coverage."""
 
+import functools
 import itertools
 import sys
 
@@ -18,18 +19,32 @@ import memoe_ppl as mm
 TERMS = {1: "1", 2: "1 + t", 3: "1 + t + I(t**2)"}
 SPREAD = np.array([1.0, 0.5, 0.3])  # of the random terms
 SHAPES = [(1, None), (3, None), (1, "observation"), (2, "subject")]  # terms, labels
+# The noise's scale, or the typical count or odds.
+SIZES = {
+    "gaussian": [1, 0.002],
+    "student_t": [1, 0.2],
+    "lognormal": [1, 0.002],
+    "poisson": [0.3, 300, 1e6],
+    "bernoulli": [10],
+}
 
 
-def lognormal(data, n_experts):
+def lognormal(data, n_experts, labels="observation"):
     beta = numpyro.param("beta", jnp.zeros((n_experts, data.x.shape[1])))
     noise = numpyro.param("noise", 0.1, constraint=constraints.positive)
     q = data.z.shape[1]
     root = numpyro.param("scale_u", jnp.eye(q), constraint=constraints.lower_cholesky)
-    with numpyro.plate("subjects", len(data.w)):
+    subjects, rows = (
+        numpyro.plate("subjects", len(data.w), dim=-1),
+        numpyro.plate("rows", len(data.y)),
+    )
+    with subjects:
         u = numpyro.sample("u", dist.MultivariateNormal(jnp.zeros(q), scale_tril=root))
-    with numpyro.plate("rows", len(data.y)):
+    with subjects if labels == "subject" else rows:
         gate = dist.Categorical(logits=jnp.zeros(n_experts))
         k = numpyro.sample("expert", gate, infer={"enumerate": "parallel"})
+    with rows:
+        k = k[..., data.subject] if labels == "subject" else k
         mean = (data.x * beta[k]).sum(-1) + (data.z * u[data.subject]).sum(-1)
         numpyro.sample("y", dist.LogNormal(mean, noise), obs=data.y)
 
@@ -46,7 +61,7 @@ def respond(rng, family, eta, noise, df=3.0):
 
 
 def fitted(family, q, labels, size):
-    """80 subjects of 5 visits. `size` is the typical count or odds, or else the noise."""
+    """80 subjects of 5 visits. Two experts, unless `labels` is None."""
     rng, k = np.random.default_rng(0), 1 if labels is None else 2
     data = pd.DataFrame(
         {"id": np.repeat(np.arange(80), 5), "t": np.tile(np.linspace(-1, 1, 5), 80)}
@@ -56,8 +71,9 @@ def fitted(family, q, labels, size):
     eta = (np.vander(data.t, q, True) * u).sum(1) + expert * (2 + 2 * data.t.to_numpy())
     eta += np.log(size) if family in ("poisson", "bernoulli") else 0
     data["y"] = respond(rng, family, eta, size)
-    law = {"program": lognormal} if family == "lognormal" else {"family": family}
     formula, labels = f"y ~ t + ({TERMS[q]} | id)", labels or "observation"
+    program = functools.partial(lognormal, labels=labels)
+    law = {"program": program} if family == "lognormal" else {"family": family}
     return mm.ReMoE(formula, k, gate="~ 1", labels=labels, **law).fit(data, n_starts=2)
 
 
@@ -72,11 +88,14 @@ def mass_by_simulation(fit, family, t, pieces, count=1_000_000):
     return sum(((lower <= y) & (y <= upper)).mean() for lower, upper in pieces)
 
 
-def mass_by_score(fit, row, pieces, whole):
+def mass_by_score(fit, family, row, pieces, whole):
     """For a known subject, by adding up the density that `log_score` gives."""
     total = 0.0
     for lower, upper in pieces:
-        y = np.linspace(lower, upper, 40)
+        if family in ("lognormal", "poisson"):
+            y = np.geomspace(lower + whole, upper + whole, 40) - whole
+        else:
+            y = np.linspace(lower, upper, 40)
         y = np.unique(np.round(y)) if whole else y
         density = np.exp(fit.log_score(pd.DataFrame({**row, "y": y})))
         if whole and len(y) > upper - lower:
@@ -95,23 +114,16 @@ def masses(family, q, labels, size) -> pd.DataFrame:
         if row["id"] < 0:
             held = mass_by_simulation(fit, family, row["t"], pieces)
         else:
-            held = mass_by_score(fit, row, pieces, sets.discrete)
+            held = mass_by_score(fit, family, row, pieces, sets.discrete)
         found.append({"held": 100 * held, "pieces": len(pieces), "length": sets.length[i]})
     return new.join(pd.DataFrame(found)).assign(coarse=sets.discrete & (sets.length < 200))
 
 
 def mass(options):
     """The mass of plug-in 95% sets under the fitted law, at every size of noise."""
-    sizes = {
-        "gaussian": [1, 0.002],
-        "student_t": [1, 0.002],
-        "lognormal": [1, 0.05, 0.002],
-        "poisson": [0.3, 100, 1e4, 1e6],
-        "bernoulli": [10],
-    }
     lines = {}
-    for family, (q, labels) in itertools.product(sizes, SHAPES):
-        found = pd.concat([masses(family, q, labels, size) for size in sizes[family]])
+    for family, (q, labels) in itertools.product(SIZES, SHAPES):
+        found = pd.concat([masses(family, q, labels, size) for size in SIZES[family]])
         lines[family, q, labels or "one expert"] = {
             "least": found.held.min(),
             "most": found.held[~found.coarse].max(),  # a few whole numbers must hold more

@@ -11,6 +11,7 @@ from jax import Array
 from scipy.special import softmax
 from scipy.stats import ortho_group
 
+from memoe_ppl.errors import IntegrationWarning, warn
 from memoe_ppl.estimation.parameters import site_values
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.inference.compiled import compiled
@@ -18,6 +19,7 @@ from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.integrand import Density, Target, log_softmax
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.integration.quadrature import (
+    Integral,
     Nodes,
     integrate_in_parts,
     join,
@@ -29,6 +31,7 @@ from memoe_ppl.prediction.history import Past
 _LUMPS = 4  # normals that stand for a posterior that is far from normal
 _PRIOR_ORDERS = {1: 100, 2: 12, 3: 7, 4: 5}  # of Gauss-Hermite rules, by the number of random terms
 _NO_WEIGHT = 1e-25  # ten standard deviations out
+_FAILED = 0.1  # a change in a subject's log-likelihood this large between the two finest rules
 _RARE_CLASS = 1e-6  # a class less probable has too few nodes to tell the shape of its posterior
 
 
@@ -80,7 +83,10 @@ def nodes_along_lines(
 
 def posterior_nodes(target: Target, theta: np.ndarray) -> tuple[Nodes, np.ndarray]:
     """Every subject's posterior, and which of them are far from normal."""
-    parts = integrate_in_parts(target, theta)
+    return _joined(integrate_in_parts(target, theta))
+
+
+def _joined(parts: list[Integral]) -> tuple[Nodes, np.ndarray]:
     nodes = join([part.nodes for part in parts])
     other_modes = np.bincount(nodes.subject, nodes.weights * (nodes.mode > 0))
     return nodes, (np.concatenate([part.rung for part in parts]) > 1) | (other_modes > 1e-4)
@@ -134,7 +140,15 @@ def believe(
         return belief
 
     target = problem.target(past.design)
-    nodes, lumpy = posterior_nodes(target, theta)
+    parts = integrate_in_parts(target, theta)
+    if failed := sum(int((~(part.error < _FAILED)).sum()) for part in parts):
+        warn(
+            f"For {failed} of {len(seen)} subjects the random effects given the earlier rows could "
+            "not be found accurately, so their sets may be wrong. Check those rows for wild "
+            "values, or use fewer random terms.",
+            IntegrationWarning,
+        )
+    nodes, lumpy = _joined(parts)
     subject, points = nodes.subject, nodes.points
     classes = class_probabilities(target, theta, nodes) if by_expert else np.ones((len(points), 1))
     joint = nodes.weights[:, None] * classes
