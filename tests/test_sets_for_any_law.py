@@ -54,6 +54,21 @@ def test_large_counts_are_simulated_with_their_own_variance():
     assert (y.var(1, ddof=1) / y.mean(1)).mean() == pytest.approx(1, abs=0.08)
 
 
+def test_a_large_count_foretold_by_small_ones():
+    """The new noise is then narrow beside the spacing of the posterior's nodes."""
+    rng = np.random.default_rng(0)
+    y = rng.poisson(5 * np.exp(0.6 * rng.normal(size=48)[IDS]))
+    model = mm.LMM("y ~ 1 + offset(o) + (1 | id)", family="poisson")
+    fit = model.fit({"id": IDS, "y": y, "o": np.zeros(len(y))})
+    sets = fit.prediction_sets({"id": np.arange(16), "o": np.full(16, 15.0)}, method="plug-in")
+    eta = np.linspace(-3, 5, 8001)
+    prior = stats.norm.pdf(eta, fit.params.beta.item(), fit.params.cov_u.item() ** 0.5)
+    for seen, (lower, upper) in zip(y.reshape(48, 5)[:16], ends(sets), strict=True):
+        weights = prior * stats.poisson.pmf(seen[:, None], np.exp(eta)).prod(0)
+        inside = (lower <= np.exp(eta + 15)) & (np.exp(eta + 15) <= upper)
+        assert weights @ inside / weights.sum() == pytest.approx(0.95, abs=0.003)
+
+
 # Each law as NumPyro has it, as NumPy draws it, its support, and its number of pieces.
 LAWS = {
     "curved, with narrow noise": (

@@ -31,6 +31,10 @@ from memoe_ppl.prediction.history import Past
 _LUMPS = 4  # normals that stand for a posterior that is far from normal
 _PRIOR_ORDERS = {1: 100, 2: 12, 3: 7, 4: 5}  # of Gauss-Hermite rules, by the number of random terms
 _NO_WEIGHT = 1e-25  # ten standard deviations out
+# By the rung of a subject's quadrature rule, the share of a mode's variance that each node takes:
+# enough that a narrow noise cannot tell the nodes apart, and little enough to keep the skewness.
+_BLUR = np.array([0.95, 0.95, 0.08, 0.05, 0.04])
+_SOFTNESS = 0.5  # of the lumps' own spread; it makes them overlap, and so their sum smooth
 _FAILED = 0.1  # a change in a subject's log-likelihood this large between the two finest rules
 _RARE_CLASS = 1e-6  # a class less probable has too few nodes to tell the shape of its posterior
 
@@ -152,14 +156,23 @@ def believe(
     subject, points = nodes.subject, nodes.points
     classes = class_probabilities(target, theta, nodes) if by_expert else np.ones((len(points), 1))
     joint = nodes.weights[:, None] * classes
+    n_modes, rung = nodes.mode.max() + 1, np.concatenate([part.rung for part in parts])
+    mode, blur = subject * n_modes + nodes.mode, _BLUR.take(rung, mode="clip")
     for c, weights in enumerate(joint.T):
         mass, *whole = moments(subject, points, weights, len(seen))
         belief.mean[seen, c], belief.covariance[seen, c] = whole
-        own = nodes._replace(weights=weights / np.maximum(mass, 1e-300)[subject])
+        # Each node becomes a small normal, drawn in so that its mode keeps its mean and spread.
+        _, centres, spreads = moments(mode, points, weights, len(seen) * n_modes)
+        drawn_in = centres[mode] + np.sqrt(1 - blur)[subject, None] * (points - centres[mode])
+        spreads = blur[:, None, None, None] * spreads.reshape(len(seen), n_modes, q, q)
+        own = Nodes(subject, drawn_in, weights / np.maximum(mass, 1e-300)[subject], nodes.mode)
         shares = _lumps(own, lumpy & (mass > _RARE_CLASS) & (lumps > 1) & (q > 0))
         for j, share in enumerate(shares.T[:lumps]):
-            at, found = (seen, j, c), moments(subject, points, weights * share, len(seen))
+            at, found = (seen, j, c), moments(subject, drawn_in, weights * share, len(seen))
             normals.weights[at], normals.means[at], normals.covariances[at] = found
+            by_mode = np.bincount(mode, weights * share, len(seen) * n_modes).reshape(-1, n_modes)
+            by_mode /= np.maximum(found[0], 1e-300)[:, None]
+            normals.covariances[at] += np.einsum("sm,smab->sab", by_mode, spreads)
     if not directions.shape[1]:
         return belief
 
@@ -174,7 +187,6 @@ def believe(
         change = np.where(mass > _RARE_CLASS, softmax(logits, axis=1).mean(-1) / mass, 1)
         normals.weights[seen] *= (change / (change * mass).sum(1, keepdims=True))[:, None]
     else:
-        mode = subject * (nodes.mode.max() + 1) + nodes.mode
         gaps = points - moments(mode, points, nodes.weights, mode.max() + 1)[1][mode]
         sensitivity[seen, 0] = _covariance_with_score(target, theta, nodes, gaps) @ directions
     return belief
@@ -253,7 +265,9 @@ def _lumps(nodes: Nodes, lumpy: np.ndarray) -> np.ndarray:
         label[beyond & (label == widest[subject])] = fresh
     soft = np.eye(_LUMPS)[label]
     fits = [moments(subject, points, weights * share, count) for share in soft.T]
-    blur = 0.1 * sum(m[:, None, None] * c for m, _, c in fits) + 1e-20 * np.eye(points.shape[1])
+    blur = _SOFTNESS * sum(m[:, None, None] * c for m, _, c in fits) + 1e-20 * np.eye(
+        points.shape[1]
+    )
     for _ in range(12):  # EM, blurred so that no normal shrinks onto a single node
         log_terms = []
         for mass, mean, covariance in fits:
