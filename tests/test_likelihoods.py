@@ -18,6 +18,7 @@ from memoe_ppl.inference.integration.quadrature import FINE, Accuracy
 from memoe_ppl.inference.likelihoods.growth_em import sweep
 from memoe_ppl.inference.search.newton import maximise, remaining_gain
 
+FINEST = Accuracy(1e-10, 99, 0.0)
 LCMM = json.loads((Path(__file__).parent / "fixtures" / "lcmm.json").read_text())
 
 
@@ -30,7 +31,9 @@ def ragged(seed):
 
 
 def somewhere(model, seed=0):
-    encoder, design = model._learn(ragged(seed), weights="n")
+    data = ragged(seed)
+    discrete = {"poisson": np.floor(np.exp(1 + data.y)), "bernoulli": 1.0 * (data.y > 0.3)}
+    encoder, design = model._learn(data.assign(y=discrete.get(model.family, data.y)), weights="n")
     problem = Problem.of(model._spec, encoder, design)
     away = 0.3 * np.random.default_rng(seed).normal(size=problem.layout.size)
     return problem, design, problem.coordinates.start + away
@@ -54,12 +57,21 @@ GROWTH = [
 def test_growth_mixture_equals_the_programs_trace():
     problem, design, theta = somewhere(FULL)
     fast, general = problem.likelihood(design), problem.program_likelihood(design)
-    finest = Accuracy(1e-10, 99, 0.0)
-    ours, theirs = fast(theta), general(theta, finest)
+    ours, theirs = fast(theta), general(theta, FINEST)
     for name in ("value", "gradient", "information", "meat"):
         np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-5)
-    gammas = fast.responsibilities(theta), general.responsibilities(theta, finest)
+    gammas = fast.responsibilities(theta), general.responsibilities(theta, FINEST)
     np.testing.assert_allclose(*gammas, atol=1e-7)
+
+
+@pytest.mark.parametrize("family", ["student_t", "poisson", "bernoulli"])
+def test_each_family_equals_the_programs_trace(family):
+    model = mm.MEMoE("y ~ t + offset(a) + (1 | id)", 2, random_mean="~ w", family=family)
+    problem, design, theta = somewhere(model)
+    fast, general = problem.likelihood(design), problem.program_likelihood(design)
+    ours, theirs = fast(theta, FINEST), general(theta, FINEST)
+    for name in ("value", "gradient", "information", "meat"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-6)
 
 
 @pytest.mark.parametrize("model", GROWTH)

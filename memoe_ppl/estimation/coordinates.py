@@ -18,6 +18,7 @@ from memoe_ppl.program.density import Affine, ProgramDensity
 from memoe_ppl.program.sites import STANDARD, places
 
 MAX_PARAMETERS = 3000
+BINARY_WORKING = 1.5  # the log-odds that stand for a response of 1; saved fits depend on it
 
 
 class Standardisation(NamedTuple):
@@ -43,7 +44,7 @@ def working_response(design: Design, density: ProgramDensity) -> np.ndarray:
     """The response on roughly the linear predictor's scale, less the offset."""
     y = design.y
     if density.support == "binary":
-        y = 3 * y - 1.5
+        y = BINARY_WORKING * (2 * y - 1)
     elif density.support in ("count", "positive"):
         y = np.log(y + 0.5 * (density.support == "count"))
     return y - design.offset

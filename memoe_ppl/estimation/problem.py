@@ -7,21 +7,36 @@ from dataclasses import dataclass
 import numpy as np
 
 from memoe_ppl.design import Design, Encoder
-from memoe_ppl.estimation.coordinates import Coordinates, choose_coordinates, working_response
+from memoe_ppl.estimation.coordinates import (
+    BINARY_WORKING,
+    Coordinates,
+    choose_coordinates,
+    working_response,
+)
 from memoe_ppl.estimation.programs import program_density
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.panel import Batch, Panel
 from memoe_ppl.inference.layout import Layout
+from memoe_ppl.inference.likelihoods import laws
 from memoe_ppl.inference.likelihoods.any_density import AnyDensity
-from memoe_ppl.inference.likelihoods.gaussian_columns import Standardised
+from memoe_ppl.inference.likelihoods.family_rows import FamilyRows
 from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianRows
 from memoe_ppl.inference.likelihoods.gaussian_subjects import GaussianSubjects
 from memoe_ppl.inference.likelihoods.interface import Likelihood, Penalty
+from memoe_ppl.inference.likelihoods.row_density import RowDensity
+from memoe_ppl.inference.likelihoods.standard_columns import Standardised
 from memoe_ppl.inference.search.starts import Features
 from memoe_ppl.program.density import ProgramDensity, own_penalty
+from memoe_ppl.program.families import DF_RANGE
 
 BY_ROW = ("y", "x", "z", "gate", "covariates", "offset", "rows")
+_LAWS: dict[str, laws.Law] = {
+    "gaussian": laws.Normal(),
+    "student_t": laws.Student(DF_RANGE.lower_bound, DF_RANGE.upper_bound),
+    "poisson": laws.Poisson(),
+    "bernoulli": laws.Bernoulli(BINARY_WORKING),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +60,15 @@ class Problem:
 
     def likelihood(self, design: Design) -> Likelihood:
         """The one place that chooses a kind of likelihood: a closed form where one applies."""
-        if self.spec.program is not None or self.spec.family != "gaussian":
+        spec, gaussian = self.spec, self.spec.family == "gaussian"
+        if spec.program is not None or (spec.subject_labels and not gaussian):
             return self.program_likelihood(design)
         penalty, columns = self._penalty(None), self._standardised(design)
-        if self.spec.subject_labels:
+        if spec.subject_labels:
             return GaussianSubjects(self.program_target(design), penalty, self.layout, columns)
-        return GaussianRows.of(self.layout, penalty, columns, _order(design, columns.y))
+        kind = GaussianRows if gaussian else FamilyRows
+        density = RowDensity(self.layout, _LAWS[spec.family])
+        return kind.of(density, penalty, columns, _order(design, columns.y))
 
     def program_likelihood(self, design: Design) -> Likelihood:
         """The likelihood from the program's trace, which serves every model."""
@@ -94,6 +112,7 @@ class Problem:
         shifts = np.einsum("mad,sd->sam", basis, design.w)  # d(mean of u) / d(kappa)
         kappa_columns = np.einsum("ja,jam->jm", design.z, shifts[design.subject])
         return Standardised(
+            response=design.y,
             y=self._residuals(design),
             x=np.hstack([design.x @ x_map, kappa_columns]),
             z=design.z @ z_map,

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.integration.integrand import Local, Terms, conditional, sum_out_labels
+from memoe_ppl.inference.integration.integrand import Local, Terms, sum_out_labels
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
@@ -141,44 +141,23 @@ class ProgramDensity:
         batch: Batch,
         nodes: np.ndarray,
         weights: np.ndarray,
-    ) -> tuple[Array, Array]:
-        return _derivatives(self, theta, constants, batch, nodes.T, weights.T)
-
-    def slot_derivatives(
-        self,
-        theta: np.ndarray,
-        constants: Affine,
-        batch: Batch,
-        nodes: np.ndarray,
-        weights: np.ndarray,
-    ) -> tuple[Array, Array]:
-        return _slot_derivatives(self, theta, constants, batch, nodes.T, weights.T)
+        by_slot: bool = False,
+    ) -> tuple[Array, Array | np.ndarray]:
+        scores, second = _derivatives(self, theta, constants, batch, nodes.T, weights.T)
+        return scores, second if by_slot else np.asarray(second).sum(0)
 
 
 @compiled("density")
 def _derivatives(
     density: ProgramDensity, theta: Array, constants: Affine, batch: Batch, e: Array, weights: Array
 ) -> tuple[Array, Array]:
-    def total(theta: Array) -> tuple[Array, Array]:
-        values = conditional(density, theta, constants, batch, e)[0]
-        return jnp.sum(weights * values), values
+    """Each slot has its own copy of the parameters, so a pass gives a Hessian column for all."""
 
-    _, along = jax.linearize(jax.grad(total, has_aux=True), theta)
-    hessian, scores = jax.lax.map(along, jnp.eye(len(theta)))
-    weighted = scores * weights
-    return weighted.sum(1).T, hessian + jnp.tensordot(weighted, scores, [(1, 2), (1, 2)])
-
-
-@compiled("density")
-def _slot_derivatives(
-    density: ProgramDensity, theta: Array, constants: Affine, batch: Batch, e: Array, weights: Array
-) -> tuple[Array, Array]:
-    """Each slot gets its own copy of theta, so one pass gives a Hessian column for them all."""
-
-    def on_tile(theta: Array, columns: Array, mask: Array, subject: Array, e: Array) -> Terms:
+    def on_tile(raw: Array, columns: Array, mask: Array, subject: Array, e: Array) -> Terms:
         alone = jnp.zeros(1, int)
         tile = Batch(columns[..., None], mask[:, None], subject[None], alone, alone)
-        terms = density.local(theta, constants, tile).terms(e[..., None])
+        here = Affine(raw, constants.matrix[:, :0])
+        terms = density.local(theta[:0], here, tile).terms(e[..., None])
         return Terms(terms.log_gate[..., 0], terms.log_density[..., 0])
 
     def total(copies: Array) -> tuple[Array, Array]:
@@ -191,13 +170,14 @@ def _slot_derivatives(
         values = sum_out_labels(terms, batch, density.subject_labels)[0]
         return jnp.sum(weights * values), values
 
-    copies = jnp.tile(theta, (batch.slots, 1))
+    copies = jnp.tile(constants.origin + constants.matrix @ theta, (batch.slots, 1))
     _, along = jax.linearize(jax.grad(total, has_aux=True), copies)
     hessian, scores = jax.lax.map(
-        lambda unit: along(jnp.broadcast_to(unit, copies.shape)), jnp.eye(len(theta))
+        lambda unit: along(jnp.broadcast_to(unit, copies.shape)), constants.matrix.T
     )
     weighted = scores * weights
-    return weighted.sum(1).T, hessian.swapaxes(0, 1) + jnp.einsum("aqs,bqs->sab", weighted, scores)
+    hessian = hessian.swapaxes(0, 1) @ constants.matrix
+    return weighted.sum(1).T, hessian + jnp.einsum("aqs,bqs->sab", weighted, scores)
 
 
 @compiled("density")

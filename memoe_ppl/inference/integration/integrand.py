@@ -60,22 +60,14 @@ class Density(Protocol):
         batch: Batch,
         nodes: np.ndarray,
         weights: np.ndarray,
+        by_slot: bool = False,
     ) -> tuple[Any, Any]:
         """With l the log likelihood of a slot at one of `nodes` [slots, Q, q]: the weighted sum
-        of l' for each slot, [slots, P], and that of l'' + l' l'^T over all, [P, P].
+        of l' for each slot, [slots, P], and that of l'' + l' l'^T over all, [P, P], or if
+        `by_slot` for each, [slots, P, P].
 
         Unlike `local`, this is called from outside compiled code.
         """
-
-    def slot_derivatives(
-        self,
-        theta: np.ndarray,
-        constants: Any,
-        batch: Batch,
-        nodes: np.ndarray,
-        weights: np.ndarray,
-    ) -> tuple[Any, Any]:
-        """`derivatives` with the second sum for each slot too, [slots, P, P]."""
 
 
 class Target(NamedTuple):

@@ -1,5 +1,6 @@
 """Gaussian experts with a label for each row: quadrature, and EM sweeps in closed form."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
@@ -10,42 +11,48 @@ from memoe_ppl.inference.integration.modes import find_peaks, first_tasks
 from memoe_ppl.inference.integration.panel import Panel
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods import laplace_em
-from memoe_ppl.inference.likelihoods.gaussian_columns import Standardised
-from memoe_ppl.inference.likelihoods.gaussian_density import GaussianDensity
 from memoe_ppl.inference.likelihoods.interface import HELD_SWEEPS, STILL, Penalty, Run
 from memoe_ppl.inference.likelihoods.marginal import Integrated
+from memoe_ppl.inference.likelihoods.row_density import RowDensity
+from memoe_ppl.inference.likelihoods.standard_columns import Standardised
 
 
 class GaussianRows(Integrated):
-    """Its target's density is a `GaussianDensity`."""
+    """Its target's density is a `RowDensity`."""
 
     @classmethod
     def of(
-        cls, layout: Layout, penalty: Penalty, data: Standardised, order: np.ndarray
+        cls, density: RowDensity, penalty: Penalty, data: Standardised, order: np.ndarray
     ) -> "GaussianRows":
         """`order` lists the rows subject by subject."""
-        rows = [data.y[:, None], data.x, data.z, data.gate]
+        observed = [column[:, None] for column in density.law.observed(data.response)]
+        rows = [data.y[:, None], data.x, data.z, data.gate, *observed]
         subjects = data.shifts.reshape(len(data.shifts), -1)
         panel = Panel.of(rows, subjects, data.subject, data.weights, order)
-        return cls(Target(GaussianDensity(layout), data.log_scale, panel), penalty)
+        return cls(Target(density, data.log_scale, panel), penalty)
 
-    @property
+    @cached_property
     def layout(self) -> Layout:
-        return cast(GaussianDensity, self.target.density).layout
+        """Of the parameters that sweeps move."""
+        return replace(cast(RowDensity, self.target.density).layout, extra=0)
 
     @cached_property
     def data(self) -> laplace_em.Data:
-        gate = self.layout.slices["alpha"]
-        precision = self.penalty(np.zeros(self.layout.size))[2][gate, gate]
+        density, gate = cast(RowDensity, self.target.density), self.layout.slices["alpha"]
+        precision = self.penalty(np.zeros(density.layout.size))[2][gate, gate]
         weights = self.packed.to_slots(self.target.panel.weights)
-        return laplace_em.Data(self.packed.batch, weights, precision)
+        return laplace_em.Data(self.packed.batch, weights, precision, density.law, np.zeros(0))
 
     def short(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
-        e = np.zeros((self.layout.n_random, self.packed.batch.slots))
-        theta, _, tiles, count = laplace_em.run_sweeps(
-            self.layout, self.data, theta, e, self.packed.to_tiles(gamma), HELD_SWEEPS, 60, 1e-3
+        theta, extra = np.split(theta, [self.layout.size])
+        e, tiles = (
+            np.zeros((self.layout.n_random, self.packed.batch.slots)),
+            self.packed.to_tiles(gamma),
         )
-        return Run(np.asarray(theta), self.packed.to_rows(tiles), int(count))
+        theta, _, tiles, count = laplace_em.run_sweeps(
+            self.layout, replace(self.data, extra=extra), theta, e, tiles, HELD_SWEEPS, 60, 1e-3
+        )
+        return Run(np.append(theta, extra), self.packed.to_rows(tiles), int(count))
 
     def to_fixed_point(self, theta: np.ndarray) -> tuple[np.ndarray, int, bool]:
         unused = np.zeros((self.layout.n_experts, *self.packed.source.shape))

@@ -13,7 +13,6 @@ import numpy as np
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.quadrature import FINE, Accuracy
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.gaussian_columns import Standardised
 from memoe_ppl.inference.likelihoods.growth_derivatives import derivatives
 from memoe_ppl.inference.likelihoods.growth_em import sweep
 from memoe_ppl.inference.likelihoods.growth_summaries import Summaries, summarise
@@ -27,6 +26,7 @@ from memoe_ppl.inference.likelihoods.interface import (
     SubjectDerivatives,
     Sums,
 )
+from memoe_ppl.inference.likelihoods.standard_columns import Standardised
 from memoe_ppl.running import in_threads
 
 _PART = 4096  # subjects whose arrays stay in the processor's cache

@@ -1,9 +1,11 @@
 """The paper's Laplace-EM for Gaussian experts, each update in closed form.
 
 `paper_sweep` follows the paper line by line. `joint_sweep` has the same fixed points but solves
-for beta, kappa and the modes together, which removes the slow trade between beta and u.
+for beta, kappa and the modes together, which removes the slow trade between beta and u. Under
+another law it takes one reweighted step, which is near enough for a start.
 """
 
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -16,17 +18,21 @@ from memoe_ppl.inference.integration import small_matrices
 from memoe_ppl.inference.integration.integrand import log_softmax, normalise
 from memoe_ppl.inference.integration.panel import Batch, add_slices
 from memoe_ppl.inference.layout import Blocks, Layout
-from memoe_ppl.inference.likelihoods.gaussian_columns import Columns, combine, flat, weighted_gram
-from memoe_ppl.inference.likelihoods.gaussian_density import GaussianDensity
 from memoe_ppl.inference.likelihoods.interface import SMALLEST_LOG_SIGMA
+from memoe_ppl.inference.likelihoods.laws import Law, Normal, Rows
+from memoe_ppl.inference.likelihoods.standard_columns import Columns, combine, flat, weighted_gram
 
 
-class Data(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Data:
     """All subjects in one batch. Its subject columns are d(mean of u) / d(kappa), [q, kappa]."""
 
     batch: Batch
     weights: Any  # [slots], 0 at padding
     gate_precision: Any  # of the prior on alpha[1:], flattened
+    law: Law = field(metadata={"static": True})
+    extra: Any  # the law's own parameters, which sweeps leave as they are
 
     @property
     def row_weights(self) -> Array:
@@ -46,28 +52,28 @@ class _Progress(NamedTuple):
     state: State
 
 
-def _errors(layout: Layout, batch: Batch, blocks: Blocks, e: Array) -> Array:
-    """y - x' beta_k - z' u, [K, L, T]."""
-    columns = Columns.of(layout, batch)
-    return columns.residuals(blocks) - add_slices(
-        combine(blocks.root.T, columns.z) * batch.spread(e)
-    )
-
-
-def _responsibilities(layout: Layout, batch: Batch, blocks: Blocks, e: Array) -> Array:
+def _rows(layout: Layout, data: Data, blocks: Blocks, e: Array) -> Rows:
+    """With the residuals y - x' beta_k - z' u, [K, L, T]."""
+    columns = Columns.of(layout, data.batch)
+    shift = add_slices(combine(blocks.root.T, columns.z) * data.batch.spread(e))
     log_sigma = blocks.log_sigma[:, None, None]
-    logits = combine(blocks.alpha, Columns.of(layout, batch).gate)
-    r = _errors(layout, batch, blocks, e) * jnp.exp(-log_sigma)
-    return normalise(logits - log_sigma - 0.5 * r**2)[2]
+    return Rows(columns.residuals(blocks) - shift, columns.observed, log_sigma, data.extra)
 
 
-def _mode_step(layout: Layout, batch: Batch, state: State) -> tuple[Array, Array]:
+def _responsibilities(layout: Layout, data: Data, blocks: Blocks, e: Array) -> Array:
+    logits = combine(blocks.alpha, Columns.of(layout, data.batch).gate)
+    return normalise(logits + data.law.log_density(_rows(layout, data, blocks, e)))[2]
+
+
+def _mode_step(layout: Layout, data: Data, state: State) -> tuple[Array, Array]:
     """The modes given the responsibilities, and the inverse of the paper's Hessian H_i."""
-    blocks, e, gamma = state
-    local = GaussianDensity(layout).local(layout.pack(blocks), 0.0, batch)
-    slope, curvature = local.pull(e[:, None], gamma[:, None])
-    covariance = small_matrices.inverse(small_matrices.plus_identity(curvature[:, :, 0]))
-    return e + small_matrices.apply(covariance, slope[:, 0] - e), covariance
+    (blocks, e, gamma), batch = state, data.batch
+    rows = _rows(layout, data, blocks, e)
+    loading = combine(blocks.root.T, Columns.of(layout, batch).z)
+    slope = batch.total(loading * add_slices(gamma * data.law.pull(rows)[0]))
+    curvature = batch.total(loading[:, None] * loading * add_slices(gamma * data.law.weight(rows)))
+    covariance = small_matrices.inverse(small_matrices.plus_identity(curvature))
+    return e + small_matrices.apply(covariance, slope - e), covariance
 
 
 def _solve(matrix: Array, vector: Array) -> Array:
@@ -100,11 +106,12 @@ def _update_coefficients(
     places = np.hstack([layout.index.beta, np.tile(layout.index.shared[:n_shared], (k, 1))])
     fold = np.eye(k * layout.own + n_shared)[places]  # [K, columns, coefficients]
 
-    precision = gamma * jnp.exp(-2 * blocks.log_sigma)[:, None, None]
+    rows = _rows(layout, data, blocks, e)
+    precision = gamma * data.law.weight(rows)
     weighted = precision * data.row_weights
     gram = _gram(weighted[:, None], x).reshape(k, len(x), len(x))
     normal = jnp.einsum("kia,kij,kjb->ab", fold, gram, fold)
-    pulls = flat(weighted * _errors(layout, batch, blocks, e))
+    pulls = flat(gamma * data.row_weights * data.law.pull(rows)[0])
     pulled = jnp.stack([pull @ flat(x).T for pull in pulls])  # quicker in XLA than one product
     score = jnp.einsum("kia,ki->a", fold, pulled)
     if covariance is not None and layout.n_random:
@@ -123,11 +130,18 @@ def _update_coefficients(
 
 
 def _update_sigma(layout: Layout, data: Data, state: State, covariance: Array) -> State:
+    if not layout.scales:
+        return state
     (blocks, e, gamma), batch = state, data.batch
     loading = combine(blocks.root.T, Columns.of(layout, batch).z)
     unknown = add_slices(loading * small_matrices.apply(batch.spread(covariance), loading))
-    weights = gamma * data.row_weights
-    squares = (weights * (_errors(layout, batch, blocks, e) ** 2 + unknown)).sum((1, 2))
+    weights, at = gamma * data.row_weights, _rows(layout, data, blocks, e)
+    squares = at.residual**2 + unknown
+    if not isinstance(data.law, Normal):
+        squares *= data.law.weight(at._replace(residual=jnp.sqrt(squares))) * jnp.exp(
+            2 * at.log_sigma
+        )
+    squares = (weights * squares).sum((1, 2))
     rows = weights.sum((1, 2))
     if layout.scales == 1:
         squares, rows = squares.sum(), rows.sum()
@@ -200,15 +214,15 @@ def _until_still(step: Any, state: State, watch: Any, most: int) -> State:
 @compiled("layout")
 def paper_sweep(layout: Layout, data: Data, theta: Array, e: Array) -> tuple[Array, Array]:
     """One E-step and M-step from `theta`, climbing to the modes from `e` [q, slots]."""
-    blocks, batch = layout.unpack(theta), data.batch
+    blocks = layout.unpack(theta)
 
     def towards_modes(state: State) -> State:
-        e = _mode_step(layout, batch, state)[0]
-        return State(blocks, e, _responsibilities(layout, batch, blocks, e))
+        e = _mode_step(layout, data, state)[0]
+        return State(blocks, e, _responsibilities(layout, data, blocks, e))
 
-    state = State(blocks, e, _responsibilities(layout, batch, blocks, e))
+    state = State(blocks, e, _responsibilities(layout, data, blocks, e))
     state = _until_still(towards_modes, state, lambda s: s.e, 500)
-    covariance = _mode_step(layout, batch, state)[1]
+    covariance = _mode_step(layout, data, state)[1]
     state = _until_still(
         lambda s: _update_alpha(layout, data, s), state, lambda s: s.blocks.alpha, 50
     )
@@ -221,7 +235,7 @@ def paper_sweep(layout: Layout, data: Data, theta: Array, e: Array) -> tuple[Arr
 
 def joint_sweep(layout: Layout, data: Data, state: State) -> State:
     """The M-step for the state's responsibilities, with the modes moving along."""
-    e, covariance = _mode_step(layout, data.batch, state)
+    e, covariance = _mode_step(layout, data, state)
     state = _update_coefficients(layout, data, state._replace(e=e), covariance)
     state = _update_sigma(layout, data, state, covariance)
     state = _update_covariance(layout, data, state, covariance)
@@ -247,7 +261,7 @@ def run_sweeps(
 
     def advance(carry: _Progress) -> _Progress:
         count, _, last, state = carry
-        fresh = _responsibilities(layout, data.batch, state.blocks, state.e)
+        fresh = _responsibilities(layout, data, state.blocks, state.e)
         new = joint_sweep(layout, data, state._replace(gamma=jnp.where(count < held, gamma, fresh)))
         before = layout.pack(state.blocks)
         step = (layout.pack(new.blocks) - before) * (count >= held)

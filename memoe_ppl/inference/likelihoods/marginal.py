@@ -59,7 +59,7 @@ class Integrated(Likelihood):
     def by_subject(self, theta: np.ndarray) -> Iterator[SubjectDerivatives]:
         panel = self.target.panel
         kernel = functools.partial(
-            self.target.density.slot_derivatives, theta, self.target.constants
+            self.target.density.derivatives, theta, self.target.constants, by_slot=True
         )
         most_tiles = max(1, HELD_ENTRIES // len(theta) ** 2)
         for part in integrate_in_parts(self.target, theta):

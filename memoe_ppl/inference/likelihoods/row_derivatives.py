@@ -1,9 +1,9 @@
-"""Scores and Hessian of the Gaussian MEMoE in closed form.
+"""Scores and Hessian of a built-in model with row labels, in closed form.
 
-A row depends on the parameters only through four small groups of coordinates: each expert's
-mean, log sigma and logit, and the root of Sigma. So differentiate in those, sum over the nodes,
-and only then bring in the columns. This is matrix products from end to end, which NumPy does as
-fast as XLA, with nothing to compile.
+A row depends on the parameters only through four small groups of coordinates: each expert's mean,
+spread (log sigma and the law's own parameters) and logit, and the root of Sigma. So differentiate
+in those, sum over the nodes, and only then bring in the columns. This is matrix products from end
+to end, which NumPy does as fast as XLA, with nothing to compile.
 """
 
 import functools
@@ -15,7 +15,8 @@ import scipy.sparse
 
 from memoe_ppl.inference.integration.panel import Batch, add_runs
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.gaussian_columns import Columns, combine, weighted_gram
+from memoe_ppl.inference.likelihoods.laws import Expansion, Law, Rows
+from memoe_ppl.inference.likelihoods.standard_columns import Columns, combine, weighted_gram
 
 _MEAN, _SCALE, _GATE, _ROOT = range(4)
 _DENSE_FOLD = 100  # parameters up to which a dense product is the quicker
@@ -23,28 +24,30 @@ _DENSE_FOLD = 100  # parameters up to which a dense product is the quicker
 
 def derivatives(
     layout: Layout,
+    law: Law,
     theta: np.ndarray,
     batch: Batch,
     nodes: np.ndarray,
     weights: np.ndarray,
     by_slot: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """See `Density.derivatives` and `Density.slot_derivatives`. Arrays here are [..., Q, L, T]."""
+    """See `Density.derivatives`. Arrays here are [..., Q, L, T]."""
     used, width = int(batch.mask[0].sum()), np.flatnonzero(weights.any(0)).max(initial=0) + 1
     nodes, weights = nodes[:, :width], weights[:, :width]  # NumPy needs no padding
     batch = batch._replace(columns=np.ascontiguousarray(batch.columns[..., :used]))
     owner, mask = batch.owner[:used], batch.mask[:, :used]
     blocks, columns = layout.unpack(theta), Columns.of(layout, batch)
     e = np.ascontiguousarray(nodes[owner].T)[:, :, None]
-    inverse_sigma = np.exp(-blocks.log_sigma)[:, None, None, None]
 
     shift = (combine(blocks.root.T, columns.z)[:, None] * e).sum(0)
-    r = (columns.residuals(blocks)[:, None] - shift) * inverse_sigma
-    logits, v = combine(blocks.alpha, columns.gate), r * r - 1
-    pi = _softmax(logits.copy())
-    gamma = _softmax(logits[:, None] + np.log(inverse_sigma) - 0.5 * v)
-    pull = gamma * r * inverse_sigma
-    first = [pull, gamma * v, gamma[1:], pull.sum(0) * e]
+    residuals, extra = columns.residuals(blocks)[:, None] - shift, theta[layout.slices["extra"]]
+    log_sigma = blocks.log_sigma[:, None, None, None]
+    expansion = law.expand(Rows(residuals, columns.observed, log_sigma, extra))
+    logits = combine(blocks.alpha, columns.gate)
+    pi, gamma = _softmax(logits.copy()), _softmax(logits[:, None] + expansion.value)
+    pull, *spreads = (gamma * part for part in expansion.first)
+    spread = spreads[0] if len(spreads) == 1 else np.concatenate([gamma[:0], *spreads])
+    first = [pull, spread, gamma[1:], pull.sum(0) * e]
     features = [
         np.concatenate([columns.own, columns.shared]),
         mask[None] * 1.0,
@@ -54,7 +57,7 @@ def derivatives(
 
     node_weights = weights[owner].T[:, None] * mask
     weighted = [d * node_weights for d in first]
-    within = _within_experts(weighted, node_weights, r, v, e, pi, inverse_sigma)
+    within = _within_experts(expansion, weighted, gamma * node_weights, e, pi)
     starts, parts = np.flatnonzero(np.diff(owner, prepend=-1)), {}
     gram = functools.partial(_gram_by_slot, starts) if by_slot else weighted_gram
     for a, b in itertools.combinations_with_replacement(range(4), 2):
@@ -95,32 +98,38 @@ def _softmax(logits: np.ndarray) -> np.ndarray:
 
 
 def _within_experts(
+    expansion: Expansion,
     weighted: list[np.ndarray],
-    node_weights: np.ndarray,
-    r: np.ndarray,
-    v: np.ndarray,
+    weights: np.ndarray,
     e: np.ndarray,
     pi: np.ndarray,
-    inverse_sigma: np.ndarray,
 ) -> dict[tuple[int, int], np.ndarray]:
     """Over nodes and experts, gamma (a'' + a' a'^T), where a is one expert's log term."""
-    mean, scale, gate, _ = weighted
-    eye, total = np.eye(len(r))[..., None, None], node_weights.sum(0)
-    share = np.concatenate([total - gate.sum((0, 1))[None], gate.sum(1)])
-    mean_mean, mean_scale = scale * inverse_sigma**2, mean * (v - 2)
-    scale_scale = np.einsum("kqlt,kqlt->klt", scale, v) - 2 * (scale.sum(1) + share)
-    effects = e[:, :, 0]
+    mean, scale, _, _ = weighted
+    k, n, tiles = len(mean), len(expansion.first) - 1, mean.shape[2:]
+    eye, share, effects = np.eye(k)[..., None, None], weights.sum(1), e[:, :, 0]
+    total, mean_mean = share.sum(0), weights * expansion.second[0, 0]
+    mean_scale = np.empty((n, *mean.shape))
+    scale_scale = np.empty((n, k, n, k, *tiles))
+    for (a, b), part in expansion.second.items():
+        if a:
+            sums = eye * np.einsum("kqlt,kqlt->klt", weights, part)
+            scale_scale[a - 1, :, b - 1] = scale_scale[b - 1, :, a - 1] = sums
+        elif b:
+            np.multiply(weights, part, out=mean_scale[b - 1])
 
     def with_effects(values: np.ndarray) -> np.ndarray:
         return np.einsum("kqlt,aqt->kalt", values, effects)
 
+    by_expert = np.tile(eye, (n, 1, 1, 1))  # which expert each coordinate of spread belongs to
+    mean_scale = mean_scale.reshape(scale.shape)
     return {
         (_MEAN, _MEAN): eye * mean_mean.sum(1),
-        (_MEAN, _SCALE): eye * mean_scale.sum(1),
+        (_MEAN, _SCALE): by_expert.swapaxes(0, 1) * mean_scale.sum(1),
         (_MEAN, _GATE): (eye * mean.sum(1))[:, 1:],
         (_MEAN, _ROOT): with_effects(mean_mean),
-        (_SCALE, _SCALE): eye * scale_scale,
-        (_SCALE, _GATE): (eye * scale.sum(1))[:, 1:],
+        (_SCALE, _SCALE): scale_scale.reshape(n * k, n * k, *tiles),
+        (_SCALE, _GATE): by_expert[:, 1:] * scale.sum(1)[:, None],
         (_SCALE, _ROOT): with_effects(mean_scale),
         (_GATE, _GATE): (eye * (share - pi * total) + pi[:, None] * pi * total)[1:, 1:],
         (_GATE, _ROOT): with_effects(mean[1:]),
@@ -148,7 +157,8 @@ def _fold(layout: Layout) -> Callable[[np.ndarray], np.ndarray]:
     """Adds each (coordinate, column) pair, along the last axis, into its place in `theta`."""
     index = layout.index
     means = np.hstack([index.beta, np.tile(index.shared, (layout.n_experts, 1))])
-    places = [means, index.log_sigma, index.alpha[1:], index.root.T]
+    extra = np.arange(layout.size)[layout.slices["extra"]].repeat(layout.n_experts)
+    places = [means, index.log_sigma, extra, index.alpha[1:], index.root.T]
     place = np.concatenate([part.ravel() for part in places])
     matrix = scipy.sparse.eye_array(layout.size + 1, format="csr")[place][:, :-1]
     if layout.size < _DENSE_FOLD:
