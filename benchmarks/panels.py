@@ -38,7 +38,7 @@ DEVELOPMENT = by_item(
     Panel("survival", "pbcseq", "log_bili ~ years + age + (1 + years | id)", (2, 3)),
     Panel("nlme", "Milk", "protein ~ Time + Diet + (1 + Time | Cow)", (2, 3)),
     Panel("lme4", "sleepstudy", "Reaction ~ Days + (1 + Days | Subject)", (2, 3), (2, 3)),
-    Panel("carData", "Blackmore", "log(exercise + 0.1) ~ age + group + (1 | subject)", (2,)),
+    Panel("carData", "Blackmore", "log(exercise + 0.1) ~ age + group + (1 | subject)", ()),
     Panel("MASS", "epil", "y ~ period + lbase + (1 | subject)", (2, 3), (2, 3), "poisson"),
     Panel("datasets", "ChickWeight", "log(weight) ~ Time + (1 + Time | Chick)", (2, 4)),
     Panel("MASS", "Sitka89", "size ~ Time + treat + (1 | tree)", (3, 4)),

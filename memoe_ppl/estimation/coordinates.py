@@ -159,13 +159,19 @@ def _affine(
     return Affine(origin, matrix)
 
 
+def plain_start(layout: Layout) -> np.ndarray:
+    """The plain regression, with its variance shared between noise and random effects."""
+    theta = np.zeros(layout.size)
+    theta[layout.slices["log_sigma"]] = np.log(0.7)
+    theta[np.diag(layout.index.root)] = 0.7 / np.sqrt(max(layout.n_random, 1))
+    return theta
+
+
 def _start(
     layout: Layout, density: ProgramDensity, initial: dict[str, np.ndarray], affine: Affine
 ) -> np.ndarray:
-    """The plain regression, with its variance shared between noise and random effects."""
-    theta, at = np.zeros(layout.size), places(density.sites)
-    theta[layout.slices["log_sigma"]] = np.log(0.7)
-    theta[np.diag(layout.index.root)] = 0.7 / np.sqrt(max(layout.n_random, 1))
+    """`plain_start`, with a program's own parameters at their initial values."""
+    theta, at = plain_start(layout), places(density.sites)
     for site in density.sites:
         if site.name not in STANDARD:
             row, column = np.nonzero(affine.matrix[at[site.name]])

@@ -73,8 +73,8 @@ def estimate(
         return finished(explored, theta, accuracy, to_beat)
 
     features, degenerate = problem.features(sample), functools.partial(is_spurious, layout)
-    first = problem.coordinates.start
-    search = Search(explored, features, first, climb, degenerate, report, map_starts)
+    first, guide = problem.coordinates.start, problem.guide(sample)
+    search = Search(explored, layout, features, first, climb, degenerate, report, map_starts, guide)
     if given:
         search.climb_from(given)
     else:
@@ -110,7 +110,11 @@ def spurious_experts(layout: Layout, theta: np.ndarray, rows: np.ndarray) -> np.
     return (rows > 0.5) & (rows < 3 * needed) & (below > np.log(np.where(rows < needed + 1, 2, 10)))
 
 
-def is_spurious(layout: Layout, theta: np.ndarray, rows: np.ndarray) -> bool:
+def is_spurious(layout: Layout, theta: np.ndarray, rows: np.ndarray, stalled: bool = False) -> bool:
+    """A climb that stalls with one sigma far below the others is on its way to a collapse."""
+    log_sigma = theta[layout.slices["log_sigma"]]
+    if stalled and layout.scales and log_sigma.min() < min(log_sigma.max(), 0) + np.log(0.1):
+        return True
     return has_collapsed(layout, theta) or bool(spurious_experts(layout, theta, rows).any())
 
 
@@ -209,7 +213,9 @@ def _record(finish: Finish, search: Search, winner: Start, search_rows: int) -> 
 
 def _describe(start: Start, winner: Start) -> dict[str, Any]:
     leader = start.leader
-    if not np.isfinite(leader.screened) or (leader.finish and leader.finish.status == "failed"):
+    if leader.sketch and leader.sketch.gamma is leader.run.gamma:
+        outcome = "screened out"  # by the guide
+    elif not np.isfinite(leader.screened) or (leader.finish and leader.finish.status == "failed"):
         outcome = "failed"
     else:
         outcome = (

@@ -1,8 +1,7 @@
 """A model made ready for the engine: its coordinates, and any design as a likelihood."""
 
-import dataclasses
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from memoe_ppl.estimation.coordinates import (
     BINARY_WORKING,
     Coordinates,
     choose_coordinates,
+    plain_start,
     working_response,
 )
 from memoe_ppl.estimation.programs import program_density
@@ -26,11 +26,13 @@ from memoe_ppl.inference.likelihoods.gaussian_subjects import GaussianSubjects
 from memoe_ppl.inference.likelihoods.interface import Likelihood, Penalty
 from memoe_ppl.inference.likelihoods.row_density import RowDensity
 from memoe_ppl.inference.likelihoods.standard_columns import Standardised
-from memoe_ppl.inference.search.starts import Features
+from memoe_ppl.inference.search.features import Features
+from memoe_ppl.inference.search.guide import Guide
 from memoe_ppl.program.density import ProgramDensity, own_penalty
 from memoe_ppl.program.families import DF_RANGE
 
 BY_ROW = ("y", "x", "z", "gate", "covariates", "offset", "rows")
+_NEAREST = {"count": "poisson", "binary": "bernoulli"}  # built-in family, by support
 _LAWS: dict[str, laws.Law] = {
     "gaussian": laws.Normal(),
     "student_t": laws.Student(DF_RANGE.lower_bound, DF_RANGE.upper_bound),
@@ -54,28 +56,30 @@ class Problem:
     def layout(self) -> Layout:
         return self.coordinates.layout
 
-    @property
-    def gate_precision(self) -> np.ndarray:
-        return self.layout.gate_precision(self.spec.gate_prior_sd or np.inf)
-
     def likelihood(self, design: Design) -> Likelihood:
         """The one place that chooses a kind of likelihood: a closed form where one applies."""
-        spec, gaussian = self.spec, self.spec.family == "gaussian"
-        if spec.program is not None or (spec.subject_labels and not gaussian):
+        if self._traced:
             return self.program_likelihood(design)
-        penalty, columns = self._penalty(None), self._standardised(design)
-        if spec.subject_labels:
-            return GaussianSubjects(self.program_target(design), penalty, self.layout, columns)
-        kind = GaussianRows if gaussian else FamilyRows
-        density = RowDensity(self.layout, _LAWS[spec.family])
-        return kind.of(density, penalty, columns, _order(design, columns.y))
+        return self._closed_form(design, self.layout, self.spec.family)
+
+    def guide(self, design: Design) -> Guide | None:
+        """The nearest closed form to a model that has none. Without beta, none is near."""
+        layout, family = self.layout, _NEAREST.get(self.density.support, "gaussian")
+        if not self._traced or not layout.own or layout.n_experts == 1:
+            return None
+        scales = layout.scales or layout.n_experts
+        if family != "gaussian":  # a variance for each expert would collapse onto tied counts
+            family, scales = ("gaussian", 1) if self.spec.subject_labels else (family, 0)
+        gate = design.gate.shape[1]
+        layout = replace(layout, scales=scales, n_random=design.z.shape[1], gate=gate, extra=0)
+        return Guide(self._closed_form(design, layout, family), layout, plain_start(layout))
 
     def program_likelihood(self, design: Design) -> Likelihood:
         """The likelihood from the program's trace, which serves every model."""
         target, own = self.program_target(design), None
         if self.density.penalised:
             own = target, next(target.panel.batches(np.zeros(1, int))).batch
-        return AnyDensity(target, self._penalty(own))
+        return AnyDensity(target, self._penalty(self.layout, own))
 
     def target(self, design: Design) -> Target:
         """The design under the quickest density that applies."""
@@ -107,24 +111,40 @@ class Problem:
             self.spec.subject_labels,
         )
 
-    def _standardised(self, design: Design) -> Standardised:
+    @property
+    def _traced(self) -> bool:
+        spec = self.spec
+        return spec.program is not None or (spec.subject_labels and spec.family != "gaussian")
+
+    def _closed_form(self, design: Design, layout: Layout, family: str) -> Likelihood:
+        penalty, columns = self._penalty(layout, None), self._standardised(design, layout)
+        if self.spec.subject_labels:
+            return GaussianSubjects(self.program_target(design), penalty, layout, columns)
+        kind = GaussianRows if family == "gaussian" else FamilyRows
+        density = RowDensity(layout, _LAWS[family])
+        return kind.of(density, penalty, columns, _order(design, columns.y))
+
+    def _standardised(self, design: Design, layout: Layout) -> Standardised:
         _, scale, x_map, z_map, gate_map, basis = self.coordinates.standardisation
-        shifts = np.einsum("mad,sd->sam", basis, design.w)  # d(mean of u) / d(kappa)
+        shifts = np.einsum(
+            "mad,sd->sam", basis[: layout.kappa], design.w
+        )  # d(mean of u) / d(kappa)
         kappa_columns = np.einsum("ja,jam->jm", design.z, shifts[design.subject])
         return Standardised(
             response=design.y,
             y=self._residuals(design),
             x=np.hstack([design.x @ x_map, kappa_columns]),
             z=design.z @ z_map,
-            gate=design.gate @ gate_map[:, : self.layout.gate],
+            gate=design.gate @ gate_map[:, : layout.gate],
             subject=design.subject,
             shifts=np.linalg.inv(z_map) @ shifts,
             weights=design.weights,
             log_scale=float(np.log(scale)),
         )
 
-    def _penalty(self, own: tuple[Target, Batch] | None) -> Penalty:
-        return functools.partial(_penalty, self.gate_precision, own)
+    def _penalty(self, layout: Layout, own: tuple[Target, Batch] | None) -> Penalty:
+        precision = layout.gate_precision(self.spec.gate_prior_sd or np.inf)
+        return functools.partial(_penalty, precision, own)
 
     def _residuals(self, design: Design) -> np.ndarray:
         centre, scale, *_ = self.coordinates.standardisation
@@ -152,7 +172,7 @@ def take_rows(design: Design, rows: np.ndarray, subject: np.ndarray | None = Non
     groups = design.subject[rows] if subject is None else subject
     _, first, codes = np.unique(groups, return_index=True, return_inverse=True)
     kept = design.subject[rows[first]]
-    return dataclasses.replace(
+    return replace(
         design,
         **{name: getattr(design, name)[rows] for name in BY_ROW},
         **{name: getattr(design, name)[kept] for name in ("w", "weights", "subject_ids")},

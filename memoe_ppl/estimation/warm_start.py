@@ -19,7 +19,7 @@ from memoe_ppl.estimation.subsample import search_sample
 from memoe_ppl.estimation.transfer import recodings, transfer, unit_change
 from memoe_ppl.inference.integration.quadrature import COARSE
 from memoe_ppl.inference.likelihoods.interface import Likelihood, Run
-from memoe_ppl.inference.search.starts import varied_starts
+from memoe_ppl.inference.search.starts import even_splits
 
 _EARLIER = "earlier fit"  # begins the kind of every start made here, in saved files too
 _SPLITS_AN_EXPERT = 8  # one along each kind of line that the search knows
@@ -221,7 +221,7 @@ class _Step:
             slopes = np.linalg.lstsq((x.T * weights) @ x, (x.T * weights) @ features.residual)[0]
             residual = features.residual - x @ slopes
             within = dataclasses.replace(features, weights=weights, residual=residual)
-            for kind, halves in itertools.islice(varied_starts(within, 2, rng), _SPLITS_AN_EXPERT):
+            for kind, halves in itertools.islice(even_splits(within, 2, rng), _SPLITS_AN_EXPERT):
                 split = np.column_stack([gamma, gamma[:, k] * halves[:, 1]])
                 split[:, k] *= halves[:, 0]
                 yield f"{_EARLIER}, expert {k} by {kind}", _softened(split)

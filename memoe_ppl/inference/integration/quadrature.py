@@ -37,6 +37,7 @@ class Accuracy(NamedTuple):
 
 FINE = Accuracy(2e-4, 99, 1e-9)
 COARSE = Accuracy(3e-2, 3, 1e-5)
+ROUGH = Accuracy(3e-2, 2, 1e-5)  # enough to rank short runs
 
 
 class Nodes(NamedTuple):

@@ -7,5 +7,5 @@ from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianRows
 class FamilyRows(GaussianRows, AnyDensity):
     """Reweighted sweeps serve the starts. The paper's fixed point needs the numerical M-step."""
 
-    cheap_hessian = True
+    cheap_hessian, effort = True, GaussianRows.effort
     to_fixed_point = AnyDensity.to_fixed_point

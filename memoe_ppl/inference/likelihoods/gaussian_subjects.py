@@ -20,6 +20,7 @@ from memoe_ppl.inference.likelihoods.growth_terms import fitted_at
 from memoe_ppl.inference.likelihoods.interface import (
     HELD_ENTRIES,
     HELD_SWEEPS,
+    Effort,
     Likelihood,
     Penalty,
     Run,
@@ -30,11 +31,13 @@ from memoe_ppl.inference.likelihoods.standard_columns import Standardised
 from memoe_ppl.running import in_threads
 
 _PART = 4096  # subjects whose arrays stay in the processor's cache
-_MOST_SWEEPS = 40  # of a short run; Newton steps do the rest far sooner
+_MOST_SWEEPS = 25  # of a short run; Newton steps do the rest far sooner
 _SETTLED = 1e-3  # a sweep that moves no standardised parameter further ends a short run
 
 
 class GaussianSubjects(Likelihood):
+    effort = Effort(first=22, fresh=10, nearby=6, patience=3, climbed=0.7)
+
     def __init__(self, target: Target, penalty: Penalty, layout: Layout, data: Standardised):
         super().__init__(target, penalty)
         self.layout, self.data = layout, data

@@ -63,10 +63,21 @@ class Run(NamedTuple):
     sweeps: int
 
 
+class Effort(NamedTuple):
+    """How hard to search: the cheaper a likelihood's starts, the more of them."""
+
+    first: int  # starts in the first round
+    fresh: int  # in each later round, starts from the data alone
+    nearby: int  # and starts near the best optima so far
+    patience: int  # rounds without progress that end the search
+    climbed: float  # the share of a round's short runs that may go on to Newton steps
+
+
 class Likelihood(ABC):
     """A model with its data and its penalty."""
 
     cheap_hessian = True  # whether a Hessian costs little more than a gradient
+    effort = Effort(first=10, fresh=10, nearby=6, patience=3, climbed=0.2)
 
     def __init__(self, target: Target, penalty: Penalty) -> None:
         self.target = target  # the density given u, from which posteriors and predictions come
