@@ -43,7 +43,7 @@ def covariance_of(solution: Solution, kind: str) -> np.ndarray:
     return model @ solution.leverage.meat @ model
 
 
-def errors_of(solution: Solution, slope: np.ndarray, kind: str) -> Errors:
+def errors_of(solution: Solution, slope: np.ndarray, kind: str, with_df: bool = True) -> Errors:
     """For quantities with derivatives `slope` [..., P], by the delta method."""
     shape, most_df = slope.shape[:-1], max(solution.n_subjects - 1, 1)
     if kind != "small-sample":
@@ -53,7 +53,8 @@ def errors_of(solution: Solution, slope: np.ndarray, kind: str) -> Errors:
     slope = np.nan_to_num(slope.reshape(-1, len(model)), posinf=0, neginf=0)
     influence, plain = slope @ model, _deviation(slope, model)
     error = _deviation(influence, leverage.meat)
-    df = np.clip(leverage.degrees_of_freedom(influence), 1, most_df)
+    df = leverage.degrees_of_freedom(influence) if with_df else np.full(len(slope), np.nan)
+    df = np.clip(df, 1, most_df)
     stand_in = np.full(len(slope), "", object)
     if not has_sandwich(solution):
         stand_in[error < plain] = "few subjects"

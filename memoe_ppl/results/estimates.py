@@ -49,7 +49,7 @@ def standard_errors(solution: Solution, findings: list[Finding], kind: str) -> x
     reasons, dims = remarks(solution, findings), dimensions(solution.problem)
     coords, errors, model_based = coordinates(solution), {}, []
     for name, slope in jacobians(solution.problem, solution.theta).items():
-        found, valid = errors_of(solution, slope, kind), reasons[name] == ""
+        found, valid = errors_of(solution, slope, kind, with_df=False), reasons[name] == ""
         errors[name] = np.where(valid, found.std_error, np.nan)
         for at in np.argwhere(valid & (found.stand_in != "")):
             model_based.append(entry_name(name, dims[name], tuple(at), coords))

@@ -225,6 +225,8 @@ def add_runs(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """`np.add.reduceat` along the first axis, many times faster for wide rows."""
     if len(starts) == len(values):
         return values
+    if values.size < 20_000:  # less than building a sparse matrix costs
+        return np.add.reduceat(values, starts)
     edges, count = np.append(starts, len(values)), len(values)
     runs = scipy.sparse.csr_array((np.ones(count), np.arange(count), edges), (len(starts), count))
     return (runs @ values.reshape(count, -1)).reshape(len(starts), *values.shape[1:])

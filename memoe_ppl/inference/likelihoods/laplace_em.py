@@ -96,9 +96,12 @@ def _gram(weights: Array, columns: Array) -> Array:
 
 
 def _update_coefficients(
-    layout: Layout, data: Data, state: State, covariance: Array | None
+    layout: Layout, data: Data, state: State, covariance: Array | None, linear_at: Rows
 ) -> State:
-    """Weighted least squares for beta with u held; or, given H^-1, for beta, kappa and u."""
+    """Weighted least squares for beta with u held; or, given H^-1, for beta, kappa and u.
+
+    The law is linearised where the modes were, so that they are exactly the modes of this step.
+    """
     (blocks, e, gamma), batch = state, data.batch
     columns, k = Columns.of(layout, batch), layout.n_experts
     n_shared = layout.shared - (layout.kappa if covariance is None else 0)
@@ -106,12 +109,15 @@ def _update_coefficients(
     places = np.hstack([layout.index.beta, np.tile(layout.index.shared[:n_shared], (k, 1))])
     fold = np.eye(k * layout.own + n_shared)[places]  # [K, columns, coefficients]
 
-    rows = _rows(layout, data, blocks, e)
-    precision = gamma * data.law.weight(rows)
+    weight, residual = data.law.weight(linear_at), _rows(layout, data, blocks, e).residual
+    slope = weight * residual
+    if not isinstance(data.law, Normal):
+        slope += data.law.pull(linear_at)[0] - weight * linear_at.residual
+    precision = gamma * weight
     weighted = precision * data.row_weights
     gram = _gram(weighted[:, None], x).reshape(k, len(x), len(x))
     normal = jnp.einsum("kia,kij,kjb->ab", fold, gram, fold)
-    pulls = flat(gamma * data.row_weights * data.law.pull(rows)[0])
+    pulls = flat(gamma * data.row_weights * slope)
     pulled = jnp.stack([pull @ flat(x).T for pull in pulls])  # quicker in XLA than one product
     score = jnp.einsum("kia,ki->a", fold, pulled)
     if covariance is not None and layout.n_random:
@@ -226,7 +232,7 @@ def paper_sweep(layout: Layout, data: Data, theta: Array, e: Array) -> tuple[Arr
     state = _until_still(
         lambda s: _update_alpha(layout, data, s), state, lambda s: s.blocks.alpha, 50
     )
-    state = _update_coefficients(layout, data, state, None)
+    state = _update_coefficients(layout, data, state, None, _rows(layout, data, blocks, state.e))
     state = _update_sigma(layout, data, state, covariance)
     state = _update_kappa(layout, data, state)
     state = _update_covariance(layout, data, state, covariance)
@@ -236,7 +242,8 @@ def paper_sweep(layout: Layout, data: Data, theta: Array, e: Array) -> tuple[Arr
 def joint_sweep(layout: Layout, data: Data, state: State) -> State:
     """The M-step for the state's responsibilities, with the modes moving along."""
     e, covariance = _mode_step(layout, data, state)
-    state = _update_coefficients(layout, data, state._replace(e=e), covariance)
+    before = _rows(layout, data, state.blocks, state.e)
+    state = _update_coefficients(layout, data, state._replace(e=e), covariance, before)
     state = _update_sigma(layout, data, state, covariance)
     state = _update_covariance(layout, data, state, covariance)
     return _update_alpha(layout, data, state)
