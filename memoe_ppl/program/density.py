@@ -129,10 +129,11 @@ class ProgramDensity:
         slope, along = jax.linearize(jax.grad(total), e)
         directions = jnp.eye(len(e))[:, :, None, None] * jnp.ones_like(e)
         curvature = -jax.vmap(along)(directions)
+        # In a heavy tail the curvature has the wrong sign, but its size gives the right step.
         if len(e) == 1 or self.quadratic:
-            return slope, curvature if self.quadratic else jnp.maximum(curvature, 0)
+            return slope, curvature if self.quadratic else jnp.abs(curvature)
         values, vectors = jnp.linalg.eigh(curvature.T)
-        return slope, ((vectors * jnp.maximum(values, 0)[..., None, :]) @ vectors.mT).T
+        return slope, ((vectors * jnp.abs(values)[..., None, :]) @ vectors.mT).T
 
     def derivatives(
         self,

@@ -11,6 +11,7 @@ from memoe_ppl.program.sites import places
 # (estimate, standard error, quantile), each [..., 1] -> the interval's two ends [..., 2]
 Interval = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 _BOTH = np.array([-1.0, 1.0])
+_NEARLY_ONE = np.nextafter(1.0, 0.0)  # a correlation's ends stay finite on Fisher's scale
 
 
 def wald(estimate: np.ndarray, error: np.ndarray, quantile: np.ndarray) -> np.ndarray:
@@ -59,7 +60,7 @@ def for_correlation(
     subjects: float | None, estimate: np.ndarray, error: np.ndarray, quantile: np.ndarray
 ) -> np.ndarray:
     z, z_error, c = on_fisher_scale(subjects, estimate, error)
-    return np.clip(np.tanh(wald(z, z_error, quantile)) / c, -1, 1)
+    return np.clip(np.tanh(wald(z, z_error, quantile)) / c, -_NEARLY_ONE, _NEARLY_ONE)
 
 
 def for_own_parameter(solution: Solution, name: str) -> Interval:

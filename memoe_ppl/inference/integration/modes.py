@@ -29,6 +29,7 @@ FURTHER_TASKS = 3
 _FOLLOW_GATE, _LEAVE_OUT = -1, -2
 _PATTERN_LENGTH = 64
 _MOST_MODES = 12
+_MOST_STEPS = 100  # from far above a count, Newton comes down by one unit of log mean a step
 _NEGLIGIBLE = 14.0  # a mode with exp(-14) of the leading mode's mass is dropped
 _SAME_MODE = 2.5  # standard deviations
 
@@ -104,7 +105,7 @@ def climb(
     def unfinished(carry: tuple[Array, _Climb]) -> Array:
         count, state = carry
         contends = state.height > state.height.max(0) - 1.5 * _NEGLIGIBLE
-        moving = jnp.any(contends & (state.rise > tolerance))
+        moving = jnp.any(contends & (state.rise > tolerance) & (state.damping > 1e-20))
         early = count < held_steps + (1 if density.n_experts == 1 else 3)
         return (count <= held_steps + free_steps) & (early | moving)
 
@@ -146,7 +147,8 @@ def _peaks(
     gate = batch.spread(gate) if density.subject_labels else gate
     chosen = labels == jnp.arange(density.n_experts)[:, None, None, None]
     given = jnp.where(labels == _FOLLOW_GATE, gate, chosen)
-    e, precision, height = climb(density, local, batch, e, given, free_steps=7, tolerance=5e-2)
+    steps = 7 if density.quadratic else _MOST_STEPS
+    e, precision, height = climb(density, local, batch, e, given, free_steps=steps, tolerance=5e-2)
     return e.T, precision.T, height.T
 
 

@@ -45,7 +45,7 @@ class Law(Protocol):
     def log_density(self, rows: Rows) -> Array: ...
 
     def pull(self, rows: Rows) -> tuple[Array, Array]:
-        """The slope in the mean, and minus the curvature where that is positive."""
+        """The slope in the mean, and the size of the curvature."""
 
     def weight(self, rows: Rows) -> Array:
         """A curvature with which a Newton step does not overshoot, for EM sweeps."""
@@ -95,7 +95,7 @@ class Student:
 
     def pull(self, rows: Rows) -> tuple[Array, Array]:
         (df, squared), weight = self._df_and_square(rows), self.weight(rows)
-        return weight * rows.residual, weight * jnp.maximum(df - squared, 0) / (df + squared)
+        return weight * rows.residual, weight * jnp.abs(df - squared) / (df + squared)
 
     def weight(self, rows: Rows) -> Array:
         df, squared = self._df_and_square(rows)
