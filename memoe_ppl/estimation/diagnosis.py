@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import log_softmax, logsumexp
 
 from memoe_ppl import errors
+from memoe_ppl.estimation.divergence import divergence
 from memoe_ppl.estimation.estimate import has_collapsed, spurious_experts
 from memoe_ppl.estimation.parameters import jacobians
-from memoe_ppl.estimation.relabel import expert_places
+from memoe_ppl.estimation.separation import separating_directions
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import FEWEST_SUBJECTS, has_sandwich
 from memoe_ppl.estimation.warm_start import is_warm
@@ -100,8 +100,9 @@ def _experts(solution: Solution) -> Iterator[Finding]:
             (k,),
         )
     yield from _small_experts(solution, ~empty & ~collapsed)
-    for k, other in itertools.combinations(np.flatnonzero(~empty & ~collapsed).tolist(), 2):
-        if _separation_of(solution, k, other) / (1 / rows[k] + 1 / rows[other]) < 1:
+    pairs = list(itertools.combinations(np.flatnonzero(~empty & ~collapsed).tolist(), 2))
+    for (k, other), apart in zip(pairs, divergence(solution, pairs), strict=True):
+        if apart / (1 / rows[k] + 1 / rows[other]) < 1:
             yield Finding(
                 errors.DuplicateExpertWarning,
                 f"Experts {k} and {other} make the same predictions, so the data cannot say "
@@ -132,17 +133,6 @@ def _small_experts(solution: Solution, sound: np.ndarray) -> Iterator[Finding]:
                 f"{100 * shares[k]:.2g}% of the rows. It may describe a few outliers and not a "
                 "kind of subject or row. Look at those rows, and compare with fewer experts.",
             )
-
-
-def _separation_of(solution: Solution, k: int, other: int) -> float:
-    """About twice the Kullback-Leibler divergence a row between two experts."""
-    layout, theta = solution.problem.layout, solution.theta
-    blocks, own = layout.unpack(theta), theta[expert_places(solution.problem)]
-    if solution.problem.spec.program is not None and layout.extra > own.size:
-        return np.inf  # the experts may differ in parameters that name no expert axis
-    log_sigma = blocks.log_sigma if layout.scales else np.zeros(layout.n_experts)
-    means = np.sum((blocks.beta[k] - blocks.beta[other]) ** 2) * np.exp(-2 * log_sigma[k])
-    return means + 2 * (log_sigma[k] - log_sigma[other]) ** 2 + np.sum((own[k] - own[other]) ** 2)
 
 
 def _covariance(solution: Solution) -> Iterator[Finding]:
@@ -179,44 +169,24 @@ def _covariance(solution: Solution) -> Iterator[Finding]:
 
 
 def _separation(solution: Solution) -> Iterator[Finding]:
-    """The gate is separable if it can be made much sharper at no cost in likelihood."""
-    problem, part = solution.problem, solution.problem.layout.slices["alpha"]
-    alpha = solution.theta[part]
-    if np.abs(alpha).max(initial=0) < 2:
+    directions = separating_directions(solution)
+    if not directions.shape[1]:
         return
-    design, weights = solution.design, solution.row_weights
-    if problem.spec.subject_labels:
-        weights = weights / np.bincount(design.subject)[design.subject]
-    gate = design.gate @ problem.coordinates.standardisation.gate_map
-
-    def log_gate(alpha: np.ndarray) -> np.ndarray:
-        return log_softmax(np.pad(alpha.reshape(-1, gate.shape[1]), ((1, 0), (0, 0))) @ gate.T, 0)
-
-    with np.errstate(divide="ignore"):
-        evidence = np.log(solution.responsibilities.T) - log_gate(alpha)
-    weakest = np.linalg.eigh(solution.estimate.information[part, part])[1][:, 0]
-    for direction in (2 * alpha, 2 * (weakest @ alpha) * weakest):
-        sharper = np.linalg.norm(direction) > 4
-        if sharper and weights @ logsumexp(evidence + log_gate(alpha + direction), 0) > -0.5:
-            along = np.zeros(len(solution.theta))
-            along[part] = direction
-            spread = np.sqrt(max(along @ solution.estimate.information @ along, 1e-12))
-            bound = "only the prior" if problem.spec.gate_prior_sd else "nothing"
-            driven = functools.partial(_driven_by, along / spread, solution.covariances.root)
-            yield Finding(
-                errors.SeparationWarning,
-                f"The gate separates experts completely, so {bound} bounds the size of alpha. The "
-                "boundary and the experts' own estimates are usable; alpha's size is not. For a "
-                "softer gate, lower gate_prior_sd or give the gate fewer terms.",
-                "separated",
-                rules_out=driven,
-            )
-            return
+    bound = "only the prior" if solution.problem.spec.gate_prior_sd else "nothing"
+    yield Finding(
+        errors.SeparationWarning,
+        "The gate separates experts completely, in all rows or in some (such as a rare level's), "
+        f"so {bound} bounds the size of alpha. The boundary and the experts' own estimates are "
+        "usable; the entries of alpha that the summary marks are not. For a softer gate, lower "
+        "gate_prior_sd or give the gate fewer terms.",
+        "separated",
+        rules_out=functools.partial(_driven_by, directions, solution.covariances.root),
+    )
 
 
-def _driven_by(direction: np.ndarray, root: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    """Quantities that owe a quarter of their variance to `direction`, one deviation long."""
-    return (slope @ direction) ** 2 > 0.25 * ((slope @ root) ** 2).sum(-1)
+def _driven_by(directions: np.ndarray, root: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """Quantities that owe a quarter of their variance to `directions`, each one deviation long."""
+    return ((slope @ directions) ** 2).sum(-1) > 0.25 * ((slope @ root) ** 2).sum(-1)
 
 
 def _moved_by(flat: np.ndarray, units: np.ndarray, slope: np.ndarray) -> np.ndarray:

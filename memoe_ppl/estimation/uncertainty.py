@@ -11,6 +11,7 @@ KINDS = ("small-sample", "sandwich", "model")
 FEWEST_SUBJECTS = 10  # for a sandwich that stands by itself
 _LONE_SHARE = 0.05  # of a variance; where single subjects determine more, no sandwich exists
 _TIED = 1e-3  # of the model-based error; a sandwich this small comes from subjects that are tied
+_TIED_SHARE = 0.5  # of a variance; a sandwich is no use if it lacks this much for their ties
 
 
 class Errors(NamedTuple):
@@ -58,7 +59,10 @@ def errors_of(solution: Solution, slope: np.ndarray, kind: str, with_df: bool = 
     stand_in = np.full(len(slope), "", object)
     if not has_sandwich(solution):
         stand_in[error < plain] = "few subjects"
-    stand_in[error < _TIED * plain] = "tied subjects"
+    # In a contrast, the other group's part keeps the sandwich well above 0.
+    tied = error**2 < (1 - _TIED_SHARE) * plain**2
+    tied[tied] = leverage.silent_share(influence[tied]) > _TIED_SHARE
+    stand_in[tied | (error < _TIED * plain)] = "tied subjects"
     lone = leverage.lone_share(influence) > _LONE_SHARE
     stand_in[lone], df[lone] = "rests on one subject", most_df
     error = np.where(stand_in == "", error, plain)

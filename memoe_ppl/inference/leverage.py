@@ -24,6 +24,9 @@ _LONE = 0.99  # at a higher one a subject's score is all but absorbed, and says 
 _LEAST_INFORMATION = 1e-3  # keeps the shares of an undetermined direction finite
 _WORK = 3e9  # multiplications to spend on degrees of freedom before subjects are pooled
 _FEWEST_APART = 64
+_SILENT = 0.05  # of its expected size; a subject's term this small adds nothing to a sandwich
+_TELLING = 0.01  # the least leverage, over all its copies, at which a subject's silence is heeded
+_AT_ONCE = 2**22  # numbers in one piece of work
 
 
 class _Group(NamedTuple):
@@ -48,6 +51,7 @@ class Leverage:
     groups: list[_Group]
     copies: np.ndarray  # [M] of each subject kept apart, the highest leverage first
     n_pooled: float
+    scores: np.ndarray  # [M, P] theirs, scaled
 
     def lone_share(self, influence: np.ndarray) -> np.ndarray:
         """The share of each quantity's variance that single subjects determine alone."""
@@ -55,11 +59,28 @@ class Leverage:
         lone = sum(_square(c @ group.lone) for c, group in zip(whitened, self.groups, strict=True))
         return lone / np.maximum(sum(map(_square, whitened)), 1e-300)
 
+    def silent_share(self, influence: np.ndarray) -> np.ndarray:
+        """The share of each quantity's variance that is held by subjects whose terms are 0.
+
+        So they are where a few subjects tie, as counts often do, or are copies of one another.
+        """
+        highest = np.hstack([group.leverage for group in self.groups]).max(1)
+        heeded = highest * self.copies > _TELLING
+        axes, shares = [group.axes[heeded] for group in self.groups], []
+        pieces = len(influence) * sum(a.shape[0] * a.shape[2] for a in axes) // _AT_ONCE + 1
+        for part in np.array_split(influence, pieces):
+            whitened = [part[:, group.places] @ group.root for group in self.groups]
+            expected = sum(_square(c @ a) for c, a in zip(whitened, axes, strict=True))  # [M, N]
+            silent = (self.scores[heeded] @ part.T) ** 2 < _SILENT**2 * expected
+            total = np.maximum(sum(map(_square, whitened)), 1e-300)
+            shares.append(self.copies[heeded] @ (expected * silent) / total)
+        return np.concatenate(shares)
+
     def degrees_of_freedom(self, influence: np.ndarray) -> np.ndarray:
         """Of the chi-square law with the mean and variance of each quantity's squared error."""
         count, size = influence.shape
         apart = min(len(self.copies), max(_FEWEST_APART, int(_WORK / (count * size**2 + 1))))
-        pieces = -(-count * (apart + 1) * size // 2**22)
+        pieces = -(-count * (apart + 1) * size // _AT_ONCE)
         parts = np.array_split(influence, max(pieces, 1))
         return np.concatenate([self._satterthwaite(part, apart) for part in parts])
 
@@ -121,7 +142,8 @@ def leverage_of(
     meat += (scores.T * weight) @ scores
     order = np.argsort(-np.hstack([group.leverage for group in groups]).max(1), kind="stable")
     groups = [group._replace(axes=group.axes[order]) for group in groups]
-    return Leverage(meat, groups, copies[order], max(weights.sum() - weight.sum(), 0.0))
+    n_pooled = max(weights.sum() - weight.sum(), 0.0)
+    return Leverage(meat, groups, copies[order], n_pooled, scores[order])
 
 
 def _groups(layout: Layout) -> list[np.ndarray]:

@@ -16,6 +16,7 @@ from memoe_ppl.estimation.uncertainty import check_kind
 from memoe_ppl.prediction.posterior import moments, posterior_nodes
 from memoe_ppl.prediction.replicates import draw_responses, effects_in_units
 from memoe_ppl.results import arviz_lines, estimates, inference_data, overview, storage, summary
+from memoe_ppl.results.narrow_draws import warn_of_narrow_draws
 from memoe_ppl.results.predicting import Predicting
 
 if TYPE_CHECKING:
@@ -193,6 +194,7 @@ class Fit(Predicting):
             A kind of `standard_errors`. LOO takes the draws for a posterior, which needs "model".
         """
         groups = inference_data.groups(self._solution, draws, seed, new, covariance, progress)
+        warn_of_narrow_draws(self._solution, self._findings, check_kind(covariance))
         return arviz_lines.container(groups)
 
     def nuts(

@@ -16,9 +16,10 @@ from memoe_ppl.design.limits import check_count
 from memoe_ppl.errors import ConvergenceWarning, DataError, warn
 from memoe_ppl.estimation.diagnosis import Finding
 from memoe_ppl.estimation.parameters import dimensions, values
-from memoe_ppl.estimation.relabel import expert_places, relabel
+from memoe_ppl.estimation.relabel import expert_places, relabel, relabellings
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.inference.hamiltonian import Whitening, log_joint
+from memoe_ppl.inference.integration.quadrature import COARSE
 from memoe_ppl.prediction.posterior import mean_sensitivity, moments, posterior_nodes
 from memoe_ppl.program import tracing
 from memoe_ppl.results import arviz_lines, inference_data
@@ -26,6 +27,7 @@ from memoe_ppl.results.estimates import coordinates, entry_name, remarks, standa
 from memoe_ppl.running import progress_bar
 
 _STRETCH = 25  # iterations between two looks at the progress bar and at Ctrl-C
+_SAME_MODEL = 0.05  # in log-likelihood; what a coarse rule may change when experts swap places
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -180,12 +182,18 @@ def _align(solution: Solution, theta: np.ndarray) -> np.ndarray:
     """Undo label switching: match each expert to the fit's nearest, in its standard errors."""
     problem, index = solution.problem, solution.problem.layout.index
     own = expert_places(problem)
-    if problem.spec.program is not None and problem.layout.extra > own.size:
-        return theta  # some of its parameters might have to move with the experts
     places = np.hstack([index.beta, index.log_sigma.reshape(len(own), -1), own])
     scale = np.sqrt(np.diag(solution.covariances.model))[places].mean(0) + 1e-12
     distance = (((solution.theta[places][:, None] - theta[places]) / scale) ** 2).sum(-1)
-    return relabel(problem, theta, linear_sum_assignment(distance)[1])
+    order = linear_sum_assignment(distance)[1]
+    if problem.spec.program is None or (order == np.arange(len(order))).all():
+        return relabel(problem, theta, order)
+    # A program may treat its experts differently; then they keep their places.
+    before = solution.objective.log_marginals(theta, COARSE).sum()
+    for moved in relabellings(problem, theta, order):
+        if abs(solution.objective.log_marginals(moved, COARSE).sum() - before) < _SAME_MODEL:
+            return moved
+    return theta
 
 
 def _table(

@@ -70,9 +70,6 @@ class Plots:
         options = {"history": history, "history_includes_training": history_includes_training}
         pieces = self.fit.prediction_sets(new, level, scale=scale, **options).intervals
         label = f"{100 * level:g}% prediction set"
-        ax.vlines(
-            t[pieces["row"]], pieces["lower"], pieces["upper"], _BAND, linewidth=6, label=label
-        )
         order, mean = np.argsort(t), self.fit.predict(new, scale=scale, **options).to_numpy()
         ax.plot(t[order], mean[order], color=_HIT, marker="_", label="prediction")
         sources = [solution.design] if solution.encoder.formulas.subject_column else []
@@ -94,6 +91,7 @@ class Plots:
                 zorder=3,
                 label="outcome",
             )
+        _draw_sets(ax, t[pieces["row"]], pieces[["lower", "upper"]].to_numpy(), 6, label)
         name = design.subject_ids[0]
         title = "A new subject" if pd.isna(name) else f"Subject {name}"
         return legend(labelled(ax, time, self._name(scale), title))
@@ -116,13 +114,13 @@ class Plots:
         ]
         place, ax = pd.Series(np.arange(len(rows)), rows), new_axes(ax, (9, 4.2))
         pieces, pad = pieces[pieces["row"].isin(rows)], 0.2 * sets.discrete
-        ends = pieces["lower"] - pad, pieces["upper"] + pad
-        ax.vlines(place[pieces["row"]], *ends, _BAND, linewidth=3, label="prediction set")
         hit = inside.iloc[rows].to_numpy(bool)
         ax.scatter(place[hit], y[rows[hit]], s=12, color=_HIT, zorder=3, label="hit")
         ax.scatter(
             place[~hit], y[rows[~hit]], s=30, color=_MISS, marker="x", zorder=3, label="miss"
         )
+        ends = pieces[["lower", "upper"]].to_numpy() + np.array([-pad, pad])
+        _draw_sets(ax, place[pieces["row"]].to_numpy(), ends, 3, "prediction set")
         title = (
             f"{100 * sets.level:g}% sets hold {100 * inside.mean():.1f}% of {inside.count()} rows"
         )
@@ -140,7 +138,10 @@ class Plots:
         *,
         kind: str | None = None,
     ) -> Axes:
-        """Each expert's probability along a column, the others at their median or mode."""
+        """Each expert's probability along a column, the others at their median or mode.
+
+        A dotted line or an open marker has no valid interval.
+        """
         table, ax = self.fit.data.reset_index(drop=True), new_axes(ax)
         column = self._column(table, covariate)
         smooth = column.dtype.kind in "iuf" and column.nunique() > 10
@@ -158,13 +159,21 @@ class Plots:
         for k in found["estimate"]:
             estimate, lower, upper = (found[part][k] for part in ("estimate", "lower", "upper"))
             style: dict[str, Any] = {"color": colour(k), "label": f"expert {k}"}
+            valid = lower.notna()
             if smooth:
                 ax.fill_between(grid, lower, upper, color=colour(k), alpha=0.18, linewidth=0)
-                ax.plot(grid, estimate, **style)
+                ax.plot(grid, estimate.where(valid), **style)
+                if not valid.all():
+                    ax.plot(grid, estimate, ":", color=colour(k))
             else:
                 ax.vlines(np.arange(len(grid)) + 0.06 * k, lower, upper, colour(k))
-                ax.plot(np.arange(len(grid)) + 0.06 * k, estimate, "o", **style)
+                ax.plot(np.arange(len(grid)) + 0.06 * k, estimate.where(valid), "o", **style)
+                if not valid.all():
+                    hollow = estimate.mask(valid)
+                    ax.plot(np.arange(len(grid)) + 0.06 * k, hollow, "o", c=colour(k), mfc="white")
                 ax.set_xticks(range(len(grid)), [literal(value) for value in grid])
+        if found["lower"].isna().any(axis=None):
+            ax.plot([], [], ":" if smooth else "o", c="0.4", mfc="white", label="no valid interval")
         ax.set_ylim(-0.02, 1.02)
         return legend(
             labelled(ax, covariate, "probability", f"The gate, with {100 * level:g}% intervals")
@@ -262,6 +271,21 @@ class Plots:
         if not pd.api.types.is_numeric_dtype(column):
             raise DataError(f"The column {name!r} is not numeric. Give one that is, such as time.")
         return column.to_numpy(float, na_value=np.nan)
+
+
+def _draw_sets(ax: Axes, x: np.ndarray, ends: np.ndarray, width: float, label: str) -> None:
+    """After all else: a piece without an end runs to the edge of the axes, where it is marked."""
+    finite = np.isfinite(ends)
+    ax.update_datalim(np.column_stack([np.repeat(x, 2), ends.ravel()])[finite.ravel()])
+    ax.autoscale_view()
+    if not finite.all():
+        limits = ax.set_ylim(ax.get_ylim())
+        ends = np.clip(ends, min(limits), max(limits))
+        for side, marker in enumerate("v^"):
+            if (open_ := ~finite[:, side]).any():
+                style: dict[str, Any] = {"marker": marker, "color": _BAND, "clip_on": False}
+                ax.scatter(x[open_], ends[open_, side], label="set without end", **style)
+    ax.vlines(x, *ends.T, _BAND, linewidth=width, label=label, zorder=1)
 
 
 def _typical(column: pd.Series) -> Any:
