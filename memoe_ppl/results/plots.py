@@ -285,7 +285,7 @@ def _draw_sets(ax: Axes, x: np.ndarray, ends: np.ndarray, width: float, label: s
             if (open_ := ~finite[:, side]).any():
                 style: dict[str, Any] = {"marker": marker, "color": _BAND, "clip_on": False}
                 ax.scatter(x[open_], ends[open_, side], label="set without end", **style)
-    ax.vlines(x, *ends.T, _BAND, linewidth=width, label=label, zorder=1)
+    ax.vlines(x, ends[:, 0], ends[:, 1], _BAND, linewidth=width, label=label, zorder=1)
 
 
 def _typical(column: pd.Series) -> Any:
