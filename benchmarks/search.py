@@ -55,14 +55,10 @@ def with_gaps(results: pd.DataFrame) -> pd.DataFrame:
     names = results["item"] + ", " + results["labels"] + ", " + results["k"].astype(str)
     sound = results["sound"].eq(True)
     for name, fit in zip(names[sound], results[sound].itertuples(), strict=True):
-        if fit.objective > records.get(name, {"objective": -np.inf})["objective"] + 0.01:
-            records[name] = {
-                key: round(getattr(fit, key), 2) for key in ("objective", "log_likelihood")
-            }
-    lines = (f" {json.dumps(name)}: {json.dumps(records[name])}" for name in sorted(records))
-    RECORDS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    best = names.map({name: record["objective"] for name, record in records.items()})
-    gap = best - results["objective"]
+        if fit.objective > records.get(name, -np.inf) + 0.01:
+            records[name] = round(fit.objective, 2)
+    RECORDS.write_text(json.dumps(records, indent=1, sort_keys=True) + "\n")
+    gap = names.map(records) - results["objective"]
     return results.assign(name=names, gap=gap, missed=~(sound & (gap < 1)))
 
 
@@ -96,9 +92,11 @@ def paper(options: argparse.Namespace) -> None:
 
 
 def records(options: argparse.Namespace) -> None:
-    """One long search of each case, to set records that default fits did not set themselves."""
+    """One long search of each case without a record, so that default fits do not set their own."""
     once = argparse.Namespace(**vars(options) | {"replicates": 1})
-    long = [case | {"n_starts": 300} for case in cases(PANELS)]
+    known = json.loads(RECORDS.read_text()) if RECORDS.exists() else {}
+    new = [case for case in cases(PANELS) if "{item}, {labels}, {k}".format(**case) not in known]
+    long = [case | {"n_starts": 200} for case in new]
     with_gaps(study(once, "search_records", replicate, long))
 
 

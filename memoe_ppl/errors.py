@@ -56,7 +56,7 @@ class IntegrationWarning(MEMoEWarning):
 
 
 class LocalOptimumWarning(MEMoEWarning):
-    """Only one start reached the best optimum, so a better one may exist."""
+    """Few starts reached the best optimum, so a better one may exist."""
 
 
 class SingularCovarianceWarning(MEMoEWarning):

@@ -17,6 +17,8 @@ from memoe_ppl.estimation.uncertainty import FEWEST_SUBJECTS, has_sandwich
 from memoe_ppl.estimation.warm_start import is_warm
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.search.newton import CONVERGED_GAIN
+from memoe_ppl.inference.search.ranking import FEW_HITS
+from memoe_ppl.inference.search.starts import NEARBY
 
 _HANDFUL = 5.5  # subjects; an expert that rests on fewer may be no more than a few outliers
 _NEGLIGIBLE_SHARE = 0.01  # of the rows
@@ -47,11 +49,12 @@ def _search(solution: Solution) -> Iterator[Finding]:
             f"{estimate.gain:.2g} in log-likelihood. Do not report it. Try the default method, "
             "another seed, more starts or a simpler model.",
         )
-    searched = len(estimate.starts) > 1 and not is_warm(estimate)
-    if searched and sum(start["reached_best"] for start in estimate.starts) < 2:
+    fresh = [start["reached_best"] for start in estimate.starts if start["kind"] not in NEARBY]
+    hits = max(sum(fresh), 1)
+    if len(fresh) > 1 and not is_warm(estimate) and hits < np.clip(len(fresh) / 4, 2, FEW_HITS):
         yield Finding(
             errors.LocalOptimumWarning,
-            f"Only 1 of {len(estimate.starts)} starts reached this optimum, so a better one may "
+            f"Only {hits} of {len(fresh)} fresh starts led to this optimum, so a better one may "
             "exist. See fit.starts, and refit with other seeds or with "
             f"n_starts={4 * len(estimate.starts)}.",
         )

@@ -19,12 +19,13 @@ from memoe_ppl.inference.search.starts import NEARBY, Optimum, Proposal, Propose
 SAME_OPTIMUM = 0.1  # log-likelihoods that differ by less count as one optimum
 _PROGRESS = 0.5  # a round that gains less has found nothing new
 _MOST_ROUNDS = 10
-_CONVINCING = 10  # fresh starts that reach one optimum, after which no more rounds are needed
+_CONVINCING = 8  # fresh starts that reach one optimum, after which no more rounds are needed
+FEW_HITS = 4  # an optimum that fewer fresh starts reach may well hide a better one
 _PARENTS = 5  # optima near which further starts are made
 _UNGUIDED = 5  # where there is a guide, one fresh start in this many does without it
 _FOLLOWED = 3  # of a round's distinct sketches
 _FAR_AHEAD = 50.0  # a start with this lead over all others climbs at full accuracy at once
-_NEARLY_EMPTY = 0.01  # share of the rows; an optimum that wastes an expert is seldom the best
+_SMALL = 0.08  # share of the rows; a smaller expert could sit in many places, whatever agrees
 
 
 @dataclass(eq=False)
@@ -92,7 +93,7 @@ class Search:
         fresh, idle = proposer.fresh(), 0
         first = effort.first if n_starts is None else max(min(n_starts, 8), n_starts // 2)
         self._round(list(itertools.islice(fresh, first)))
-        if n_starts is None and 2 * self._hits() >= first:
+        if n_starts is None and self._settled(first / 2):
             return
         most = n_starts or first + _MOST_ROUNDS * (effort.fresh + effort.nearby)
         while (left := most - len(self.starts)) > 0:
@@ -102,8 +103,8 @@ class Search:
             nearby = [proposer.nearby(optima) for _ in range(near)]
             self._round([*itertools.islice(fresh, far), *nearby])
             idle = 0 if self.best.rank > (*before[:2], before[2] + _PROGRESS) else idle + 1
-            convinced = idle and self._hits() >= _CONVINCING
-            if n_starts is None and (convinced or idle >= effort.patience):
+            patience = effort.patience if self._hits() >= FEW_HITS else 2 * effort.patience - 1
+            if n_starts is None and (idle >= patience or (idle and self._settled(_CONVINCING))):
                 return
 
     def climb_from(self, runs: Iterable[tuple[str, Run]]) -> None:
@@ -116,13 +117,15 @@ class Search:
                 self._climb(start)
 
     def _hits(self) -> int:
-        """The fresh starts that reached the best optimum, if it is one to be content with."""
+        """The fresh starts that reached the best optimum."""
         best = self.best
-        if best.gamma is None or not best.sound:
-            return 0
-        if np.average(best.gamma, 0, self.features.weights).min() < _NEARLY_EMPTY:
-            return 0
         return sum(start.reached(best) for start in self.starts if start.kind not in NEARBY)
+
+    def _settled(self, hits: float) -> bool:
+        best = self.best
+        if best.gamma is None or not best.sound or self._hits() < hits:
+            return False
+        return np.average(best.gamma, 0, self.features.weights).min() > _SMALL
 
     def _optima(self) -> list[Optimum]:
         """The best distinct ones; degenerate ones only if there is no other."""
