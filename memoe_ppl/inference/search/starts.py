@@ -23,7 +23,7 @@ NEARBY = (
 # From a small Sigma the experts explain what they can before the random effects do. Much smaller,
 # and it does not grow back within a short run.
 _SMALL_ROOT = 0.1
-_SHARP_GATE = 12.0  # the size of standardised gate coefficients that all but separate the rows
+_SHARP_GATE = 10.0, 50.0  # sizes of standardised gate coefficients that all but separate the rows
 _EVEN, _UNEVEN = 6.0, 1.0  # Dirichlet concentrations of the experts' shares
 
 
@@ -134,7 +134,8 @@ class Proposer:
     def _sharpened(self, theta: np.ndarray) -> Optimum:
         """The gate made to separate the rows, and tilted a little."""
         alpha, theta = self.layout.unpack(theta).alpha, theta.copy()
-        alpha *= np.clip(_SHARP_GATE / (np.linalg.norm(alpha - alpha.mean(0)) + 1e-9), 1, 30)
+        size = np.linalg.norm(alpha - alpha.mean(0)) + 1e-9
+        alpha *= np.clip(self.rng.uniform(*_SHARP_GATE) / size, 1, 30)
         alpha += self.rng.uniform(0, 3) * self.rng.normal(size=alpha.shape) / alpha.shape[1] ** 0.5
         theta[self.layout.slices["alpha"]] = (alpha[1:] - alpha[0]).ravel()
         return Optimum(theta, _soften(scipy.special.softmax(self.features.gate @ alpha.T, 1), 1e-6))
