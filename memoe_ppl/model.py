@@ -122,7 +122,7 @@ class Model:
             "quadrature" runs Laplace-EM and then maximises the exact marginal likelihood.
             "laplace-em" is the paper's algorithm alone, which is biased on short series.
         n_starts
-            By default 8, and up to 40 where they disagree.
+            By default 10 or more, and further rounds until the best optimum stands.
         start
             An earlier fit of the same response, to climb from in place of the search. It may be of
             other rows, or of a model with other terms or settings. If it has fewer experts, each

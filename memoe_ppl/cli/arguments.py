@@ -129,7 +129,7 @@ def _model(command: argparse.ArgumentParser) -> Any:
         default="quadrature",
         help="the exact likelihood (default), or the paper's algorithm",
     )
-    add("--starts", type=int, metavar="N", help="default: 8, and more if they disagree")
+    add("--starts", type=int, metavar="N", help="default: 10, and more if they disagree")
     add("--weights", metavar="COLUMN", help="subject weights")
     add(
         "--missing",

@@ -44,10 +44,10 @@ class Fit(Predicting):
     _solution: Solution
 
     def __repr__(self) -> str:
-        return overview.as_text(self)
+        return overview.as_text(self, self._solution)
 
     def _repr_html_(self) -> str:
-        return overview.as_html(self)
+        return overview.as_html(self, self._solution)
 
     @property
     def params(self) -> xr.Dataset:
@@ -219,7 +219,7 @@ class Fit(Predicting):
         """The plots, such as ``fit.plot.trajectories("years")``."""
         from memoe_ppl.results.plots import Plots  # matplotlib is slow to import
 
-        return Plots(self)
+        return Plots(self, self._solution)
 
     def save(
         self, path: str | os.PathLike[str], *, draws: int = 1000, complete: bool = False
@@ -229,4 +229,4 @@ class Fit(Predicting):
         For ArviZ it has `draws` draws of the parameters. ``complete=True`` adds the other groups
         of `to_inference_data`, which take far longer.
         """
-        storage.save(path, self, draws, complete)
+        storage.save(path, self, self._solution, draws, complete)

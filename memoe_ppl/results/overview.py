@@ -5,20 +5,20 @@ from typing import Any
 
 import pandas as pd
 
+from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.warm_start import is_warm
 from memoe_ppl.inference.integration import rules
+from memoe_ppl.inference.search.starts import NEARBY
 from memoe_ppl.results.summary import as_plain_html
 
 
-def heading(fit: Any) -> list[str]:
+def heading(fit: Any, solution: Solution) -> list[str]:
     """The model, the data, and how the fit went."""
-    estimate, spec = fit._solution.estimate, fit._solution.problem.spec
+    estimate, spec = solution.estimate, solution.problem.spec
     starts = fit.starts
     state = "converged" if fit.converged else estimate.status.upper()
     family = (
-        spec.family
-        if spec.program is None
-        else f"custom program, {fit._solution.problem.density.law}"
+        spec.family if spec.program is None else f"custom program, {solution.problem.density.law}"
     )
     lines = [
         f"{type(fit.model).__name__}: {fit.model.formula}",
@@ -28,19 +28,22 @@ def heading(fit: Any) -> list[str]:
         f"Method {fit.method}: {state}; best optimum reached by {starts['reached_best'].sum()} "
         f"of {len(starts)} starts",
     ]
+    fresh = starts["reached_best"][~starts["kind"].isin(NEARBY)]
+    if len(fresh) < len(starts):
+        lines[-1] += f", and by {fresh.sum()} of the {len(fresh)} fresh ones"
     if is_warm(estimate):
         lines[-1] = f"Method {fit.method}: {state}; climbed from an earlier fit, with no search"
     if estimate.search_rows < fit.n_rows:
         lines[-1] += f" (compared on {estimate.search_rows} rows)"
     if estimate.error:
-        method = rules.describe(fit._solution.problem.density.n_random)
+        method = rules.describe(solution.problem.density.n_random)
         lines.append(f"Integration: {method}, estimated error {estimate.error:.1g}")
     return lines
 
 
-def by_expert(fit: Any) -> pd.DataFrame:
+def by_expert(fit: Any, solution: Solution) -> pd.DataFrame:
     """The experts side by side."""
-    params, solution = fit.params, fit._solution
+    params = fit.params
     shares = solution.row_weights @ solution.responsibilities / solution.row_weights.sum()
     parts = [params["beta"].to_pandas().T] if "beta" in params else []
     own = {f"({name})": v.to_numpy() for name, v in params.items() if v.dims == ("expert",)}
@@ -48,13 +51,13 @@ def by_expert(fit: Any) -> pd.DataFrame:
     return table.rename(columns="expert {}".format).rename_axis(index=None, columns=None)
 
 
-def as_text(fit: Any) -> str:
-    table = by_expert(fit).to_string(float_format="{:.4g}".format)
-    return "\n".join([*heading(fit), "", table, "", *fit.notes]).rstrip()
+def as_text(fit: Any, solution: Solution) -> str:
+    table = by_expert(fit, solution).to_string(float_format="{:.4g}".format)
+    return "\n".join([*heading(fit, solution), "", table, "", *fit.notes]).rstrip()
 
 
-def as_html(fit: Any) -> str:
-    title, *rest = map(html.escape, heading(fit))
-    table = by_expert(fit).to_html(float_format="{:.4g}".format, border=0)
+def as_html(fit: Any, solution: Solution) -> str:
+    title, *rest = map(html.escape, heading(fit, solution))
+    table = by_expert(fit, solution).to_html(float_format="{:.4g}".format, border=0)
     notes = "".join(f"<p>{html.escape(note)}</p>" for note in fit.notes)
     return as_plain_html(f"<p><b>{title}</b><br>{'<br>'.join(rest)}</p>{table}{notes}")

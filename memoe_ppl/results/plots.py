@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from memoe_ppl.design import as_table, match_ids
 from memoe_ppl.design.limits import check_count
 from memoe_ppl.errors import DataError
+from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.scales import transform_for
 from memoe_ppl.results.drawing import colour, labelled, legend, literal, new_axes
 
@@ -25,14 +26,15 @@ class Plots:
     """A fit's plots; reach them as ``fit.plot``."""
 
     fit: Any
+    _solution: Solution
 
     def trajectories(self, time: str, ax: Axes | None = None) -> Axes:
         """Each subject's responses over the column `time`, coloured by likeliest expert.
 
         Of more than 400 subjects, 400 spread over the data are drawn, and the title says so.
         """
-        design, ax = self.fit._solution.design, new_axes(ax)
-        t, expert = self._numbers(design.table, time), self.fit._solution.responsibilities.argmax(1)
+        design, ax = self._solution.design, new_axes(ax)
+        t, expert = self._numbers(design.table, time), self._solution.responsibilities.argmax(1)
         shown = np.unique(np.linspace(0, len(design.w) - 1, _MOST_SUBJECTS).astype(int))
         rows = np.flatnonzero(np.isin(design.subject, shown))
         rows = rows[np.lexsort((t[rows], design.subject[rows]))]
@@ -59,7 +61,7 @@ class Plots:
         scale: str = "formula",
     ) -> Axes:
         """One subject's seen rows, and its predictions and sets at the rows of `new`."""
-        solution, new = self.fit._solution, as_table(new)
+        solution, new = self._solution, as_table(new)
         design = solution.encoder.encode(new, response="optional")
         if len(design.subject_ids.unique()) != 1:
             column = solution.encoder.formulas.subject_column
@@ -153,7 +155,7 @@ class Plots:
         typical = {name: _typical(values) for name, values in table.items()}
         new = pd.DataFrame(typical | {covariate: list(grid)})
         new = new.drop(
-            columns={self.fit._solution.encoder.formulas.subject_column} & set(new) - {covariate}
+            columns={self._solution.encoder.formulas.subject_column} & set(new) - {covariate}
         )
         found = self.fit.gate_probabilities(new, level, kind)
         for k in found["estimate"]:
@@ -190,7 +192,7 @@ class Plots:
         """Each expert's beta with its interval; an open marker has no valid interval."""
         if "beta" not in self.fit.params:
             raise DataError("This program has no parameter 'beta' to plot. See fit.summary().")
-        known, k = self.fit._solution.encoder.terms, self.fit.model.n_experts
+        known, k = self._solution.encoder.terms, self.fit.model.n_experts
         terms = list(known if terms is None else terms)
         for term in set(terms) - set(known):
             raise DataError(f"{term!r} is not a term of the model. Choose from {list(known)}.")
@@ -235,24 +237,24 @@ class Plots:
 
     def residuals(self, ax: Axes | None = None) -> Axes:
         """A histogram of the training responses less their conditional predictions."""
-        design, ax = self.fit._solution.design, new_axes(ax)
+        design, ax = self._solution.design, new_axes(ax)
         ax.hist(design.y - self.fit.predict().to_numpy()[design.rows], bins=50, color=_BAND)
         return labelled(ax, f"residual of {self._response}", "rows", "Residuals")
 
     @property
     def _response(self) -> str:
-        return self.fit._solution.encoder.response_name
+        return self._solution.encoder.response_name
 
     def _name(self, scale: str) -> str:
-        transform = transform_for(self.fit._solution, scale)
+        transform = transform_for(self._solution, scale)
         return self._response if transform is None else transform.column
 
     def _on(self, scale: str, y: np.ndarray) -> np.ndarray:
-        transform = transform_for(self.fit._solution, scale)
+        transform = transform_for(self._solution, scale)
         return y if transform is None else transform.inverse(y)
 
     def _observed(self, new: Any) -> np.ndarray:
-        design = self.fit._solution.encoder.encode(new, response="optional")
+        design = self._solution.encoder.encode(new, response="optional")
         if np.isnan(design.y).all():
             raise DataError(f"This plot needs rows with the response {self._response!r}. Add it.")
         y = np.full(len(design.index), np.nan)

@@ -37,8 +37,9 @@ class Stored(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
-def save(path: str | os.PathLike[str], fit: Any, draws: int, complete: bool) -> None:
-    solution = fit._solution
+def save(
+    path: str | os.PathLike[str], fit: Any, solution: Solution, draws: int, complete: bool
+) -> None:
     if complete:
         groups = inference_data.groups(solution, draws, fit.seed, None, "model", None)
     else:
@@ -48,7 +49,7 @@ def save(path: str | os.PathLike[str], fit: Any, draws: int, complete: bool) -> 
         posterior = inference_data.parameter_group(solution, thetas, 1)
         posterior.attrs |= inference_data.approximation_attrs(solution, "model")
         groups = {"posterior": posterior, **inference_data.data_groups(solution)}
-    record, arrays = _contents(fit)
+    record, arrays = _contents(fit, solution)
     record["shapes"] = {name: array.shape for name, array in arrays.items()}
     arrays["record"] = np.frombuffer(json.dumps(record).encode(), np.uint8)
     flat = {name: np.ravel(array) for name, array in arrays.items() if array.size}
@@ -58,8 +59,7 @@ def save(path: str | os.PathLike[str], fit: Any, draws: int, complete: bool) -> 
         xr.DataTree.from_dict(dict(groups)).to_netcdf(scratch, engine="h5netcdf")
 
 
-def _contents(fit: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    solution = fit._solution
+def _contents(fit: Any, solution: Solution) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     design, coordinates = solution.design, solution.problem.coordinates
     estimate = dataclasses.asdict(solution.estimate)
     arrays = {name: estimate.pop(name) for name in _ESTIMATE_ARRAYS}
