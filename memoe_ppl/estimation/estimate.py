@@ -158,6 +158,15 @@ def _at_fixed_point(
 def _finalists(search: Search, objective: Likelihood, sampled: bool) -> list[Start]:
     """The climbed starts, best first. Close rivals are ranked on all rows at full accuracy."""
     climbed = sorted((s for s in search.starts if s.gamma is not None), key=lambda s: s.rank)[::-1]
+
+    def fewest_rows(start: Start) -> float:
+        assert start.gamma is not None
+        return (search.features.weights @ start.gamma).min()
+
+    needed = search.layout.own + 1
+    if climbed and fewest_rows(climbed[0]) < needed:
+        # An empty expert is no answer either, and would hide a collapse onto many tied rows.
+        climbed.sort(key=lambda start: not (start.degenerate and fewest_rows(start) > 3 * needed))
     rivals = climbed[:1]
     for start in climbed[1:]:
         close = (
