@@ -70,6 +70,18 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator
     return map(function, items) if pool is None else pool.map(function, items)
 
 
+@contextmanager
+def meanwhile(function: Callable[[], None]) -> Iterator[None]:
+    """Run optional work on a spare thread during the block, if there is more than one core.
+
+    Its errors are dropped: whatever needs the work meets them again.
+    """
+    future = None if (pool := _threads()) is None else pool.submit(function)
+    yield
+    if future is not None:
+        concurrent.futures.wait([future])
+
+
 def process_pool(n_workers: int | None = None) -> concurrent.futures.ProcessPoolExecutor:
     """An executor of fresh processes, each on one thread, for any ``executor=`` argument.
 

@@ -23,6 +23,7 @@ from memoe_ppl.inference.search.newton import (
     remaining_gain,
 )
 from memoe_ppl.inference.search.ranking import SAME_OPTIMUM, Search, Start
+from memoe_ppl.running import meanwhile
 
 METHODS = ("quadrature", "laplace-em")
 
@@ -78,7 +79,8 @@ def estimate(
     if given:
         search.climb_from(given)
     else:
-        search.run(np.random.default_rng(seed), n_starts)
+        with meanwhile(functools.partial(explored.compile_ahead, first)):
+            search.run(np.random.default_rng(seed), n_starts)
 
     for start in _finalists(search, objective, sample is not design):
         assert start.finish is not None and start.gamma is not None

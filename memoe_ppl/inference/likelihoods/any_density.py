@@ -1,13 +1,26 @@
 """Any density: quadrature, automatic differentiation, and EM sweeps with a numerical M-step."""
 
-from functools import cached_property
+import itertools
+from collections.abc import Hashable, Iterator
+from functools import cached_property, lru_cache
+from typing import cast
 
 import numpy as np
 import scipy.optimize
 
+from memoe_ppl.inference.integration.quadrature import ROUGH, integrate
 from memoe_ppl.inference.likelihoods import numerical_em
 from memoe_ppl.inference.likelihoods.interface import STILL, Effort, Run
 from memoe_ppl.inference.likelihoods.marginal import Integrated
+
+
+@lru_cache(maxsize=64)
+def _visits(density: Hashable) -> Iterator[int]:
+    return itertools.count()
+
+
+def _is_new(density: Hashable) -> bool:
+    return next(_visits(density)) == 0
 
 
 class AnyDensity(Integrated):
@@ -19,6 +32,13 @@ class AnyDensity(Integrated):
     @cached_property
     def weights(self) -> np.ndarray:
         return self.packed.to_slots(self.target.panel.weights)
+
+    def compile_ahead(self, theta: np.ndarray) -> None:
+        if self.cheap_hessian or not _is_new(cast(Hashable, self.target.density)):
+            return
+        part = integrate(self.target, theta, np.zeros(1, int), ROUGH)
+        for hessian in True, False:
+            self._add_up(theta, hessian, part)
 
     def short(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
         tiles, count = self.packed.to_tiles(gamma), 0

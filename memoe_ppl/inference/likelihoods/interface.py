@@ -123,6 +123,9 @@ class Likelihood(ABC):
     def short(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
         """A few EM sweeps from the responsibilities `gamma`, enough to tell starts apart."""
 
+    def compile_ahead(self, theta: np.ndarray) -> None:  # noqa: B027 (most have nothing to do)
+        """Compile what the Newton steps will need. This runs beside the first sweeps."""
+
     def to_fixed_point(self, theta: np.ndarray) -> tuple[np.ndarray, int, bool] | None:
         """The end of the paper's iteration, the sweeps it took, and whether it stood still.
 
