@@ -3,6 +3,7 @@ import os
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:  # one thread a worker, so that they do not contend
     os.environ.setdefault("PJRT_NPROC", "1")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")  # compiles sooner
 if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):  # or the command would write to the home folder
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 

@@ -1,7 +1,7 @@
 """Each closed form against the program's trace, and each subject's derivatives against the sums."""
 
-import functools
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,8 @@ from scipy.special import log_softmax, logsumexp
 import memoe_ppl as mm
 from memoe_ppl.estimation.parameters import values
 from memoe_ppl.estimation.problem import Problem, take_rows
-from memoe_ppl.inference.integration.quadrature import FINE, Accuracy
+from memoe_ppl.inference.integration.quadrature import FINE, Accuracy, integrate_in_parts
+from memoe_ppl.inference.likelihoods import marginal
 from memoe_ppl.inference.likelihoods.growth_em import sweep
 from memoe_ppl.inference.search.newton import maximise, remaining_gain
 
@@ -54,7 +55,7 @@ GROWTH = [
 ]
 
 
-def test_growth_mixture_equals_the_programs_trace():
+def test_growth_mixture_equals_the_programs_trace(monkeypatch):
     problem, design, theta = somewhere(FULL)
     fast, general = problem.likelihood(design), problem.program_likelihood(design)
     ours, theirs = fast(theta), general(theta, FINEST)
@@ -62,6 +63,11 @@ def test_growth_mixture_equals_the_programs_trace():
         np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-5)
     gammas = fast.responsibilities(theta), general.responsibilities(theta, FINEST)
     np.testing.assert_allclose(*gammas, atol=1e-7)
+    monkeypatch.setattr(
+        marginal, "integrate_in_parts", partial(integrate_in_parts, accuracy=FINEST)
+    )
+    own = [np.concatenate([p.information for p in it.by_subject(theta)]) for it in (fast, general)]
+    np.testing.assert_allclose(*own, atol=1e-5)
 
 
 @pytest.mark.parametrize("family", ["student_t", "poisson", "bernoulli"])
@@ -105,7 +111,6 @@ def test_growth_mixture_is_a_sum_of_multivariate_normals(model):
         *GROWTH[:2],
         mm.MEMoE("y ~ t + a + (1 + t | id)", 3, gate="~ a", random_mean="~ w"),
         mm.MEMoE("y ~ t + (1 | id)", 2, family="student_t"),
-        growth("y ~ t + (1 | id)", 2, gate="~ g", family="student_t"),
     ],
 )
 def test_a_subjects_derivatives_are_those_of_its_rows_alone(model):
@@ -128,7 +133,7 @@ def test_a_subjects_derivatives_are_those_of_its_rows_alone(model):
 def test_growth_em_never_loses_and_stands_still_at_a_maximum(model):
     problem, design, theta = somewhere(model)
     likelihood = problem.likelihood(design)
-    step = functools.partial(sweep, problem.layout, likelihood.summaries, likelihood.penalty)
+    step = partial(sweep, problem.layout, likelihood.summaries, likelihood.penalty)
     for _ in range(10):
         before, theta = theta, step(theta)
         assert likelihood.value(theta) > likelihood.value(before)

@@ -229,4 +229,4 @@ class Fit(Predicting):
         For ArviZ it has `draws` draws of the parameters. ``complete=True`` adds the other groups
         of `to_inference_data`, which take far longer.
         """
-        storage.save(path, self, self._solution, draws, complete)
+        storage.save(path, self, draws, complete)

@@ -37,9 +37,8 @@ class Stored(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
-def save(
-    path: str | os.PathLike[str], fit: Any, solution: Solution, draws: int, complete: bool
-) -> None:
+def save(path: str | os.PathLike[str], fit: Any, draws: int, complete: bool) -> None:
+    solution = fit._solution
     if complete:
         groups = inference_data.groups(solution, draws, fit.seed, None, "model", None)
     else:
@@ -49,7 +48,7 @@ def save(
         posterior = inference_data.parameter_group(solution, thetas, 1)
         posterior.attrs |= inference_data.approximation_attrs(solution, "model")
         groups = {"posterior": posterior, **inference_data.data_groups(solution)}
-    record, arrays = _contents(fit, solution)
+    record, arrays = _contents(fit)
     record["shapes"] = {name: array.shape for name, array in arrays.items()}
     arrays["record"] = np.frombuffer(json.dumps(record).encode(), np.uint8)
     flat = {name: np.ravel(array) for name, array in arrays.items() if array.size}
@@ -59,7 +58,8 @@ def save(
         xr.DataTree.from_dict(dict(groups)).to_netcdf(scratch, engine="h5netcdf")
 
 
-def _contents(fit: Any, solution: Solution) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _contents(fit: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    solution = fit._solution
     design, coordinates = solution.design, solution.problem.coordinates
     estimate = dataclasses.asdict(solution.estimate)
     arrays = {name: estimate.pop(name) for name in _ESTIMATE_ARRAYS}
