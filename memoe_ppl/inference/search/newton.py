@@ -108,7 +108,7 @@ def _trust_step(gradient: np.ndarray, information: np.ndarray, radius: float) ->
     """The maximum of the quadratic model within `radius`."""
     values, vectors = np.linalg.eigh(information)
     slope = gradient @ vectors
-    shifted = values + max(0.0, 1e-5 - values[0])
+    shifted = values - values[0] + max(values[0], 1e-5)  # in this order, rounding leaves no 0
     for _ in range(50):  # Newton on 1 / |step| - 1 / radius, which approaches from one side
         step = slope / shifted
         length = np.linalg.norm(step)
