@@ -101,4 +101,4 @@ def records(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, 5, records, development, held_out, paper)
+    run_parts(__doc__, 3, records, development, held_out, paper)

@@ -49,8 +49,9 @@ def test_fits_of_other_data_are_refused():
 
 
 def test_bic_finds_the_true_number_of_experts(case3, case3_fit):
-    assert mm.select_experts(case3_fit.model, case3.data, range(2, 5)).best == 3
-    assert mm.select_experts(case3_fit.model, mm.datasets.example2().data, range(1, 4)).best == 1
+    model, one_kind = case3_fit.model, mm.datasets.example2().data
+    assert mm.select_experts(model, case3.data, range(2, 5), n_starts=10).best == 3
+    assert mm.select_experts(model, one_kind, range(1, 4), n_starts=10).best == 1
 
 
 @pytest.mark.parametrize("split", ["subjects", "rows"])
