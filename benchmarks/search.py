@@ -64,6 +64,9 @@ def with_gaps(results: pd.DataFrame) -> pd.DataFrame:
 
 def report(options: argparse.Namespace, name: str, scenarios: list[dict]) -> pd.DataFrame:
     results = with_gaps(study(options, f"search_{name}", replicate, scenarios))
+    unrecorded = results["name"][results["gap"].isna() & results["error"].eq("")].unique()
+    print(f"Left out, as no sound fit has been seen: {list(unrecorded)}")
+    results = results[~results["name"].isin(unrecorded)]
     missed = results[results["missed"]]
     print(
         f"{name}: {len(results) - len(missed)} of {len(results)} fits within 1 of the record. Of "
