@@ -50,11 +50,12 @@ def _search(solution: Solution) -> Iterator[Finding]:
             "another seed, more starts or a simpler model.",
         )
     fresh = [start["reached_best"] for start in estimate.starts if start["kind"] not in NEARBY]
-    hits = max(sum(fresh), 1)
+    hits = sum(fresh)
     if len(fresh) > 1 and not is_warm(estimate) and hits < np.clip(len(fresh) / 4, 2, FEW_HITS):
         yield Finding(
             errors.LocalOptimumWarning,
-            f"Only {hits} of {len(fresh)} fresh starts led to this optimum, so a better one may "
+            (f"Only {hits}" if hits else "None")
+            + f" of {len(fresh)} fresh starts reached this optimum, so a better one may "
             "exist. See fit.starts, and refit with other seeds or with "
             f"n_starts={4 * len(estimate.starts)}.",
         )
