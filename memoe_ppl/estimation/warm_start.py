@@ -19,9 +19,10 @@ from memoe_ppl.estimation.subsample import search_sample
 from memoe_ppl.estimation.transfer import recodings, transfer, unit_change
 from memoe_ppl.inference.integration.quadrature import COARSE
 from memoe_ppl.inference.likelihoods.interface import Likelihood, Run
-from memoe_ppl.inference.search.starts import even_splits
+from memoe_ppl.inference.search.starts import even_splits, soften
 
 _EARLIER = "earlier fit"  # begins the kind of every start made here, in saved files too
+_TRACE = 1e-3  # of each row, left to every expert of an earlier fit
 _SPLITS_AN_EXPERT = 8  # one along each kind of line that the search knows
 _SPLITS_CLIMBED = 3  # a short run ranks the splits only roughly
 _SAME_ROWS = 0.05  # splits whose experts differ in a smaller share of rows climb to one optimum
@@ -172,7 +173,7 @@ class _Step:
         if self.problem.spec.subject_labels:
             gamma = np.column_stack([np.bincount(subject, column) for column in gamma.T])
             gamma = (gamma / np.bincount(subject)[:, None])[subject]
-        return _softened(gamma)
+        return soften(gamma, _TRACE)
 
     def _widened(self, theta: np.ndarray) -> np.ndarray:
         """With some variance for each random effect that has none of its own."""
@@ -216,7 +217,7 @@ class _Step:
     def _split_labels(self, sample: Design, gamma: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         """Responsibilities that give a part of one expert's rows to a new last expert."""
         features, rng = self.problem.features(sample), np.random.default_rng(self.seed)
-        for k, own in enumerate(_softened(gamma).T):
+        for k, own in enumerate(soften(gamma, _TRACE).T):
             weights, x = features.weights * own, features.x
             slopes = np.linalg.lstsq((x.T * weights) @ x, (x.T * weights) @ features.residual)[0]
             residual = features.residual - x @ slopes
@@ -224,7 +225,7 @@ class _Step:
             for kind, halves in itertools.islice(even_splits(within, 2, rng), _SPLITS_AN_EXPERT):
                 split = np.column_stack([gamma, gamma[:, k] * halves[:, 1]])
                 split[:, k] *= halves[:, 0]
-                yield f"{_EARLIER}, expert {k} by {kind}", _softened(split)
+                yield f"{_EARLIER}, expert {k} by {kind}", soften(split, _TRACE)
 
     def _value(self, theta: np.ndarray, likelihood: Likelihood | None = None) -> float:
         finite = np.isfinite(theta).all()
@@ -244,12 +245,6 @@ class _Step:
             report=self.report,
             given=given,
         )
-
-
-def _softened(gamma: np.ndarray) -> np.ndarray:
-    """Leave every expert a trace of every row, so that none starts undetermined."""
-    gamma = gamma + 1e-3 / gamma.shape[1]
-    return gamma / gamma.sum(1, keepdims=True)
 
 
 def _alike(ours: np.ndarray, theirs: np.ndarray, weights: np.ndarray) -> bool:

@@ -71,6 +71,11 @@ class Layout:
         log_sigma = np.resize(at["log_sigma"], k if self.scales else 0)
         return Blocks(at["beta"].reshape(k, self.own), at["shared"], log_sigma, root, alpha)
 
+    @cached_property
+    def mean_places(self) -> np.ndarray:
+        """For each expert, the places in `theta` of its own coefficients and the shared ones."""
+        return np.hstack([self.index.beta, np.tile(self.index.shared, (self.n_experts, 1))])
+
     def unpack(self, theta: Any) -> Blocks:
         padded = (np if isinstance(theta, np.ndarray) else jnp).append(theta, 0.0)
         return Blocks(*(padded[index] for index in self.index))

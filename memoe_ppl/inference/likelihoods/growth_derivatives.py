@@ -10,7 +10,6 @@ from memoe_ppl.inference.likelihoods.growth_terms import (
     Fitted,
     gate_information,
     gram_of,
-    mean_places,
     times,
 )
 
@@ -29,7 +28,7 @@ def derivatives(
     information[..., gate, gate] = gate_information(data.gate, terms.pi, weights)
     centred = (np.eye(k)[:, 1:] - terms.pi[1:].T[:, None])[..., None]
     scores[..., gate] = (centred * data.gate[:, None, None]).reshape(scores[..., gate].shape)
-    for expert, means in enumerate(mean_places(layout)):
+    for expert, means in enumerate(layout.mean_places):
         at = np.hstack(
             [means, layout.index.log_sigma[expert], layout.index.root[layout.root_entries]]
         )

@@ -9,7 +9,6 @@ from memoe_ppl.inference.likelihoods.growth_terms import (
     fitted_at,
     gate_information,
     gram_of,
-    mean_places,
     residuals,
     square,
     times,
@@ -58,7 +57,7 @@ def _mean_step(layout: Layout, data: Summaries, terms: Fitted, weights: np.ndarr
     size = layout.slices["shared"].stop
     normal, score = np.zeros((size, size)), np.zeros(size)
     whitened, blocks = terms.whitener @ data.between, terms.blocks
-    for k, at in enumerate(mean_places(layout)):
+    for k, at in enumerate(layout.mean_places):
         gram = gram_of(weights[k], True, whitened[k % len(whitened)])
         gram += gram_of(weights[k], True, data.within) * np.exp(-2 * blocks.log_sigma[k])
         normal[at[:, None], at] += gram[:-1, :-1]

@@ -91,11 +91,6 @@ def gram_of(weights: np.ndarray, summed: bool, rows: np.ndarray) -> np.ndarray:
     return (flat.T * weights.repeat(rows.shape[1])) @ flat
 
 
-def mean_places(layout: Layout) -> np.ndarray:
-    """For each expert, the places in theta of the coefficients of x."""
-    return np.hstack([layout.index.beta, np.tile(layout.index.shared, (layout.n_experts, 1))])
-
-
 def gate_information(gate: np.ndarray, pi: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """(diag(pi) - pi pi') times gate gate', summed with `weights` or for each subject."""
     k, (count, width) = len(pi), gate.shape

@@ -106,7 +106,7 @@ def _update_coefficients(
     columns, k = Columns.of(layout, batch), layout.n_experts
     n_shared = layout.shared - (layout.kappa if covariance is None else 0)
     x = jnp.concatenate([columns.own, columns.shared[:n_shared]])
-    places = np.hstack([layout.index.beta, np.tile(layout.index.shared[:n_shared], (k, 1))])
+    places = layout.mean_places[:, : layout.own + n_shared]
     fold = np.eye(k * layout.own + n_shared)[places]  # [K, columns, coefficients]
 
     weight, residual = data.law.weight(linear_at), _rows(layout, data, blocks, e).residual

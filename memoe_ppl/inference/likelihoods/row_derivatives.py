@@ -156,9 +156,8 @@ def _node_scores(
 def _fold(layout: Layout) -> Callable[[np.ndarray], np.ndarray]:
     """Adds each (coordinate, column) pair, along the last axis, into its place in `theta`."""
     index = layout.index
-    means = np.hstack([index.beta, np.tile(index.shared, (layout.n_experts, 1))])
     extra = np.arange(layout.size)[layout.slices["extra"]].repeat(layout.n_experts)
-    places = [means, index.log_sigma, extra, index.alpha[1:], index.root.T]
+    places = [layout.mean_places, index.log_sigma, extra, index.alpha[1:], index.root.T]
     place = np.concatenate([part.ravel() for part in places])
     matrix = scipy.sparse.eye_array(layout.size + 1, format="csr")[place][:, :-1]
     if layout.size < _DENSE_FOLD:

@@ -72,7 +72,7 @@ class Proposer:
             narrow = bool(self.layout.n_random) and (count % 3 == 1 or kind == "level")
             theta = narrowed(self.layout, self.theta) if narrow else self.theta
             yield Proposal(
-                name + ", small Sigma" * narrow, theta, _soften(np.eye(k)[labels]), narrow
+                name + ", small Sigma" * narrow, theta, soften(np.eye(k)[labels]), narrow
             )
 
     def nearby(self, optima: list[Optimum]) -> Proposal:
@@ -89,7 +89,7 @@ class Proposer:
             theta[part] += size * rng.normal(size=part.stop)
             return Proposal(kind, theta, self.responsibilities(theta))
         if kind == "relabel subjects":
-            return Proposal(kind, theta, _soften(self._relabelled(gamma)))
+            return Proposal(kind, theta, soften(self._relabelled(gamma)))
         size = self.features.weights @ gamma + 1e-9
         gone = rng.choice(len(size), p=size**-0.5 / (size**-0.5).sum())
         rest = (gamma + 1e-9) * (np.arange(len(size)) != gone)
@@ -103,7 +103,7 @@ class Proposer:
             taken = rest * optima[rng.integers(len(optima))].gamma[:, [rng.integers(len(size))]]
         rest -= taken
         rest[:, gone] = taken.sum(1)
-        return Proposal(kind, self.theta, _soften(rest))
+        return Proposal(kind, self.theta, soften(rest))
 
     def _points(self, kind: str | None = None) -> np.ndarray:
         """Coordinates in which to find neighbours."""
@@ -138,7 +138,7 @@ class Proposer:
         alpha *= np.clip(self.rng.uniform(*_SHARP_GATE) / size, 1, 30)
         alpha += self.rng.uniform(0, 3) * self.rng.normal(size=alpha.shape) / alpha.shape[1] ** 0.5
         theta[self.layout.slices["alpha"]] = (alpha[1:] - alpha[0]).ravel()
-        return Optimum(theta, _soften(scipy.special.softmax(self.features.gate @ alpha.T, 1), 1e-6))
+        return Optimum(theta, soften(scipy.special.softmax(self.features.gate @ alpha.T, 1), 1e-6))
 
 
 def even_splits(
@@ -146,7 +146,7 @@ def even_splits(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """An endless stream of (kind, responsibilities [rows, k]) with about equal shares."""
     for kind, score in features.scores(rng):
-        yield kind, _soften(np.eye(k)[_cut(features, k, rng, score, _EVEN)])
+        yield kind, soften(np.eye(k)[_cut(features, k, rng, score, _EVEN)])
 
 
 def _cut(
@@ -162,7 +162,7 @@ def _cut(
     return labels
 
 
-def _soften(gamma: np.ndarray, share: float = 0.01) -> np.ndarray:
+def soften(gamma: np.ndarray, share: float = 0.01) -> np.ndarray:
     """Leave every expert a little of every row, so that none starts undetermined."""
     gamma = gamma + share / gamma.shape[1]
     return gamma / gamma.sum(1, keepdims=True)
