@@ -13,12 +13,12 @@ from memoe_ppl.design import Design, Encoder, check_size
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.estimation.whitening import KappaSpace, kappa_space, whitener
+from memoe_ppl.estimation.working import working_response
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.program.density import Affine, ProgramDensity
 from memoe_ppl.program.sites import STANDARD, places
 
 MAX_PARAMETERS = 3000
-BINARY_WORKING = 1.5  # the log-odds that stand for a response of 1; saved fits depend on it
 
 
 class Standardisation(NamedTuple):
@@ -38,16 +38,6 @@ class Coordinates:
     standardisation: Standardisation
     affine: Affine
     start: np.ndarray  # theta before any fitting
-
-
-def working_response(design: Design, density: ProgramDensity) -> np.ndarray:
-    """The response on roughly the linear predictor's scale, less the offset."""
-    y = design.y
-    if density.support == "binary":
-        y = BINARY_WORKING * (2 * y - 1)
-    elif density.support in ("count", "positive"):
-        y = np.log(y + 0.5 * (density.support == "count"))
-    return y - design.offset
 
 
 def choose_coordinates(

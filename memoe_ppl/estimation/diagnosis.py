@@ -10,15 +10,13 @@ import numpy as np
 from memoe_ppl import errors
 from memoe_ppl.estimation.divergence import divergence
 from memoe_ppl.estimation.estimate import has_collapsed, spurious_experts
+from memoe_ppl.estimation.local_optimum import doubt
 from memoe_ppl.estimation.parameters import jacobians
 from memoe_ppl.estimation.separation import separating_directions
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import FEWEST_SUBJECTS, has_sandwich
-from memoe_ppl.estimation.warm_start import is_warm
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.search.newton import CONVERGED_GAIN
-from memoe_ppl.inference.search.ranking import FEW_HITS
-from memoe_ppl.inference.search.starts import NEARBY
 
 _HANDFUL = 5.5  # subjects; an expert that rests on fewer may be no more than a few outliers
 _NEGLIGIBLE_SHARE = 0.01  # of the rows
@@ -49,16 +47,8 @@ def _search(solution: Solution) -> Iterator[Finding]:
             f"{estimate.gain:.2g} in log-likelihood. Do not report it. Try the default method, "
             "another seed, more starts or a simpler model.",
         )
-    fresh = [start["reached_best"] for start in estimate.starts if start["kind"] not in NEARBY]
-    hits = sum(fresh)
-    if len(fresh) > 1 and not is_warm(estimate) and hits < np.clip(len(fresh) / 4, 2, FEW_HITS):
-        yield Finding(
-            errors.LocalOptimumWarning,
-            (f"Only {hits}" if hits else "None")
-            + f" of {len(fresh)} fresh starts reached this optimum, so a better one may "
-            "exist. See fit.starts, and refit with other seeds or with "
-            f"n_starts={4 * len(estimate.starts)}.",
-        )
+    if message := doubt(solution):
+        yield Finding(errors.LocalOptimumWarning, message)
 
 
 def _integration(solution: Solution) -> Iterator[Finding]:

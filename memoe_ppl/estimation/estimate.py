@@ -10,7 +10,7 @@ import numpy as np
 from memoe_ppl.design import Design
 from memoe_ppl.errors import FitError
 from memoe_ppl.estimation.problem import Problem
-from memoe_ppl.estimation.relabel import relabel, relabellings
+from memoe_ppl.estimation.relabel import by_size
 from memoe_ppl.estimation.subsample import search_sample
 from memoe_ppl.inference.integration.quadrature import COARSE, FINE, Accuracy
 from memoe_ppl.inference.layout import Layout
@@ -69,7 +69,7 @@ def estimate(
         return _newton(problem, likelihood, theta, accuracy, report, to_beat)
 
     def climb(run: Run, to_beat: float, alone: bool) -> Finish:
-        theta = _by_size(problem, explored, run.theta, run.gamma, sample)
+        theta = by_size(problem, explored, run.theta, run.gamma, sample)
         accuracy = FINE if alone and sample is design else COARSE
         return finished(explored, theta, accuracy, to_beat)
 
@@ -85,7 +85,7 @@ def estimate(
     for start in _finalists(search, objective, sample is not design):
         assert start.finish is not None and start.gamma is not None
         finish = start.finish
-        theta = _by_size(problem, explored, finish.point.theta, start.gamma, sample)
+        theta = by_size(problem, explored, finish.point.theta, start.gamma, sample)
         settled = finish.point.accuracy is FINE and np.array_equal(theta, finish.point.theta)
         if sample is not design or not settled:
             finish = finished(objective, theta, FINE)
@@ -185,24 +185,6 @@ def _finalists(search: Search, objective: Likelihood, sampled: bool) -> list[Sta
     if len(rivals) > 1:
         rivals.sort(key=accurate, reverse=True)
     return rivals + [start for start in climbed if not any(start is rival for rival in rivals)]
-
-
-def _by_size(
-    problem: Problem, objective: Likelihood, theta: np.ndarray, gamma: np.ndarray, design: Design
-) -> np.ndarray:
-    """Put the experts in order of their share of the rows; a tie goes to the lower response."""
-    weighted = gamma * design.weights[design.subject, None]
-    rows = weighted.sum(0)
-    level = design.y @ weighted / np.maximum(rows, 1e-300)
-    order = np.lexsort((level, -np.round(rows / rows.sum(), 4)))
-    if problem.spec.program is None:
-        return relabel(problem, theta, order)
-    # A custom program may treat its experts differently; then they keep their places.
-    before = objective.log_marginals(theta, COARSE).sum()
-    for moved in relabellings(problem, theta, order):
-        if abs(objective.log_marginals(moved, COARSE).sum() - before) < 0.05:
-            return moved
-    return theta
 
 
 def _record(finish: Finish, search: Search, winner: Start, search_rows: int) -> Estimate:

@@ -7,14 +7,13 @@ import numpy as np
 
 from memoe_ppl.design import Design, Encoder
 from memoe_ppl.estimation.coordinates import (
-    BINARY_WORKING,
     Coordinates,
     choose_coordinates,
     plain_start,
-    working_response,
 )
 from memoe_ppl.estimation.programs import program_density
 from memoe_ppl.estimation.spec import Spec
+from memoe_ppl.estimation.working import BINARY_WORKING, working_response
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.panel import Batch, Panel
 from memoe_ppl.inference.layout import Layout

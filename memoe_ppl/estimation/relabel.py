@@ -6,7 +6,10 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
+from memoe_ppl.design import Design
 from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.inference.integration.quadrature import COARSE
+from memoe_ppl.inference.likelihoods.interface import Likelihood
 from memoe_ppl.program.sites import STANDARD, Site, places
 
 Axis = tuple[str, int]  # a parameter's name, and one of its axes
@@ -75,6 +78,24 @@ def relabellings(problem: Problem, theta: np.ndarray, order: np.ndarray) -> Iter
     choices = (c for n in range(len(axes), 0, -1) for c in itertools.combinations(axes, n))
     for also in itertools.islice(choices, _MOST_GUESSES):
         yield relabel(problem, theta, order, also)
+
+
+def by_size(
+    problem: Problem, objective: Likelihood, theta: np.ndarray, gamma: np.ndarray, design: Design
+) -> np.ndarray:
+    """Put the experts in order of their share of the rows; a tie goes to the lower response."""
+    weighted = gamma * design.weights[design.subject, None]
+    rows = weighted.sum(0)
+    level = design.y @ weighted / np.maximum(rows, 1e-300)
+    order = np.lexsort((level, -np.round(rows / rows.sum(), 4)))
+    if problem.spec.program is None:
+        return relabel(problem, theta, order)
+    # A custom program may treat its experts differently; then they keep their places.
+    before = objective.log_marginals(theta, COARSE).sum()
+    for moved in relabellings(problem, theta, order):
+        if abs(objective.log_marginals(moved, COARSE).sum() - before) < 0.05:
+            return moved
+    return theta
 
 
 def _permuted(site: Site, raw: np.ndarray, order: np.ndarray, axes: list[int]) -> np.ndarray | None:

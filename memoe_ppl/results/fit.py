@@ -9,23 +9,24 @@ import pandas as pd
 import xarray as xr
 
 from memoe_ppl.design import check_level
-from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.parameters import values
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import check_kind
 from memoe_ppl.prediction.posterior import moments, posterior_nodes
 from memoe_ppl.prediction.replicates import draw_responses, effects_in_units
-from memoe_ppl.results import arviz_lines, estimates, inference_data, overview, storage, summary
-from memoe_ppl.results.narrow_draws import warn_of_narrow_draws
+from memoe_ppl.results import estimates, overview, storage, summary
+from memoe_ppl.results.checking import Checking
+from memoe_ppl.results.describing import Describing
 from memoe_ppl.results.predicting import Predicting
+from memoe_ppl.results.reporting import Reporting
+from memoe_ppl.results.sampling import Sampling
 
 if TYPE_CHECKING:
-    from memoe_ppl.results.nuts import Posterior
     from memoe_ppl.results.plots import Plots
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Predicting):
+class Fit(Predicting, Describing, Sampling, Checking, Reporting):
     """A fitted model. It cannot be changed, and what it hands out are copies.
 
     Experts are numbered from 0, in order of their share of the rows.
@@ -132,25 +133,6 @@ class Fit(Predicting):
         return self._solution.design.table.copy()
 
     @property
-    def responsibilities(self) -> pd.DataFrame:
-        """P(expert | the subject's responses) for each row used, under the data's own index."""
-        design, gamma = self._solution.design, self._solution.responsibilities
-        experts = pd.RangeIndex(gamma.shape[1], name="expert")
-        return pd.DataFrame(gamma, design.index[design.rows], experts, copy=True)
-
-    @property
-    def class_probabilities(self) -> pd.DataFrame:
-        """P(expert | responses) by subject, for a model with ``labels="subject"``."""
-        if not self._solution.problem.spec.subject_labels:
-            raise DataError(
-                "This model gives each row its own expert, so subjects have no class. Use "
-                "fit.responsibilities, or fit with labels='subject'."
-            )
-        design = self._solution.design
-        first = np.unique(design.subject, return_index=True)[1]
-        return self.responsibilities.iloc[first].set_axis(design.subject_ids)
-
-    @property
     def random_effects(self) -> pd.DataFrame:
         """E[u_i | y_i], which includes its mean kappa w_i: subject id by random term."""
         solution, terms = self._solution, self._solution.encoder.random_terms
@@ -170,49 +152,6 @@ class Fit(Predicting):
         e, classes = rng.normal(size=(len(design.w), design.z.shape[1])), np.full(len(design.w), -1)
         y = draw_responses(solution.problem.program_target(design), solution.theta, e, classes, rng)
         return pd.Series(y, design.index[design.rows], name=solution.encoder.response_name)
-
-    def to_inference_data(
-        self,
-        draws: int = 1000,
-        seed: int = 0,
-        *,
-        new: Any = None,
-        covariance: str = "model",
-        progress: bool | None = None,
-    ) -> Any:
-        """The fit in the installed ArviZ's own container.
-
-        The draws are independent, from a normal approximation on the unconstrained scale, so
-        R-hat says nothing of them. ``posterior.attrs["pareto_k"]`` does: above 0.7 the
-        approximation is poor, and an `ApproximationWarning` says so.
-
-        Parameters
-        ----------
-        new
-            Rows for a ``predictions`` group. Subjects seen in training keep their random effects.
-        covariance
-            A kind of `standard_errors`. LOO takes the draws for a posterior, which needs "model".
-        """
-        groups = inference_data.groups(self._solution, draws, seed, new, covariance, progress)
-        warn_of_narrow_draws(self._solution, self._findings, check_kind(covariance))
-        return arviz_lines.container(groups)
-
-    def nuts(
-        self,
-        draws: int = 1000,
-        warmup: int = 500,
-        chains: int = 4,
-        seed: int = 0,
-        *,
-        prior_sd: float = 10.0,
-        progress: bool | None = None,
-    ) -> "Posterior":
-        """Full Bayes on the same program, as a check on this fit. `Posterior` has the priors."""
-        from memoe_ppl.results.nuts import sample  # ArviZ is slow to import
-
-        return sample(
-            self._solution, self._findings, draws, warmup, chains, seed, prior_sd, progress
-        )
 
     @property
     def plot(self) -> "Plots":

@@ -228,3 +228,15 @@ def _by_chain(array: Any, chains: int) -> np.ndarray:
 
 def _sample_coords(count: int, chains: int) -> dict[str, np.ndarray]:
     return {"chain": np.arange(chains), "draw": np.arange(count // chains)}
+
+
+def saved_groups(
+    solution: Solution, draws: int, seed: int, complete: bool
+) -> dict[str, xr.Dataset]:
+    """What a saved fit holds for ArviZ."""
+    if complete:
+        return groups(solution, draws, seed, None, "model", None)
+    thetas, _ = normal_draws(solution, draws, np.random.default_rng(seed), "model")
+    posterior = parameter_group(solution, thetas, 1)
+    posterior.attrs |= approximation_attrs(solution, "model")
+    return {"posterior": posterior, **data_groups(solution)}

@@ -1,7 +1,6 @@
 """The methods of `Fit` that predict."""
 
 import contextlib
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,6 @@ import pandas as pd
 from memoe_ppl.design import Design, check_level
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import DataError
-from memoe_ppl.estimation.diagnosis import Finding, diagnose
-from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import check_kind
 from memoe_ppl.prediction.gate import gate_probabilities
 from memoe_ppl.prediction.history import Past, gather_past, warn_if_trained_on
@@ -19,12 +16,11 @@ from memoe_ppl.prediction.means import expert_means, log_predictive
 from memoe_ppl.prediction.original_means import original_means
 from memoe_ppl.prediction.scales import describe_response, log_jacobians, transform_for
 from memoe_ppl.prediction.sets import SET_METHODS, PredictionSets, prediction_sets
+from memoe_ppl.results.fitted import Fitted
 from memoe_ppl.running import one_blas_thread
 
 
-class Predicting:
-    _solution: Solution
-
+class Predicting(Fitted):
     def predict(
         self,
         new: Any = None,
@@ -188,10 +184,6 @@ class Predicting:
         return pd.DataFrame(
             table, design.index, pd.MultiIndex.from_product(levels, names=[None, "expert"])
         )
-
-    @cached_property
-    def _findings(self) -> list[Finding]:
-        return diagnose(self._solution)
 
     def _prepare(
         self, new: Any, condition: bool, history: Any, includes_training: bool | None

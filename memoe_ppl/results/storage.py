@@ -39,15 +39,7 @@ class Stored(NamedTuple):
 
 def save(path: str | os.PathLike[str], fit: Any, draws: int, complete: bool) -> None:
     solution = fit._solution
-    if complete:
-        groups = inference_data.groups(solution, draws, fit.seed, None, "model", None)
-    else:
-        thetas, _ = inference_data.normal_draws(
-            solution, draws, np.random.default_rng(fit.seed), "model"
-        )
-        posterior = inference_data.parameter_group(solution, thetas, 1)
-        posterior.attrs |= inference_data.approximation_attrs(solution, "model")
-        groups = {"posterior": posterior, **inference_data.data_groups(solution)}
+    groups = inference_data.saved_groups(solution, draws, fit.seed, complete)
     record, arrays = _contents(fit)
     record["shapes"] = {name: array.shape for name, array in arrays.items()}
     arrays["record"] = np.frombuffer(json.dumps(record).encode(), np.uint8)

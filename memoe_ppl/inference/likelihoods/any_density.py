@@ -10,7 +10,7 @@ import scipy.optimize
 
 from memoe_ppl.inference.integration.quadrature import ROUGH, integrate
 from memoe_ppl.inference.likelihoods import numerical_em
-from memoe_ppl.inference.likelihoods.interface import STILL, Effort, Run
+from memoe_ppl.inference.likelihoods.interface import COSTLY_STARTS, STILL, Run
 from memoe_ppl.inference.likelihoods.marginal import Integrated
 
 
@@ -27,7 +27,7 @@ class AnyDensity(Integrated):
     """Its target's density is a `numerical_em.EffectsDensity`."""
 
     cheap_hessian = False  # automatic differentiation pays with one pass a parameter
-    effort = Effort(first=10, fresh=10, nearby=4, patience=2, climbed=0.25)
+    effort = COSTLY_STARTS
 
     @cached_property
     def weights(self) -> np.ndarray:

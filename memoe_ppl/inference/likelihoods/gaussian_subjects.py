@@ -18,9 +18,9 @@ from memoe_ppl.inference.likelihoods.growth_em import sweep
 from memoe_ppl.inference.likelihoods.growth_summaries import Summaries, summarise
 from memoe_ppl.inference.likelihoods.growth_terms import fitted_at
 from memoe_ppl.inference.likelihoods.interface import (
+    CHEAP_STARTS,
     HELD_ENTRIES,
     HELD_SWEEPS,
-    Effort,
     Likelihood,
     Penalty,
     Run,
@@ -36,7 +36,7 @@ _SETTLED = 1e-3  # a sweep that moves no standardised parameter further ends a s
 
 
 class GaussianSubjects(Likelihood):
-    effort = Effort(first=22, fresh=10, nearby=6, patience=3, climbed=0.7)
+    effort = CHEAP_STARTS
 
     def __init__(self, target: Target, penalty: Penalty, layout: Layout, data: Standardised):
         super().__init__(target, penalty)

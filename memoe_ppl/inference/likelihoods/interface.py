@@ -73,11 +73,16 @@ class Effort(NamedTuple):
     climbed: float  # the share of a round's short runs that may go on to Newton steps
 
 
+CHEAP_STARTS = Effort(first=22, fresh=10, nearby=6, patience=3, climbed=0.7)
+ORDINARY_STARTS = Effort(first=10, fresh=10, nearby=6, patience=3, climbed=0.2)
+COSTLY_STARTS = Effort(first=10, fresh=10, nearby=4, patience=2, climbed=0.25)
+
+
 class Likelihood(ABC):
     """A model with its data and its penalty."""
 
     cheap_hessian = True  # whether a Hessian costs little more than a gradient
-    effort = Effort(first=10, fresh=10, nearby=6, patience=3, climbed=0.2)
+    effort = ORDINARY_STARTS
 
     def __init__(self, target: Target, penalty: Penalty) -> None:
         self.target = target  # the density given u, from which posteriors and predictions come
