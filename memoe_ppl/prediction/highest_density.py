@@ -2,6 +2,9 @@
 
 The set is where the density exceeds a threshold. Between the density's turning points it crosses
 the threshold at most once, so the ends are roots in known brackets, and so is the threshold.
+
+A set is named by its log tail, the logarithm of the mass outside it. Calibrating a badly wrong
+model asks for sets whose level is 1 to rounding.
 """
 
 import itertools
@@ -9,12 +12,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from memoe_ppl.running import in_threads
 
-_AROUND_MEANS = np.array([-1.2, -0.6, 0.0, 0.6, 1.2])  # every mode is within 1 sd of some mean
+_AROUND_MEANS = 1.2  # every mode is within 1 sd of some mean
+# Points about each mean at which the slope's sign is read. A shoulder can hide a mode and an
+# antimode between two of them; a set whose mass then comes out wrong is solved again with more.
+_GRIDS = (5, 49, 481)
+_WRONG_TAIL = 1e-4  # relative
 _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
+_REACH = 12  # standard deviations beyond which a component has no mass that counts
+_SHALLOW = np.log(1e-6)  # above this log tail, 1 less the mass inside has digits enough
+_CELLS_AT_ONCE = 100_000  # rows times components; it keeps the work in the processor's cache
 
 
 class Mixture(NamedTuple):
@@ -44,28 +54,75 @@ def join_pieces(parts: list[tuple[np.ndarray, Pieces]]) -> Pieces:
 
 def highest_density_sets(mixture: Mixture, level: float) -> Pieces:
     """Each row's highest-density set of mass `level`."""
+    return sets_leaving(mixture, np.full(len(mixture.weights), np.log1p(-level)))
+
+
+def sets_leaving(mixture: Mixture, log_tail: np.ndarray) -> Pieces:
+    """Each row's highest-density set that leaves out the mass exp(`log_tail`), [rows]."""
+
+    def solve(part: _Part) -> tuple[np.ndarray, Pieces]:
+        row, lower, upper = _solve(part.columns(), log_tail[part.rows])
+        ends = part.centre[row] + part.unit[row] * np.array([lower, upper])
+        return part.rows, Pieces(row, *ends)
+
+    return join_pieces(list(in_threads(solve, _parts(mixture, 1e-7 * np.exp(log_tail)))))
+
+
+def log_tails(mixture: Mixture, y: np.ndarray) -> np.ndarray:
+    """The log tail of each row's smallest set that holds `y`: log P(f(Y) <= f(y))."""
+
+    def solve(part: _Part) -> np.ndarray:
+        columns = part.columns()
+        threshold = columns.log_density((y[part.rows] - part.centre) / part.unit)[0]
+        slopes = _Slopes(columns, np.maximum(columns.log_peaks.max(0) - threshold, 0))
+        crossed, _ = slopes.cross(np.arange(len(threshold)), threshold)
+        return np.minimum(slopes.log_outside(crossed), 0)
+
+    found, parts = np.full(len(y), np.nan), _parts(mixture, np.zeros(len(y)))
+    for part, values in zip(parts, in_threads(solve, parts), strict=True):
+        found[part.rows] = values
+    return found
+
+
+class _Part(NamedTuple):
+    """Some rows with equally many components, the heaviest first."""
+
+    rows: np.ndarray
+    whole: Mixture
+    size: int
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.whole.means[self.rows, 0]
+
+    @property
+    def unit(self) -> np.ndarray:
+        return self.whole.sds[self.rows, 0]
+
+    def columns(self) -> "_Columns":
+        """Standardised by the heaviest component."""
+        weights, means, sds = (part[self.rows, : self.size].T for part in self.whole)
+        return _Columns.of(
+            weights / weights.sum(0), (means - self.centre) / self.unit, sds / self.unit
+        )
+
+
+def _parts(mixture: Mixture, negligible: np.ndarray) -> list[_Part]:
+    """Rows in groups, without the components that weigh no more than `negligible`, [rows]."""
     order = np.argsort(-mixture.weights, axis=1)
     weights, means, sds = (np.take_along_axis(part, order, 1) for part in mixture)
-    matters = weights > 1e-7 * (1 - level)
+    matters = weights > negligible[:, None]
     means, sds = np.where(matters, means, means[:, :1]), np.where(matters, sds, sds[:, :1])
-    weights, counts, parts = weights * matters, matters.sum(1), []
+    whole, counts, parts = Mixture(weights * matters, means, sds), matters.sum(1), []
     sizes = np.unique(counts[counts > 0])
     for count, larger in itertools.zip_longest(sizes, sizes[1:]):
-        alike, size = np.flatnonzero(counts == count), max(16, 100_000 // count)
+        alike, size = np.flatnonzero(counts == count), max(16, _CELLS_AT_ONCE // count)
         if larger and len(alike) * (larger**2 - count**2) < 10_000:  # too few to solve apart
             counts[alike] = larger
             continue
-        parts += [(rows, count) for rows in np.split(alike, range(size, len(alike), size))]
-
-    def solve(part: tuple[np.ndarray, int]) -> tuple[np.ndarray, Pieces]:
-        rows, count = part
-        centre, unit = means[rows, 0], sds[rows, 0]
-        shares = weights[rows, :count].T / weights[rows, :count].sum(1)
-        scaled = (means[rows, :count].T - centre) / unit, sds[rows, :count].T / unit
-        row, lower, upper = _solve(_Columns.of(shares, *scaled), level)
-        return rows, Pieces(row, *(centre[row] + unit[row] * np.array([lower, upper])))
-
-    return join_pieces(list(in_threads(solve, parts)))
+        groups = np.split(alike, range(size, len(alike), size))
+        parts += [_Part(rows, whole, count) for rows in groups]
+    return parts
 
 
 class _Columns(NamedTuple):
@@ -102,11 +159,20 @@ class _Columns(NamedTuple):
         z = (y - self.means.take(row, 1)) * self.inverse_sds.take(row, 1)
         return np.einsum("cn,cn->n", self.weights.take(row, 1), ndtr(z))
 
+    def log_mass(self, row: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Of intervals, however far out in a tail."""
+        a, b = (np.array([lower, upper])[:, None] - self.means[:, row]) * self.inverse_sds[:, row]
+        near, far = log_ndtr(np.where(a > 0, [-a, -b], [b, a]))
+        with np.errstate(divide="ignore"):  # an empty interval, or a component without weight
+            terms = np.log(self.weights[:, row] * -np.expm1(np.minimum(far - near, 0))) + near
+        return np.logaddexp.reduce(terms, axis=0)
 
-def _turning_points(mixture: _Columns) -> tuple[np.ndarray, np.ndarray]:
+
+def _turning_points(mixture: _Columns, points: int) -> tuple[np.ndarray, np.ndarray]:
     """The row and place of each mode and antimode."""
     n_rows = mixture.means.shape[1]
-    grid = mixture.means + _AROUND_MEANS[:, None, None] / mixture.inverse_sds
+    steps = np.linspace(-_AROUND_MEANS, _AROUND_MEANS, points)
+    grid = mixture.means + steps[:, None, None] / mixture.inverse_sds
     grid = np.sort(grid.reshape(-1, n_rows), axis=0)
     rising = np.array([mixture.log_density(y)[1] > 0 for y in grid])
     row, cell = np.nonzero((rising[:-1] != rising[1:]).T)
@@ -119,60 +185,93 @@ def _turning_points(mixture: _Columns) -> tuple[np.ndarray, np.ndarray]:
     return row, (low + high) / 2
 
 
-def _solve(mixture: _Columns, level: float) -> Pieces:
-    n_rows, everyone = mixture.means.shape[1], np.arange(mixture.means.shape[1])
-    reach = 12 / mixture.inverse_sds
-    left, right = (mixture.means - reach).min(0), (mixture.means + reach).max(0)
-    turn_row, turn = _turning_points(mixture)
-    order = np.argsort(np.concatenate([everyone, turn_row, everyone]), kind="stable")
-    row = np.concatenate([everyone, turn_row, everyone])[order]
-    place = np.concatenate([left, turn, right])[order]
-    height = mixture.take(row).log_density(place)[0]
+class _Slopes:
+    """The stretches on which each row's density is monotone, and a point on each.
 
-    # Stretches on which the density is monotone.
-    first = np.flatnonzero(row[:-1] == row[1:])
-    row, start, stop, heights = (
-        row[first],
-        place[first],
-        place[first + 1],
-        height[[first, first + 1]],
-    )
-    sign, bottom, top = np.where(heights[1] > heights[0], 1.0, -1.0), heights.min(0), heights.max(0)
-    z = ndtri((1 + level) / 2)
-    ends = np.where(
-        sign > 0,
-        np.maximum(stop - z, (start + stop) / 2),
-        np.minimum(start + z, (start + stop) / 2),
-    )
+    They reach out until the density is far more than exp(`depth`) [rows] below its peaks.
+    """
 
-    def crossings(rows: np.ndarray, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __init__(self, mixture: _Columns, depth: np.ndarray, points: int = _GRIDS[0]) -> None:
+        everyone = np.arange(len(depth))
+        reach = np.sqrt(_REACH**2 + 2 * depth) / mixture.inverse_sds
+        left, right = (mixture.means - reach).min(0), (mixture.means + reach).max(0)
+        turn_row, turn = _turning_points(mixture, points)
+        order = np.argsort(np.concatenate([everyone, turn_row, everyone]), kind="stable")
+        row = np.concatenate([everyone, turn_row, everyone])[order]
+        place = np.concatenate([left, turn, right])[order]
+        first = np.flatnonzero(row[:-1] == row[1:])
+        heights = mixture.take(row).log_density(place)[0][[first, first + 1]]
+
+        self.mixture, self.span = mixture, right - left
+        self.row, self.start, self.stop = row[first], place[first], place[first + 1]
+        self.sign = np.where(heights[1] > heights[0], 1.0, -1.0)
+        self.bottom, self.top = heights.min(0), heights.max(0)
+        self.radius = -ndtri_exp(-depth - np.log(2))  # of a normal's set whose log tail is -depth
+        middle, radius = (self.start + self.stop) / 2, self.radius[self.row]
+        self.ends = np.where(
+            self.sign > 0,
+            np.maximum(self.stop - radius, middle),
+            np.minimum(self.start + radius, middle),
+        )
+
+    def cross(self, rows: np.ndarray, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Move `ends` to the threshold; return the stretches that cross it, and their slopes."""
-        cut = np.full(n_rows, np.nan)
+        row, sign, cut = self.row, self.sign, np.full(len(self.span), np.nan)
         cut[rows] = threshold
-        crossed = np.flatnonzero((bottom < cut[row]) & (cut[row] < top))
+        crossed = np.flatnonzero((self.bottom < cut[row]) & (cut[row] < self.top))
         slopes = np.empty(len(crossed))
 
         def excess(which: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             at = crossed[which]
-            value, slopes[which] = mixture.take(row[at]).log_density(y)
+            value, slopes[which] = self.mixture.take(row[at]).log_density(y)
             return sign[at] * (value - cut[row[at]]), sign[at] * slopes[which]
 
-        ends[crossed] = _roots(excess, start[crossed], stop[crossed], ends[crossed])
+        brackets = self.start[crossed], self.stop[crossed]
+        self.ends[crossed] = _roots(excess, *brackets, self.ends[crossed])
         return crossed, slopes
 
-    def shortfall(rows: np.ndarray, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        crossed, slopes = crossings(rows, threshold)
-        mass = -sign[crossed] * mixture.cdf(row[crossed], ends[crossed])
-        outside = np.maximum(1 - np.bincount(row[crossed], mass, n_rows)[rows], 1e-300)
-        rate = np.bincount(row[crossed], 1 / np.maximum(np.abs(slopes), 1e-12), n_rows)[rows]
-        return np.log(outside / (1 - level)), rate * np.exp(threshold) / outside
+    def log_outside(self, crossed: np.ndarray) -> np.ndarray:
+        """By row, the log mass outside the set that the `crossed` stretches' ends enclose."""
+        row, ends = self.row[crossed], self.ends[crossed]
+        first, last = np.diff(row, prepend=-1) > 0, np.diff(row, append=len(self.span)) > 0
+        rising, before = self.sign[crossed] > 0, np.where(first, -np.inf, np.roll(ends, 1))
+        total = np.zeros(len(self.span))
+        total[row[last]] = self.mixture.log_mass(row[last], ends[last], ends[last] + np.inf)
+        gaps = self.mixture.log_mass(row[rising], before[rising], ends[rising])
+        np.logaddexp.at(total, row[rising], gaps)
+        return total
 
-    highest = np.maximum.reduceat(top, np.searchsorted(row, everyone))
-    lowest = np.log((1 - level) / (right - left))
-    threshold = _roots(shortfall, lowest, highest, np.clip(highest - z * z / 2, lowest, highest))
-    crossed, _ = crossings(everyone, threshold)
-    lower, upper = crossed[sign[crossed] > 0], crossed[sign[crossed] < 0]
-    return Pieces(row[lower], ends[lower], ends[upper])
+    def log_outside_quickly(self, crossed: np.ndarray) -> np.ndarray:
+        """The same, for sets that leave out much more than a rounding error."""
+        row = self.row[crossed]
+        mass = -self.sign[crossed] * self.mixture.cdf(row, self.ends[crossed])
+        return np.log(np.maximum(1 - np.bincount(row, mass, len(self.span)), 1e-300))
+
+
+def _solve(mixture: _Columns, log_tail: np.ndarray, grids: tuple[int, ...] = _GRIDS) -> Pieces:
+    slopes, everyone = _Slopes(mixture, -log_tail, grids[0]), np.arange(len(log_tail))
+    log_outside = slopes.log_outside_quickly if log_tail.min() > _SHALLOW else slopes.log_outside
+    missed = np.zeros(len(everyone))
+
+    def shortfall(rows: np.ndarray, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        crossed, steepness = slopes.cross(rows, threshold)
+        outside, flatness = log_outside(crossed)[rows], 1 / np.maximum(np.abs(steepness), 1e-12)
+        missed[rows] = outside - log_tail[rows]
+        rate = np.bincount(slopes.row[crossed], flatness, len(everyone))[rows]
+        return missed[rows], rate * np.exp(np.minimum(threshold - outside, 600))
+
+    highest = np.maximum.reduceat(slopes.top, np.searchsorted(slopes.row, everyone))
+    lowest = log_tail - np.log(slopes.span)
+    guess = np.clip(highest - slopes.radius**2 / 2, lowest, highest)
+    crossed, _ = slopes.cross(everyone, _roots(shortfall, lowest, highest, guess))
+    wrong = (np.abs(missed) > _WRONG_TAIL) & (len(grids) > 1)
+    crossed = crossed[~wrong[slopes.row[crossed]]]
+    lower, upper = crossed[slopes.sign[crossed] > 0], crossed[slopes.sign[crossed] < 0]
+    pieces = Pieces(slopes.row[lower], slopes.ends[lower], slopes.ends[upper])
+    if not wrong.any():
+        return pieces
+    again = _solve(_Columns(*(part[:, wrong] for part in mixture)), log_tail[wrong], grids[1:])
+    return join_pieces([(everyone, pieces), (everyone[wrong], again)])
 
 
 def _roots(
