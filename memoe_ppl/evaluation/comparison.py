@@ -1,6 +1,8 @@
 """Fits of one data set, side by side."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,8 +11,20 @@ import scipy.special
 from memoe_ppl.design import match_ids
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import CollapsedVarianceWarning, DataError
-from memoe_ppl.results import arviz_lines, inference_data
+from memoe_ppl.estimation.problem import take_rows
+from memoe_ppl.results import arviz_lines
 from memoe_ppl.results.fit import Fit
+from memoe_ppl.results.loo import leave_one_out, total_with_error
+
+_BAD_K = 0.7  # importance sampling with a larger Pareto k is of no use
+
+
+class _Scores(NamedTuple):
+    """A fit's leave-one-out scores, by the subjects that all the fits share."""
+
+    elpd: np.ndarray  # of one copy of each subject
+    n_bad: int
+    approximation_k: float
 
 
 def criteria(fit: Fit, n_subjects: float | None = None) -> dict[str, float]:
@@ -47,7 +61,7 @@ def compare(
     fits: Mapping[str, Fit],
     *,
     by: str = "bic",
-    loo: bool = True,
+    loo: bool | Literal["psis"] = True,
     draws: int = 1000,
     seed: int = 0,
     progress: bool | None = None,
@@ -63,21 +77,26 @@ def compare(
         The fits by name.
     by
         "bic", "aic", "icl" or "loo".
-    loo, draws, seed
-        Whether to add leave-one-subject-out cross-validation, by Pareto-smoothed importance
-        sampling from `draws` draws of each fit's normal approximation.
+    loo
+        Whether to add leave-one-subject-out cross-validation, by `Fit.loo`. "psis" gives its
+        Bayesian form instead, by Pareto-smoothed importance sampling.
+    draws, seed
+        For `Fit.to_inference_data`, with ``loo="psis"``. `Fit.loo` draws nothing.
 
     Returns
     -------
     pandas.DataFrame
         ``log_likelihood``, ``n_parameters``, ``aic``, ``bic``, ``icl``, ``entropy`` (1 when every
         label is certain) and ``converged``. With LOO: ``elpd_loo`` and ``loo_se``; ``elpd_diff``
-        from the highest and ``diff_se``; ``n_bad_k``, the subjects with Pareto k over 0.7;
-        ``approximation_k``, that of the normal approximation; and ``loo_reliable``, true where
-        neither is a concern. Last is ``problem``, which is empty for a sound fit and otherwise
-        says how it is degenerate, or that it did not converge.
+        from the highest, and its standard error ``diff_se``; ``n_bad_k``, the subjects whose value
+        cannot be trusted (`Fit.loo` names them; under "psis", those with Pareto k over 0.7);
+        ``approximation_k``, the Pareto k of the draws, which is NaN without any; and
+        ``loo_reliable``, true where neither is a concern. Last is ``problem``, which is empty for
+        a sound fit and otherwise says how it is degenerate, or that it did not converge.
     """
-    check_choice("by", by, ("bic", "aic", "icl", *["loo"] * loo))
+    if isinstance(loo, str) and loo != "psis":
+        raise DataError(f"loo must be True, False or 'psis', not {loo!r}.")
+    check_choice("by", by, ("bic", "aic", "icl", *["loo"] * bool(loo)))
     if (
         not isinstance(fits, Mapping)
         or not fits
@@ -91,14 +110,20 @@ def compare(
     weights = fits[reference]._solution.design.weights
     table = pd.DataFrame([criteria(fit, weights.sum()) for fit in fits.values()], list(fits))
     if loo:
-        found = [_loo(fit, units[name], draws, seed, progress) for name, fit in fits.items()]
-        elpd = np.array([pointwise for pointwise, _, _ in found])
-        behind = elpd - elpd[np.argmax(elpd @ weights)]
-        table["elpd_loo"], table["loo_se"] = _total(elpd, weights)
-        table["elpd_diff"], table["diff_se"] = _total(behind, weights)
-        table["n_bad_k"], table["approximation_k"] = np.array([f[1:] for f in found]).T
-        table["n_bad_k"] = table["n_bad_k"].astype(int)
-        table["loo_reliable"] = (table["n_bad_k"] == 0) & (table["approximation_k"] <= 0.7)
+        found = [
+            _by_draws(fit, units[name], draws, seed, progress)
+            if loo == "psis"
+            else _by_steps(fit, units[name], progress)
+            for name, fit in fits.items()
+        ]
+        elpd = np.array([scores.elpd for scores in found])
+        table["elpd_loo"], table["loo_se"] = total_with_error(elpd, weights)
+        behind = elpd - elpd[np.argmax(table["elpd_loo"].fillna(-np.inf))]
+        table["elpd_diff"], table["diff_se"] = total_with_error(behind, weights)
+        table["n_bad_k"] = [scores.n_bad for scores in found]
+        table["approximation_k"] = [scores.approximation_k for scores in found]
+        close = (table["approximation_k"] <= _BAD_K) | (loo != "psis")
+        table["loo_reliable"] = (table["n_bad_k"] == 0) & close
     table["problem"] = [problem_of(fit) for fit in fits.values()]
     unranked = [
         not fit.converged or any(f.category is CollapsedVarianceWarning for f in fit._findings)
@@ -108,23 +133,22 @@ def compare(
     return table.iloc[order].rename_axis("model")
 
 
-def _total(pointwise: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    total = pointwise @ weights
-    return total, np.sqrt((pointwise - total[:, None] / weights.sum()) ** 2 @ weights)
+def _by_steps(fit: Fit, unit: np.ndarray, progress: bool | None) -> _Scores:
+    solution, design = fit._solution, fit._solution.design
+    if len(unit) > unit.max() + 1:  # its subjects are single rows, which must leave together
+        design = take_rows(design, np.arange(len(design.y)), unit[design.subject])
+        solution, unit = replace(solution, design=design, ready=None), np.arange(len(design.w))
+    found = leave_one_out(solution, fit._findings, fit.method, progress)
+    elpd = np.bincount(unit, found.pointwise / design.weights)
+    return _Scores(elpd, int((found.table["problem"] != "").sum()), np.nan)
 
 
-def _loo(
-    fit: Fit, unit: np.ndarray, draws: int, seed: int, progress: bool | None
-) -> tuple[np.ndarray, int, float]:
-    solution, rng = fit._solution, np.random.default_rng(seed)
-    thetas, log_proposal = inference_data.normal_draws(solution, draws, rng, "model")
-    drawn = inference_data.with_subjects(solution, thetas, rng, progress)
-    elpd, k = arviz_lines.loo(np.array([np.bincount(unit, row) for row in drawn.log_likelihood]))
-    return (
-        elpd,
-        int((~(k <= 0.7)).sum()),
-        inference_data.importance_k(solution, drawn, log_proposal),
-    )
+def _by_draws(fit: Fit, unit: np.ndarray, draws: int, seed: int, progress: bool | None) -> _Scores:
+    data = fit.to_inference_data(draws, seed, progress=progress)
+    drawn = data.log_likelihood["y"].to_numpy().reshape(-1, len(unit))
+    drawn = drawn / fit._solution.design.weights
+    elpd, k = arviz_lines.loo(np.array([np.bincount(unit, row) for row in drawn]))
+    return _Scores(elpd, int((~(k <= _BAD_K)).sum()), data.posterior.attrs["pareto_k"])
 
 
 def _units(name: str, fit: Fit, reference_name: str, reference: Fit) -> np.ndarray:

@@ -3,12 +3,28 @@
 from typing import TYPE_CHECKING
 
 from memoe_ppl.results.fitted import Fitted
+from memoe_ppl.results.loo import LeaveOneOut, leave_one_out, warn_of_trouble
 
 if TYPE_CHECKING:
     from memoe_ppl.results.nuts import Posterior
 
 
 class Checking(Fitted):
+    def loo(self, *, progress: bool | None = None) -> LeaveOneOut:
+        """Score each subject at the estimates that the other subjects give. It needs no draws.
+
+        Most subjects take one Newton step from this fit, and those who move it far are refitted
+        from it. An `ApproximationWarning` names any for whom the others give no estimate.
+
+        Returns
+        -------
+        LeaveOneOut
+            With ``pointwise``, ``elpd``, ``std_error`` and the ``influential`` subjects.
+        """
+        found = leave_one_out(self._solution, self._findings, self.method, progress)
+        warn_of_trouble(found)
+        return found
+
     def nuts(
         self,
         draws: int = 1000,
