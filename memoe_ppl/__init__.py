@@ -19,14 +19,16 @@ if TYPE_CHECKING:
     from memoe_ppl.model import LMM, MEMoE, MoE, ReMoE
     from memoe_ppl.prediction.sets import PredictionSets
     from memoe_ppl.program.data import Data
+    from memoe_ppl.program.events import Event
     from memoe_ppl.results.fit import Fit
     from memoe_ppl.running import process_pool
 
 __version__ = "0.1.0"
 __all__ = [
-    "LMM", "Data", "DataError", "Fit", "FitError", "MEMoE", "MEMoEWarning", "MoE", "PredictionSets",
-    "ProgramError", "ReMoE", "bootstrap_test", "cache_compiled_code", "compare", "cross_validate",
-    "datasets", "errors", "load", "process_pool", "read_table", "run_study", "select_experts",
+    "LMM", "Data", "DataError", "Event", "Fit", "FitError", "MEMoE", "MEMoEWarning", "MoE",
+    "PredictionSets", "ProgramError", "ReMoE", "bootstrap_test", "cache_compiled_code", "compare",
+    "cross_validate", "datasets", "errors", "load", "process_pool", "read_table", "run_study",
+    "select_experts",
 ]  # fmt: skip
 
 _HOMES = {
@@ -41,6 +43,7 @@ _HOMES = {
     "model": ["LMM", "MEMoE", "MoE", "ReMoE"],
     "prediction.sets": ["PredictionSets"],
     "program.data": ["Data"],
+    "program.events": ["Event"],
     "results.fit": ["Fit"],
     "running": ["process_pool"],
 }

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
 
 from memoe_ppl.design import Design, Encoder, Formulas, check_size, learn_design
+from memoe_ppl.design.formulas.formula import NAME_LISTS, as_names
 from memoe_ppl.design.limits import check_choice, check_count
 from memoe_ppl.errors import DataError, warn
 from memoe_ppl.estimation.estimate import METHODS, estimate
@@ -59,6 +60,10 @@ class Model:
     gate_prior_sd: float | None = 10.0
     covariates: str | None = None
     program: Program | None = None
+    subject_covariates: str | None = None
+    observed: Sequence[str] = ()
+    subject_observed: Sequence[str] = ()
+    further_effects: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         terms = [self.shared_terms] if isinstance(self.shared_terms, str) else self.shared_terms
@@ -76,6 +81,11 @@ class Model:
             raise DataError(
                 f"family={self.family!r} has no variance to share. Drop shared_variance."
             )
+        for name in NAME_LISTS:
+            object.__setattr__(self, name, as_names(getattr(self, name), name))
+        for name in ("subject_covariates", *NAME_LISTS):
+            if getattr(self, name) and self.program is None:
+                raise DataError(f"{name}= is for a program of your own. Pass program=, or drop it.")
         self._check_kind()
         if self.labels == "subject" and self._formulas.subject_column is None:
             raise DataError("labels='subject' needs subjects. Name their column with subject=.")
@@ -189,8 +199,9 @@ class Model:
     def _formulas(self) -> Formulas:
         by_subject = self.labels == "subject"
         gate = "~ 1" if by_subject and self.gate is None else self.gate
+        own = {name: getattr(self, name) for name in ("subject_covariates", *NAME_LISTS)}
         return Formulas(
-            self.formula, gate, self.random_mean, self.covariates, self.subject, by_subject
+            self.formula, gate, self.random_mean, self.covariates, self.subject, by_subject, **own
         )
 
     @property
@@ -249,6 +260,13 @@ class MEMoE(Model):
     program, covariates
         Your own NumPyro program ``program(data, n_experts)``, and a formula of further columns
         for it. docs/variants.md has the contract.
+    subject_covariates
+        A formula of further columns for the program, each constant within a subject.
+    observed, subject_observed
+        The names of columns that the program observes besides y: by row, as a second outcome, and
+        by subject, as a time to event. They may be missing.
+    further_effects
+        The names of random effects that the program uses besides those of the formula.
     """
 
     random_mean: str | None = "~ 1"

@@ -11,7 +11,7 @@ from memoe_ppl.estimation.coordinates import (
     choose_coordinates,
     plain_start,
 )
-from memoe_ppl.estimation.programs import program_density
+from memoe_ppl.estimation.programs import program_density, refuse_impossible
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.estimation.working import BINARY_WORKING, working_response
 from memoe_ppl.inference.integration.integrand import Target
@@ -30,7 +30,8 @@ from memoe_ppl.inference.search.guide import Guide
 from memoe_ppl.program.density import ProgramDensity, own_penalty
 from memoe_ppl.program.families import DF_RANGE
 
-BY_ROW = ("y", "x", "z", "gate", "covariates", "offset", "rows")
+BY_ROW: tuple[str, ...] = ("y", "x", "z", "gate", "covariates", "offset", "rows")
+BY_ROW += ("subject_covariates", "observed", "bounds")
 _NEAREST = {"count": "poisson", "binary": "bernoulli"}  # built-in family, by support
 _LAWS: dict[str, laws.Law] = {
     "gaussian": laws.Normal(),
@@ -87,16 +88,20 @@ class Problem:
     def program_target(self, design: Design) -> Target:
         y = np.where(np.isnan(design.y), 0.5 * (self.density.support == "positive"), design.y)
         rows = [y[:, None], design.offset[:, None], design.x, design.z, design.covariates]
-        subjects = design.w
+        split, filled = len(self.density.widths.observed), self.density.filled
+        by_row, own = design.observed[:, :split], subject_values(design, design.observed[:, split:])
+        rows += [design.bounds, filled(by_row), by_row]
+        covariates = subject_values(design, design.subject_covariates)
+        subjects = [design.w, covariates, filled(own, split), own]
         if self.spec.subject_labels:
-            gate = np.empty((len(design.w), design.gate.shape[1]))
-            gate[design.subject] = design.gate
-            subjects = np.hstack([design.w, gate])
+            subjects.append(subject_values(design, design.gate))
         else:
             rows.append(design.gate)
         order = _order(design, self._residuals(design))
-        panel = Panel.of(rows, subjects, design.subject, design.weights, order)
-        return Target(self.density, self.coordinates.affine, panel)
+        panel = Panel.of(rows, np.hstack(subjects), design.subject, design.weights, order)
+        target = Target(self.density, self.coordinates.affine, panel)
+        refuse_impossible(target, self.coordinates.start, design)
+        return target
 
     def features(self, design: Design) -> Features:
         standardisation = self.coordinates.standardisation
@@ -164,6 +169,15 @@ def _penalty(
 def _order(design: Design, residuals: np.ndarray) -> np.ndarray:
     """Rows by subject and then by residual: an order that the input's own does not change."""
     return np.argsort(design.subject + 0.5 + np.arctan(np.nan_to_num(residuals)) / 4, kind="stable")
+
+
+def subject_values(design: Design, by_row: np.ndarray) -> np.ndarray:
+    """[subjects, columns] from the rows that hold a value; NaN where none does."""
+    values = np.full((len(design.w), by_row.shape[1]), np.nan)
+    for place, column in enumerate(by_row.T):
+        given = ~np.isnan(column)
+        values[design.subject[given], place] = column[given]
+    return values
 
 
 def take_rows(design: Design, rows: np.ndarray, subject: np.ndarray | None = None) -> Design:

@@ -1,13 +1,18 @@
 """The density of a model's program on a given design."""
 
+from dataclasses import replace
+from typing import cast
+
+import jax
 import numpy as np
 
 from memoe_ppl.design import Design, Encoder
 from memoe_ppl.errors import DataError, ProgramError
 from memoe_ppl.estimation.spec import Spec
+from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.program import contract
 from memoe_ppl.program.data import Data
-from memoe_ppl.program.density import ProgramDensity, Widths
+from memoe_ppl.program.density import ProgramDensity, Widths, impossible
 from memoe_ppl.program.memoe import built_in
 
 _SAMPLE_ROWS = 255
@@ -18,9 +23,13 @@ def program_density(
 ) -> tuple[ProgramDensity, dict[str, np.ndarray]]:
     """The density, and the unconstrained initial value of each parameter."""
     sizes = (matrix.shape[1] for matrix in (design.x, design.z, design.gate, design.w))
-    widths = Widths(next(sizes), next(sizes), next(sizes), next(sizes), encoder.covariate_terms)
+    x, z, gate, w = sizes
+    covariates = encoder.covariate_terms, encoder.subject_covariate_terms
+    observed = encoder.formulas.observed, encoder.formulas.subject_observed
+    widths = Widths(x, z, gate, w, *covariates, *observed, design.bounds.shape[1])
     program = spec.program or built_in(spec.family, spec.labels)
     bare = ProgramDensity(program, spec.n_experts, widths, spec.subject_labels)
+    bare = replace(bare, stand_ins=tuple(map(_stand_in, design.observed.T)))
     if spec.program is None:
         return contract.describe_built_in(bare, spec.family)
     density, initial = contract.inspect(bare, _sample(bare, design))
@@ -43,7 +52,7 @@ def _sample(bare: ProgramDensity, design: Design) -> Data:
     spread = np.linspace(0, len(design.y) - 1, _SAMPLE_ROWS).round().astype(int)
     rows = np.argsort(design.y, kind="stable")[spread]
     padded = np.append(rows, rows[0])
-    return Data(
+    data = Data(
         y=design.y[rows],
         x=design.x[rows],
         z=design.z[rows],
@@ -51,8 +60,50 @@ def _sample(bare: ProgramDensity, design: Design) -> Data:
         w=design.w[design.subject[padded]],
         subject=np.arange(_SAMPLE_ROWS),
         offset=design.offset[rows],
-        covariates=dict(zip(bare.widths.covariates, design.covariates[rows].T, strict=True)),
+        covariates={},
+        bounds=design.bounds[rows],
     )
+    observed = []
+    for place, column in enumerate(design.observed.T):
+        own = column[rows if place < len(bare.widths.observed) else padded]
+        given = np.sort(column[~np.isnan(column)])
+        others = given[np.linspace(0, len(given) - 1, len(own)).astype(int)]
+        observed.append(np.where(np.isnan(own), others, own))
+    covariates = design.covariates[rows].T, design.subject_covariates[padded].T
+    return bare.widths.named(data, *covariates, observed)
+
+
+def _stand_in(column: np.ndarray) -> float:
+    """A value that occurs, and so has a density."""
+    return float(np.nanquantile(column, 0.5, method="lower"))
+
+
+def single_rows(density: ProgramDensity, design: Design, rows: np.ndarray) -> Data:
+    """For the law of y in some rows, each alone: every array has a leading axis of those rows."""
+    y = np.full(len(rows), 0.5 * (density.support == "positive"))
+    matrices = design.x[rows], design.z[rows], design.gate[rows], design.w[design.subject[rows]]
+    data = Data(y, *matrices, np.zeros(len(rows), int), design.offset[rows], {})
+    covariates = design.covariates[rows].T, design.subject_covariates[rows].T
+    observed = [np.full(len(rows), value) for value in density.stand_ins]
+    data = density.widths.named(data._replace(bounds=design.bounds[rows]), *covariates, observed)
+    return jax.tree.map(lambda part: part[:, None], data)
+
+
+def refuse_impossible(target: Target, theta: np.ndarray, design: Design) -> None:
+    """Refuse a value that a further site cannot have observed."""
+    density = cast(ProgramDensity, target.density)
+    if np.isnan(design.observed).all():
+        return
+    flags = target.panel.add_by_row(target.bind(impossible, theta), np.arange(len(design.w)))
+    names = density.widths.observed + density.widths.subject_observed
+    for row, place in np.argwhere(flags)[:1]:
+        site = density.further[place]
+        values = (f"{name} = {design.observed[row, names.index(name)]:g}" for name in site.columns)
+        raise DataError(
+            f"Subject {design.subject_ids[design.subject[row]]} has {', '.join(values)}, which is "
+            f"impossible at the program's site {site.name!r}. Correct the data: an event is 0 or "
+            "1, and its time above 0. Or change the site's distribution or initial values."
+        )
 
 
 def _check_response(density: ProgramDensity, y: np.ndarray, name: str) -> None:

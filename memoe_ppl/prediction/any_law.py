@@ -8,18 +8,17 @@ draws grow in number until separate parts of them agree.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from memoe_ppl.design import Design
 from memoe_ppl.errors import IntegrationWarning, warn
 from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.programs import single_rows
 from memoe_ppl.prediction import histograms
 from memoe_ppl.prediction.conditional import BLOCK, CHUNK, Cases, Conditional
 from memoe_ppl.prediction.highest_density import Pieces
 from memoe_ppl.prediction.histograms import Histogram, Scale
 from memoe_ppl.prediction.posterior import Belief
-from memoe_ppl.program.data import Data
 
 _AVERAGED = (BLOCK, 1024, 4096)  # numbers of draws, tried in turn
 _SIMULATED = (8192, 32768, 131072)
@@ -53,6 +52,7 @@ def numerical_sets(
     whole = problem.density.support in ("count", "binary")
     known = np.where(belief.seen[new.subject], new.subject, -1)
     columns = [known, new.x, new.z, new.gate, new.w[new.subject], new.offset, new.covariates]
+    columns += [new.subject_covariates, new.bounds]
     _, distinct, copy = np.unique(
         np.column_stack(columns), axis=0, return_index=True, return_inverse=True
     )
@@ -94,11 +94,7 @@ def _cases(
     weights, means, covariances = (part[subject, :, expert] for part in belief.normals)
     sizes, axes = np.linalg.eigh(covariances)
     roots = axes * np.sqrt(np.maximum(sizes, 0))[..., None, :]
-    y = np.full(len(row), 0.5 * (model.density.support == "positive"))
-    named = dict(zip(model.density.widths.covariates, new.covariates[row].T, strict=True))
-    matrices = new.x[row], new.z[row], new.gate[row], new.w[subject]
-    data = Data(y, *matrices, np.zeros(len(row), int), new.offset[row], named)
-    data = jax.tree.map(lambda part: part[:, None], data)
+    data = single_rows(model.density, new, row)
     mean = belief.mean[subject, expert]
     centres = model.centres(data, mean, belief.sensitivity[subject, expert])
     normals = weights / share[:, None], means - mean[:, None], roots

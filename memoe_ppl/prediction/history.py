@@ -8,7 +8,7 @@ import numpy as np
 from memoe_ppl.design import Design, match_ids
 from memoe_ppl.design.messages import count
 from memoe_ppl.errors import DataError, HistoryWarning, MissingDataWarning, warn
-from memoe_ppl.estimation.problem import BY_ROW, take_rows
+from memoe_ppl.estimation.problem import BY_ROW, subject_values, take_rows
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.overlap import find_overlap, same_visits
 
@@ -45,7 +45,7 @@ def gather_past(
     informative = problem.density.n_random or problem.spec.subject_labels
     if history is not None and not condition:
         raise DataError("history= has no effect with condition=False. Leave one of them out.")
-    sources = []
+    sources, seen = [], None
     if condition and informative and encoder.formulas.subject_column:
         sources.append(solution.design)
         if history is not None:
@@ -61,7 +61,20 @@ def gather_past(
         parts.append((take_rows(source, rows), place[source.subject[rows]]))
     subject = np.concatenate([places for _, places in parts])
     joined = stack(new, [part for part, _ in parts], subject)
+    if seen is not None and encoder.formulas.subject_observed:
+        _bring_up_to_date(joined, seen, len(encoder.formulas.observed))
     return Past(take_rows(joined, np.arange(len(subject))), np.unique(subject))
+
+
+def _bring_up_to_date(past: Design, history: Design, first: int) -> None:
+    """What the history observes of a subject, such as longer follow-up, replaces the training's.
+
+    Those are the observed columns from `first` on.
+    """
+    place, later = _places(history, past), subject_values(history, history.observed[:, first:])
+    news = np.full((len(past.w), later.shape[1]), np.nan)
+    news[place[place >= 0]] = later[place >= 0]
+    np.copyto(past.observed[:, first:], news[past.subject], where=~np.isnan(news[past.subject]))
 
 
 def stack(like: Design, parts: list[Design], subject: np.ndarray) -> Design:
@@ -170,10 +183,10 @@ def _check_constant(
 ) -> None:
     encoder = solution.encoder
     pairs = [(encoder.mean_terms, source.w[source.subject[rows]], new.w[place])]
+    own = subject_values(new, new.subject_covariates)[place]
+    pairs.append((encoder.subject_covariate_terms, source.subject_covariates[rows], own))
     if solution.problem.spec.subject_labels:
-        gate = np.empty((len(new.w), new.gate.shape[1]))
-        gate[new.subject] = new.gate
-        pairs.append((encoder.gate_terms, source.gate[rows], gate[place]))
+        pairs.append((encoder.gate_terms, source.gate[rows], subject_values(new, new.gate)[place]))
     for terms, before, now in pairs:
         slack = 1e-6 * np.abs(before).max(0, initial=0)
         for row, column in np.argwhere(np.abs(before - now) > slack)[:1]:

@@ -1,5 +1,6 @@
 """Point predictions and predictive densities, at the estimated parameters."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -100,8 +101,10 @@ def _expected(
 def log_predictive(solution: Solution, new: Design, past: Past, group: np.ndarray) -> np.ndarray:
     """log p(a group's responses | its subject's past), for groups 0, 1, ... of the new rows.
 
-    It is a ratio of two marginal likelihoods, so it is as exact as they are.
+    It is a ratio of two marginal likelihoods, so it is as exact as they are. Whatever else
+    a program observes counts in the past, and is not scored.
     """
+    new = dataclasses.replace(new, observed=np.full(new.observed.shape, np.nan))
     problem, theta = solution.problem, solution.theta
     owner = new.subject[np.unique(group, return_index=True)[1]]
     counts = past.rows_by_subject(len(new.w))

@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from memoe_ppl.errors import ProgramError
-from memoe_ppl.program import tracing
+from memoe_ppl.program import further, tracing
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.density import ProgramDensity
 from memoe_ppl.program.families import DF_RANGE, DF_START, LAWS, Support
@@ -33,13 +33,16 @@ def inspect(bare: ProgramDensity, sample: Data) -> tuple[ProgramDensity, dict[st
     with jax.enable_x64(True), tracing.exclusively():
         sample = jax.tree.map(jnp.asarray, sample)
         trace = _first_run(bare, sample)
-        _check_samples(bare, trace)
+        _check_samples(bare, trace, sample)
         sites, initial = _parameters(bare, trace)
         params = {name: site["value"] for name, site in trace.items() if site["type"] == "param"}
         moved = _nudged(sites, initial, params)
         fingerprint = _fingerprint(bare, sample, params)
         _check_rows_are_separate(bare, sample, moved)
-        law = trace["y"]["fn"]
+        law, step = trace["y"]["fn"], _some_effects(bare, sample)
+        others: tuple[further.Further, ...] = ()
+        if further.further_sites(trace) or bare.stand_ins:
+            others = further.describe(lambda d, size: _run(bare, d, moved, size * step), sample)
         return dataclasses.replace(
             bare,
             sites=sites,
@@ -48,6 +51,7 @@ def inspect(bare: ProgramDensity, sample: Data) -> tuple[ProgramDensity, dict[st
             linear=_is_linear(bare, sample, moved),
             penalised=any(map(tracing.is_factor, trace.values())),
             fingerprint=fingerprint,
+            further=others,
         ), initial
 
 
@@ -77,8 +81,6 @@ def _sizes(bare: ProgramDensity) -> dict[str, int]:
 
 def _run(bare: ProgramDensity, data: Data, params: dict[str, Any], e: Any = None) -> Trace:
     expert = tracing.every_expert(bare.n_experts, len(data.w), bare.subject_labels)
-    # JAX sorts a dict's keys, but a program sees the covariates in the formula's order.
-    data = data._replace(covariates={c: data.covariates[c] for c in bare.widths.covariates})
     return tracing.run(bare.program, data, bare.n_experts, params, e, expert)
 
 
@@ -90,17 +92,19 @@ def _first_run(bare: ProgramDensity, data: Data) -> Trace:
     except KeyError as error:
         raise ProgramError(
             f"The program asks for {error}, which it was not given. data.covariates holds "
-            f"{list(data.covariates)}; name further columns in the model's covariates= formula."
+            f"{list(data.covariates)}; name further columns in the model's covariates= formula, or "
+            "in its subject_covariates=, observed= or subject_observed=."
         ) from error
     except (TypeError, ValueError, IndexError) as error:
         raise ProgramError(
-            f"program(data, n_experts) failed with {type(error).__name__}: {error}\nSite 'expert' "
+            f"program(data, n_experts) failed with {type(error).__name__}: {error}\nIt was given "
+            f"the observed columns {[*data.observed, *data.subject_observed]}. Site 'expert' "
             "is enumerated, so its value has a leading axis of experts: index with beta[expert], "
             "reduce over the last axis, and pass labels='subject' if it is in the plate 'subjects'."
         ) from error
 
 
-def _check_samples(bare: ProgramDensity, trace: Trace) -> None:
+def _check_samples(bare: ProgramDensity, trace: Trace, sample: Data) -> None:
     plates = {"u": "subjects", "expert": "subjects" if bare.subject_labels else "rows", "y": "rows"}
     samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
     for name in plates:
@@ -114,11 +118,16 @@ def _check_samples(bare: ProgramDensity, trace: Trace) -> None:
         if tracing.is_factor(site):
             if inside:
                 raise ProgramError(f"Factor {name!r} is a prior: put it outside the plates.")
-        elif name not in plates:
+        elif name not in plates and not site["is_observed"]:
             raise ProgramError(
-                f"Site {name!r} is sampled, but only 'u', 'expert' and 'y' may be. Declare it "
-                "with numpyro.param, and give it a prior with numpyro.factor if it needs one."
+                f"Site {name!r} is sampled, but only 'u', 'expert' and 'y' may be, besides sites "
+                "with obs=. Declare it with numpyro.param, and give it a prior with numpyro.factor "
+                "if it needs one."
             )
+        elif site["scale"] is not None or isinstance(site["fn"], dist.MaskedDistribution):
+            raise ProgramError(f"Site {name!r} is scaled or masked. Use fit(weights=...) instead.")
+        elif name not in plates:
+            further.check_site(site, sample, bare.n_experts, bare.subject_labels)
         elif inside != [plates[name]]:
             hint = " The model's labels= must agree with it." if name == "expert" else ""
             raise ProgramError(
@@ -127,8 +136,6 @@ def _check_samples(bare: ProgramDensity, trace: Trace) -> None:
             )
         elif site["is_observed"] != (name == "y"):
             raise ProgramError(f"Site {name!r}: pass obs=data.y at site 'y', and nowhere else.")
-        elif site["scale"] is not None or isinstance(site["fn"], dist.MaskedDistribution):
-            raise ProgramError(f"Site {name!r} is scaled or masked. Use fit(weights=...) instead.")
     _check_laws(bare, samples)
 
 
@@ -251,7 +258,9 @@ def _some_effects(bare: ProgramDensity, sample: Data) -> Any:
 def _log_terms(bare: ProgramDensity, data: Data, params: dict[str, Any], e: Any) -> dict[str, Any]:
     trace, shape = _run(bare, data, params, e), (bare.n_experts, len(data.y))
     log_density = jnp.broadcast_to(trace["y"]["fn"].log_prob(trace["y"]["value"]), shape)
-    return {"expert": bare.log_gate(trace, data), "y": log_density}
+    sites = further.further_sites(trace).items()
+    others = {name: jnp.atleast_2d(site["fn"].log_prob(site["value"])) for name, site in sites}
+    return {"expert": bare.log_gate(trace, data), "y": log_density, **others}
 
 
 def _check_rows_are_separate(bare: ProgramDensity, sample: Data, params: dict[str, Any]) -> None:

@@ -1,12 +1,30 @@
 """What a program is given."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
+
+import jax
+
+_FURTHER = ("observed", "subject_observed", "subject_covariates", "bounds")
 
 
-class Data(NamedTuple):
+class _Core(NamedTuple):
+    y: Any
+    x: Any
+    z: Any
+    gate: Any
+    w: Any
+    subject: Any
+    offset: Any
+    covariates: dict[str, Any]
+
+
+@jax.tree_util.register_pytree_node_class
+class Data(_Core):
     """Some rows of some subjects, in the user's units.
 
-    The engine passes the data in pieces, so a program must treat each row by itself.
+    The engine passes the data in pieces, so a program must treat each row by itself. It unpacks
+    as a tuple of the first eight attributes.
 
     Attributes
     ----------
@@ -15,7 +33,7 @@ class Data(NamedTuple):
     x : array [rows, terms]
         The experts' design matrix.
     z : array [rows, random terms]
-        The random effects' design matrix.
+        The random effects' design matrix. The model's ``further_effects`` have columns of zeros.
     gate : array [rows, gate terms]
         The gate's design matrix; [subjects, gate terms] with ``labels="subject"``.
     w : array [subjects, mean terms]
@@ -26,13 +44,40 @@ class Data(NamedTuple):
         The formula's ``offset(...)``, or zeros.
     covariates : dict of arrays [rows]
         The columns of the model's ``covariates=`` formula, by name and in its order.
+    subject_covariates : dict of arrays [subjects]
+        The same for ``subject_covariates=``.
+    observed, subject_observed : dict of arrays [rows] and [subjects]
+        The columns that the model names under those settings. Where one is missing it holds some
+        other row's value, and the engine leaves out the sites that read it.
+    bounds : array [rows, bounds] or None
+        What limits a built-in family's response: its trials, or where it is censored.
     """
 
-    y: Any
-    x: Any
-    z: Any
-    gate: Any
-    w: Any
-    subject: Any
-    offset: Any
-    covariates: dict[str, Any]
+    observed: dict[str, Any]
+    subject_observed: dict[str, Any]
+    subject_covariates: dict[str, Any]
+    bounds: Any
+
+    def __new__(cls, *core: Any, **named: Any) -> Self:
+        further = {name: named.pop(name, None if name == "bounds" else {}) for name in _FURTHER}
+        data = super().__new__(cls, *core, **named)
+        vars(data).update(further)
+        return data
+
+    @classmethod
+    def _make(cls, iterable: Iterable[Any]) -> Self:  # type: ignore[override]
+        return cls(*iterable)
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | vars(self) | changes)
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        """JAX would sort the keys of the dicts, whose order programs rely on."""
+        parts = [*self, *(getattr(self, name) for name in _FURTHER)]
+        keys = tuple(tuple(part) if isinstance(part, dict) else None for part in parts)
+        return [list(part.values()) if isinstance(part, dict) else part for part in parts], keys
+
+    @classmethod
+    def tree_unflatten(cls, keys: tuple[Any, ...], parts: Iterable[Any]) -> Self:
+        named = zip((*cls._fields, *_FURTHER), keys, parts, strict=True)
+        return cls(**{n: p if k is None else dict(zip(k, p, strict=True)) for n, k, p in named})

@@ -1,5 +1,6 @@
 """A program as the engine's `Density`, with every derivative by automatic differentiation."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.families import Support
+from memoe_ppl.program.further import Further
 from memoe_ppl.program.memoe import Program
 from memoe_ppl.program.sites import Site, constrain
 
@@ -34,14 +36,35 @@ class Widths(NamedTuple):
     gate: int
     w: int
     covariates: tuple[str, ...]
+    subject_covariates: tuple[str, ...] = ()
+    observed: tuple[str, ...] = ()
+    subject_observed: tuple[str, ...] = ()
+    bounds: int = 0
+
+    def named(
+        self,
+        data: Data,
+        covariates: Iterable[Any],
+        subject_covariates: Iterable[Any],
+        observed: Sequence[Any],
+    ) -> Data:
+        """`data` with these columns under their names; `observed` has both kinds."""
+        split = len(self.observed)
+        return data._replace(
+            covariates=dict(zip(self.covariates, covariates, strict=True)),
+            subject_covariates=dict(zip(self.subject_covariates, subject_covariates, strict=True)),
+            observed=dict(zip(self.observed, observed[:split], strict=True)),
+            subject_observed=dict(zip(self.subject_observed, observed[split:], strict=True)),
+        )
 
 
 @dataclass(frozen=True)
 class ProgramDensity:
     """Made by `contract.inspect`.
 
-    A panel's row columns must be y, offset, x, z, covariates, and its subject columns w. The
-    gate's come last, among the rows' or the subjects' according to the labels.
+    A panel's row columns must be y, offset, x, z, covariates, bounds and observed, and its subject
+    columns w, subject_covariates and subject_observed. What is observed comes twice: `filled`, and
+    as it is. The gate's come last, among the rows' or the subjects' according to the labels.
     """
 
     program: Program = field(compare=False)  # its fingerprint stands for it
@@ -54,6 +77,9 @@ class ProgramDensity:
     linear: bool = False  # y is normal or Student, and u moves only its location, linearly
     penalised: bool = False
     fingerprint: str = ""  # of the program's code and of the values that it closes over
+    further: tuple[Further, ...] = ()  # the observed sites other than y
+    # A value of each observed column, for where it is missing. Compiled code never reads it.
+    stand_ins: tuple[float, ...] = field(default=(), compare=False)
 
     @property
     def n_random(self) -> int:
@@ -61,18 +87,26 @@ class ProgramDensity:
 
     @property
     def quadratic(self) -> bool:
-        return self.linear and self.law == "Normal"
+        return self.linear and self.law == "Normal" and all(s.quadratic for s in self.further)
 
-    def data(self, batch: Batch) -> Data:
-        """The batch's rows, flattened from [L, T]."""
+    def filled(self, observed: np.ndarray, first: int = 0) -> np.ndarray:
+        """The observed columns from `first` on, with stand-ins for what is missing."""
+        stand_ins = self.stand_ins[first : first + observed.shape[1]]
+        return np.where(np.isnan(observed), stand_ins, observed)
+
+    def data(self, batch: Batch, filled: bool = True) -> Data:
+        """The batch's rows, flattened from [L, T]. Unless `filled`, what is missing stays NaN."""
         widths, length = self.widths, len(batch.mask)
         rows = batch.columns.reshape(-1, batch.mask.size)
-        edges = np.cumsum([1, 1, widths.x, widths.z, len(widths.covariates)])
-        y, offset, x, z, covariates, gate = jnp.split(rows, edges)
-        w, subject_gate = jnp.split(batch.subjects, [widths.w], axis=1)
-        named = dict(zip(widths.covariates, covariates, strict=True))
+        sizes = [1, 1, widths.x, widths.z, len(widths.covariates), widths.bounds]
+        edges = np.cumsum(sizes + 2 * [len(widths.observed)])
+        y, offset, x, z, covariates, bounds, *by_row, gate = jnp.split(rows, edges)
+        sizes = [widths.w, len(widths.subject_covariates)] + 2 * [len(widths.subject_observed)]
+        w, own, *by_subject, subject_gate = jnp.split(batch.subjects, np.cumsum(sizes), axis=1)
         gate = subject_gate if self.subject_labels else gate.T
-        return Data(y[0], x.T, z.T, gate, w, jnp.tile(batch.owner, length), offset[0], named)
+        seen = [*by_row[not filled], *by_subject[not filled].T]
+        data = Data(y[0], x.T, z.T, gate, w, jnp.tile(batch.owner, length), offset[0], {})
+        return widths.named(data, covariates, own.T, seen)._replace(bounds=bounds.T)
 
     def trace(
         self,
@@ -106,9 +140,27 @@ class ProgramDensity:
             log_gate, log_density = self.log_gate(trace, data), trace["y"]["fn"].log_prob(data.y)
             log_density = jnp.broadcast_to(log_density, (self.n_experts, len(data.y)))
             log_gate = log_gate if self.subject_labels else log_gate.reshape(shape)
+            for site in self.further:
+                more = trace[site.name]["fn"].log_prob(trace[site.name]["value"])
+                log_density += self.on_rows(site, more, batch)
             return Terms(log_gate, log_density.reshape(shape))
 
         return jax.vmap(at_node, 1, 1)(e)
+
+    def on_rows(self, site: Further, values: Array, batch: Batch) -> Array:
+        """A further site's `values`, [..., rows or subjects], where they count, as [..., rows].
+
+        A subject's goes to its first row. So every sum over a subject's rows has it once, and with
+        row labels, on which it does not depend, it leaves the responsibilities alone.
+        """
+        data, counts = self.data(batch, filled=False), batch.mask.ravel()
+        columns = data.observed | {c: v[data.subject] for c, v in data.subject_observed.items()}
+        for name in site.columns:
+            counts = counts & ~jnp.isnan(columns[name])
+        if site.by_subject:
+            first = (jnp.arange(len(batch.mask))[:, None] == 0) & (batch.position == 0)
+            values, counts = values[..., data.subject], counts & first.ravel()
+        return jnp.where(counts, values, 0)
 
     def effects(self, theta: Array, constants: Affine, batch: Batch) -> tuple[Array, Array]:
         if not self.n_random:
@@ -154,9 +206,11 @@ def _derivatives(
 ) -> tuple[Array, Array]:
     """Each slot has its own copy of the parameters, so a pass gives a Hessian column for all."""
 
-    def on_tile(raw: Array, columns: Array, mask: Array, subject: Array, e: Array) -> Terms:
+    def on_tile(
+        raw: Array, columns: Array, mask: Array, subject: Array, e: Array, position: Array
+    ) -> Terms:
         alone = jnp.zeros(1, int)
-        tile = Batch(columns[..., None], mask[:, None], subject[None], alone, alone)
+        tile = Batch(columns[..., None], mask[:, None], subject[None], alone, position[None])
         here = Affine(raw, constants.matrix[:, :0])
         terms = density.local(theta[:0], here, tile).terms(e[..., None])
         return Terms(terms.log_gate[..., 0], terms.log_density[..., 0])
@@ -164,7 +218,7 @@ def _derivatives(
     def total(copies: Array) -> tuple[Array, Array]:
         owner = batch.owner
         tiles = copies[owner], batch.columns, batch.mask, batch.subjects[owner], e[..., owner]
-        terms = jax.vmap(on_tile, (0, 2, 1, 0, 2), -1)(*tiles)
+        terms = jax.vmap(on_tile, (0, 2, 1, 0, 2, 0), -1)(*tiles, batch.position)
         if density.subject_labels:
             first_tile = jnp.searchsorted(owner, jnp.arange(batch.slots))
             terms = terms._replace(log_gate=jnp.take(terms.log_gate, first_tile, -1, mode="clip"))
@@ -191,3 +245,14 @@ def own_penalty(
         return -tracing.log_factors(density.trace(theta, constants, density.data(batch)))
 
     return penalty(theta), jax.grad(penalty)(theta), jax.hessian(penalty)(theta)
+
+
+@compiled("density")
+def impossible(density: ProgramDensity, theta: Array, constants: Affine, batch: Batch) -> Array:
+    """[further sites, L, T], 1 where what a site observes has no density under any expert."""
+    trace, found = density.trace(theta, constants, density.data(batch)), []
+    for site in density.further:
+        law, value = trace[site.name]["fn"], trace[site.name]["value"]
+        possible = jnp.atleast_2d(law.support(value) & jnp.isfinite(law.log_prob(value))).any(0)
+        found.append(density.on_rows(site, ~possible, batch))
+    return jnp.stack(found).reshape(-1, *batch.mask.shape).astype(float)

@@ -1,6 +1,6 @@
 """The arrays that a table becomes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,10 @@ import pandas as pd
 from memoe_ppl.design.encoding.model_matrix import Layout
 from memoe_ppl.design.formulas.formula import PARTS, Formulas
 from memoe_ppl.design.tables.subjects import per_subject
+
+
+def _absent() -> np.ndarray:
+    return np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,12 @@ class Design:
         The number of missing values in each needed column that has any.
     table
         A private copy of the usable rows and the columns read, with text as categoricals.
+    subject_covariates
+        [n, s], constant within a subject.
+    observed
+        [n, m], for `Formulas.all_observed`; NaN where missing.
+    bounds
+        [n, b] what limits each row's response: its trials, or where it is censored.
     """
 
     y: np.ndarray
@@ -49,6 +59,14 @@ class Design:
     index: pd.Index
     dropped: dict[str, int]
     table: pd.DataFrame
+    subject_covariates: np.ndarray = field(default_factory=_absent)
+    observed: np.ndarray = field(default_factory=_absent)
+    bounds: np.ndarray = field(default_factory=_absent)
+
+    def __post_init__(self) -> None:
+        for name in ("subject_covariates", "observed", "bounds"):
+            if not getattr(self, name).shape[1]:
+                object.__setattr__(self, name, np.empty((len(self.y), 0)))
 
 
 def build_matrices(
@@ -65,6 +83,10 @@ def build_matrices(
     names = {p: layouts[p].names if p in layouts else () for p in PARTS}
     if formulas.gate_per_subject:
         per_subject(out["gate"], names["gate"], subject, ids, "a gate that labels whole subjects")
+    own = "subject_covariates"
+    per_subject(out[own], names[own], subject, ids, own)
+    if "z" in layouts and formulas.further_effects:
+        out["z"] = np.pad(out["z"], [(0, 0), (0, len(formulas.further_effects))])
     out["w"] = per_subject(out["w"], names["w"], subject, ids, "random_mean")
     out["offset"] = out["offset"].sum(axis=1)
     return out

@@ -14,6 +14,7 @@ from memoe_ppl.design.encoding.evaluate import Evaluator
 from memoe_ppl.design.encoding.factors import apply_coding
 from memoe_ppl.design.encoding.model_matrix import Layout, lay_out
 from memoe_ppl.design.encoding.notes import degree_notes, differences_from_r
+from memoe_ppl.design.encoding.observed import read_observed
 from memoe_ppl.design.encoding.schema import Learnt, conform, single_number
 from memoe_ppl.design.encoding.serialisation import dump_encoder, load_encoder
 from memoe_ppl.design.formulas.expressions import Expression
@@ -62,12 +63,12 @@ class Encoder:
     @property
     def random_terms(self) -> tuple[str, ...]:
         """The names of the columns of z."""
-        return self._layouts["z"].names
+        return self._layouts["z"].names + self.formulas.further_effects
 
     @property
     def random_blocks(self) -> tuple[int, ...]:
         """For each column of z, its block of Sigma. Effects of different blocks are independent."""
-        return self._layouts["z"].random_blocks
+        return self._layouts["z"].random_blocks + (0,) * len(self.formulas.further_effects)
 
     @property
     def gate_terms(self) -> tuple[str, ...]:
@@ -83,6 +84,11 @@ class Encoder:
     def covariate_terms(self) -> tuple[str, ...]:
         """The names of the extra columns."""
         return self._layouts["covariates"].names
+
+    @property
+    def subject_covariate_terms(self) -> tuple[str, ...]:
+        """The names of the extra columns that belong to subjects."""
+        return self._layouts["subject_covariates"].names
 
     @property
     def differences_from_r(self) -> list[str]:
@@ -118,10 +124,11 @@ class Encoder:
         response
             "ignore" gives NaN for y, and "optional" gives NaN where it is absent. "require"
             leaves out rows without it, warns of all rows left out, and reads the training's
-            weights column if the table has it. Otherwise the weights are 1.
+            weights column and observed columns if the table has them. Otherwise the weights are 1.
         parts
-            Which of "x", "z", "gate", "w", "covariates" and "offset" to build; by default all.
-            The others have no columns, and what only they use need not be in the table.
+            Which of "x", "z", "gate", "w", "covariates", "subject_covariates" and "offset" to
+            build; by default all. The others have no columns, and what only they use need not be
+            in the table.
         """
         check_choice("response", response, ("ignore", "optional", "require"))
         wanted = PARTS if parts is None else tuple(parts)
@@ -144,6 +151,9 @@ class Encoder:
         weights, name = np.ones(len(ids)), self._learnt.weights_column
         if response == "require" and name is not None and name in extras:
             weights = row_weights(columns.with_nan(name, rows), subject, ids, name)
+        observed = np.full((len(rows), len(self.formulas.all_observed)), np.nan)
+        if response == "require":
+            observed = read_observed(self.formulas, columns, rows, subject, ids)
         return Design(
             y=self._response(columns, rows, frame.index, response),
             **build_matrices(self.formulas, layouts, coded, subject, ids),
@@ -154,6 +164,7 @@ class Encoder:
             index=frame.index.copy(),
             dropped=dropped,
             table=columns.frame(rows, frame.index[rows]),
+            observed=observed,
         )
 
     def response_transform(self, training: pd.DataFrame) -> Transform:
@@ -177,7 +188,7 @@ class Encoder:
         if response == "optional":
             names += response_of(self.formulas).columns
         if response == "require":
-            names.append(self._learnt.weights_column)
+            names += [self._learnt.weights_column, *self.formulas.all_observed]
         present = []
         for name in filter(None, names):
             if has_column(frame, name):

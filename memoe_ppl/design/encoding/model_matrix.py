@@ -23,6 +23,7 @@ ROLES = {
     "gate": "the gate",
     "w": "random_mean",
     "covariates": "covariates",
+    "subject_covariates": "subject_covariates",
     "offset": "the offset",
 }
 
@@ -155,7 +156,7 @@ def _expand(
     for term in terms:
         fits = math.prod(codings[factor.text].size for factor in term) <= limit
         for block in _blocks(term, codings, spanned) if fits else ():
-            if block or part != "covariates":
+            if block or part not in ("covariates", "subject_covariates"):
                 columns += (_Column(*column, term) for column in _columns(block, codings))
         if not fits or len(columns) > limit:
             raise _too_wide(part, term, limit)

@@ -12,6 +12,7 @@ from memoe_ppl.design.encoding.encoder import Encoder
 from memoe_ppl.design.encoding.evaluate import Evaluator
 from memoe_ppl.design.encoding.factors import Coding, apply_coding, learn_coding
 from memoe_ppl.design.encoding.model_matrix import ROLES, Layout, lay_out, random_span
+from memoe_ppl.design.encoding.observed import check_observed, read_observed
 from memoe_ppl.design.encoding.schema import RESPONSES, Learnt, column_kind, single_number
 from memoe_ppl.design.formulas.formula import Formulas, factors_of, response_of
 from memoe_ppl.design.limits import check_choice
@@ -68,7 +69,8 @@ def learn_design(
     inputs = [name for factor in [outcome, *factors_of(formulas)] for name in factor.columns]
     needed = inputs + ([id_column] if id_column else [])
     explain_absent(frame, outcome.columns, inputs, id_column)
-    columns = read_columns(frame, needed + [weights] * (weights_column is not None), id_column)
+    others = [weights] * (weights_column is not None) + list(formulas.all_observed)
+    columns = read_columns(frame, needed + others, id_column)
     rows, dropped = _usable_rows(columns, needed, missing, formulas)
     values = columns.take(columns.values, rows)
     evaluator = Evaluator(values, frame.index[rows], states={})
@@ -95,11 +97,16 @@ def learn_design(
     if len(span.names) < len(layouts["z"].names):  # the bars overlap, of which there is a warning
         _check_matrices(matrices | {"z": span.build(coded, len(rows))}, layouts | {"z": span})
     else:
-        _check_matrices(matrices, layouts)
+        _check_matrices(matrices | {"z": matrices["z"][:, : len(layouts["z"].names)]}, layouts)
     if weights_column is None:
         by_subject = subject_weights(weights, frame.index, rows, subject, ids)
     else:
         by_subject = row_weights(columns.with_nan(weights, rows), subject, ids, weights)
+
+    observed = read_observed(formulas, columns, rows, subject, ids)
+    check_observed(formulas, observed, subject)
+    own = zip(formulas.all_observed, observed.T, strict=True)
+    values = values | {name: column.copy() for name, column in own if name not in inputs}
 
     kinds = {name: column_kind(values[name]) for name in inputs}
     learnt = Learnt(kinds, evaluator.states, codings, response, weights_column)
@@ -113,8 +120,11 @@ def learn_design(
         index=frame.index.copy(),
         dropped=dropped,
         table=pd.DataFrame(values, index=evaluator.index, copy=False),
+        observed=observed,
     )
     encoder = Encoder(formulas, ids, learnt)
+    if len(set(terms := encoder.random_terms)) < len(terms):
+        raise DataError(f"Two random effects share a name: {listing(terms)}. Rename one.")
     for message in encoder.differences_from_r:
         warn(message, FormulaWarning)
     return encoder, design

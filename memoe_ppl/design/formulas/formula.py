@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 from memoe_ppl.design.formulas.bars import Bar, join_bars, parse_bars
 from memoe_ppl.design.formulas.expressions import Expression, parse_expression
@@ -16,7 +17,8 @@ from memoe_ppl.design.formulas.terms import (
 from memoe_ppl.design.messages import listing, show
 from memoe_ppl.errors import DataError
 
-PARTS = ("x", "z", "gate", "w", "covariates", "offset")
+PARTS = ("x", "z", "gate", "w", "covariates", "subject_covariates", "offset")
+NAME_LISTS = ("observed", "subject_observed", "further_effects")
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,12 @@ class Formulas:
         The id column, when `mean` has no bar term. With neither, each row is a subject.
     gate_per_subject
         Whether the gate's columns must be constant within a subject.
+    subject_covariates
+        As `covariates`, for columns that are constant within a subject.
+    observed, subject_observed
+        The names of further columns that a program observes, by row and by subject.
+    further_effects
+        The names of random effects that no bar term has. Each has a column of zeros in z.
     """
 
     mean: str
@@ -142,8 +150,14 @@ class Formulas:
     covariates: str | None = None
     subject: str | None = None
     gate_per_subject: bool = False
+    subject_covariates: str | None = None
+    observed: tuple[str, ...] = ()
+    subject_observed: tuple[str, ...] = ()
+    further_effects: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        for role in NAME_LISTS:
+            object.__setattr__(self, role, as_names(getattr(self, role), role))
         grouping = self.parsed.subject
         if self.subject is not None and not isinstance(self.subject, str):
             raise DataError(f"subject must be the name of a column, not {show(self.subject)}.")
@@ -162,6 +176,18 @@ class Formulas:
                     f"The response {listing(outcome)} is also used as a covariate. Remove it; "
                     "a baseline or lagged value needs a column of its own."
                 )
+        for name in self.all_observed:
+            if name in (*outcome, self.subject_column) or self.all_observed.count(name) > 1:
+                raise DataError(
+                    f"{name!r} is named as an observed column, but is also the response, the id or "
+                    "another observed column. Each is observed once; leave it out."
+                )
+        if self.further_effects and grouping is None:
+            raise DataError("further_effects needs random effects: add a term such as (1 | id).")
+
+    @property
+    def all_observed(self) -> tuple[str, ...]:
+        return self.observed + self.subject_observed
 
     @property
     def parsed(self) -> Formula:
@@ -172,6 +198,14 @@ class Formulas:
     def subject_column(self) -> str | None:
         """The id column, from the bar term or from `subject`."""
         return self.parsed.subject or self.subject
+
+
+def as_names(given: Any, role: str) -> tuple[str, ...]:
+    """One name or several, in an order that can be relied on."""
+    names = (given,) if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise DataError(f"{role} must be a name or a list of names, not {show(given)}.")
+    return tuple(names)
 
 
 def response_of(formulas: Formulas) -> Expression:
@@ -194,6 +228,7 @@ def part_terms(formulas: Formulas) -> dict[str, tuple[Term, ...]]:
         "gate": optional("gate", fixed),
         "w": optional("random_mean"),
         "covariates": optional("covariates"),
+        "subject_covariates": optional("subject_covariates"),
         "offset": ((parse_expression(parsed.offset),),) if parsed.offset else (),
     }
 
