@@ -1,7 +1,6 @@
 """Plots. Each draws on the axes given, or on new ones, and returns them."""
 
-import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +9,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from memoe_ppl.design import as_table, match_ids
+from memoe_ppl.design import as_table, check_level, match_ids
 from memoe_ppl.design.limits import check_count
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.scales import transform_for
+from memoe_ppl.results.classification import column_in, numbers_in
 from memoe_ppl.results.drawing import colour, labelled, legend, literal, new_axes
+from memoe_ppl.results.mean_curves import Curves, heading, joined, rows_to_show, typical
 
-_MOST_SUBJECTS = 400
 _BAND, _HIT, _MISS = "#9ecae1", "#08306b", "#d94801"
 
 
@@ -28,26 +28,55 @@ class Plots:
     fit: Any
     _solution: Solution
 
-    def trajectories(self, time: str, ax: Axes | None = None) -> Axes:
+    def means(
+        self,
+        time: str,
+        level: float = 0.95,
+        ax: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        by: str | None = None,
+        kind: str | None = None,
+        scale: str = "formula",
+        observed: bool = True,
+    ) -> Any:
+        """Each expert's population mean along the column `time`, with its band, over the series.
+
+        A curve is drawn only where its expert is the likeliest for some rows, and dotted where it
+        has no valid interval. The legend gives the share assigned to each expert.
+
+        Parameters
+        ----------
+        at
+            Values for other covariates, such as ``{"age": 50}``. The rest stand at their median or
+            mode, which the title states. A column that is a function of `time` follows it.
+        by
+            A column with a panel for each value; one of more than 6 numbers is cut into thirds.
+            `ax` then takes as many axes, and an array of them is returned.
+        level, kind, scale
+            As for `Fit.expert_means`.
+        observed
+            False leaves out the series. Of more than 400 subjects, about 400 are drawn.
+        """
+        return Curves(self.fit, time, at, check_level(level), kind, scale).plot(by, observed, ax)
+
+    def trajectories(self, time: str, ax: Axes | None = None, *, means: bool = False) -> Axes:
         """Each subject's responses over the column `time`, coloured by likeliest expert.
 
-        Of more than 400 subjects, 400 spread over the data are drawn, and the title says so.
+        Of more than 400 subjects, about 400 from all experts are drawn, and the title says so.
+        ``means=True`` adds the curves of `means`.
         """
-        design, ax = self._solution.design, new_axes(ax)
-        t, expert = self._numbers(design.table, time), self._solution.responsibilities.argmax(1)
-        shown = np.unique(np.linspace(0, len(design.w) - 1, _MOST_SUBJECTS).astype(int))
-        rows = np.flatnonzero(np.isin(design.subject, shown))
-        rows = rows[np.lexsort((t[rows], design.subject[rows]))]
-        breaks = np.flatnonzero(np.diff(design.subject[rows])) + 1
-        lines = (np.insert(values[rows], breaks, np.nan) for values in (t, design.y))
-        ax.plot(*lines, color="0.8", linewidth=0.5, zorder=1)
+        solution, y = self._solution, self._solution.design.y
+        t, expert = self._numbers(solution.design.table, time), solution.responsibilities.argmax(1)
+        (rows, part), ax = rows_to_show(solution, t, np.arange(len(y))), new_axes(ax)
+        ax.plot(*joined(solution, rows, t, y), color="0.8", linewidth=0.5, zorder=1)
         for k in range(self.fit.model.n_experts):
             own = rows[expert[rows] == k]
-            ax.scatter(
-                t[own], design.y[own], s=9, color=colour(k), linewidths=0, label=f"expert {k}"
-            )
-        part = f" ({len(shown)} of {len(design.w)} subjects)" if len(shown) < len(design.w) else ""
-        return legend(labelled(ax, time, self._response, f"Rows by likeliest expert{part}"))
+            ax.scatter(t[own], y[own], s=9, color=colour(k), linewidths=0, label=f"expert {k}")
+        labelled(ax, time, self._response, title := f"Rows by likeliest expert{part}")
+        if means:
+            heading(ax, title, Curves(self.fit, time).overlay(ax))
+        return legend(ax)
 
     def forecast(
         self,
@@ -152,8 +181,8 @@ class Plots:
             if smooth
             else column.drop_duplicates().sort_values()
         )
-        typical = {name: _typical(values) for name, values in table.items()}
-        new = pd.DataFrame(typical | {covariate: list(grid)})
+        held = {name: typical(self._solution, values) for name, values in table.items()}
+        new = pd.DataFrame(held | {covariate: list(grid)})
         new = new.drop(
             columns={self._solution.encoder.formulas.subject_column} & set(new) - {covariate}
         )
@@ -211,7 +240,9 @@ class Plots:
         ax.set_yticks(range(len(terms)), [literal(term) for term in terms])
         ax.set_ylim(len(terms) - 0.5, -0.5)
         return legend(
-            labelled(ax, f"coefficient and {100 * level:g}% interval", "", "Coefficients by expert")
+            labelled(
+                ax, f"coefficient and {100 * level:g}% interval", "term", "Coefficients by expert"
+            )
         )
 
     def calibration(self, new: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
@@ -262,17 +293,10 @@ class Plots:
         return y
 
     def _column(self, table: pd.DataFrame, name: str) -> pd.Series:
-        if name not in table:
-            close = difflib.get_close_matches(str(name), list(map(str, table)), 1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {list(table)}."
-            raise DataError(f"{name!r} is not among the columns that the model uses. {hint}")
-        return table[name]
+        return column_in(table, name)
 
     def _numbers(self, table: pd.DataFrame, name: str) -> np.ndarray:
-        column = self._column(table, name)
-        if not pd.api.types.is_numeric_dtype(column):
-            raise DataError(f"The column {name!r} is not numeric. Give one that is, such as time.")
-        return column.to_numpy(float, na_value=np.nan)
+        return numbers_in(table, name)
 
 
 def _draw_sets(ax: Axes, x: np.ndarray, ends: np.ndarray, width: float, label: str) -> None:
@@ -288,11 +312,6 @@ def _draw_sets(ax: Axes, x: np.ndarray, ends: np.ndarray, width: float, label: s
                 style: dict[str, Any] = {"marker": marker, "color": _BAND, "clip_on": False}
                 ax.scatter(x[open_], ends[open_, side], label="set without end", **style)
     ax.vlines(x, ends[:, 0], ends[:, 1], _BAND, linewidth=width, label=label, zorder=1)
-
-
-def _typical(column: pd.Series) -> Any:
-    """A value that occurs, so that it is valid under C() too."""
-    return column.quantile(0.5, "lower") if column.dtype.kind in "iuf" else column.mode().iloc[0]
 
 
 def choice_of_experts(table: pd.DataFrame, by: str, best: int, ax: Axes | None) -> Axes:
