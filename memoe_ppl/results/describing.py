@@ -12,8 +12,9 @@ from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.uncertainty import check_kind
 from memoe_ppl.prediction.population import population_means
 from memoe_ppl.prediction.scales import transform_for
-from memoe_ppl.results import classification
+from memoe_ppl.results import classification, contrasts, outside
 from memoe_ppl.results.fitted import Fitted
+from memoe_ppl.results.wald import WaldTest
 from memoe_ppl.running import one_blas_thread
 
 
@@ -112,6 +113,76 @@ class Describing(Fitted):
         return pd.DataFrame(
             table, design.index, pd.MultiIndex.from_product(levels, names=[None, "expert"])
         )
+
+    def test(self, expressions: Any, kind: str | None = None, level: float = 0.95) -> WaldTest:
+        """Estimate functions of the parameters, and test that they are 0: singly and all at once.
+
+        Parameters
+        ----------
+        expressions
+            Text such as ``"beta[0, t] - beta[1, t]"``, a list of such, or a dict of them by label.
+            It may hold the names of `summary`, numbers, ``+ - * / ^``, brackets, and ``exp``,
+            ``log``, ``sqrt``, ``expit`` and ``logit``. ``a = b`` stands for ``a - b``, and
+            ``a = b = c`` for two rows. It is parsed, and never run as code.
+        kind
+            As for `standard_errors`.
+
+        Returns
+        -------
+        WaldTest
+            ``table`` has the columns of `summary`, by the delta method. ``statistic``, ``df`` and
+            ``p_value`` test all rows at once; a row that follows from others adds nothing to
+            ``df``. A fixed parameter counts as a constant. ``notes`` says why a figure is NaN.
+        """
+        kind, level = check_kind(kind), check_level(level)
+        with one_blas_thread():
+            return contrasts.wald_test(self._solution, self._findings, expressions, kind, level)
+
+    def odds_ratios(
+        self, reference: int = 0, kind: str | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The gate as exp(alpha[k] - alpha[reference]), by expert k and gate term.
+
+        The columns are those of `summary`. Intervals and tests are formed on the log scale, so a
+        p-value tests for a ratio of 1. The intercept's row is the odds where all terms are 0.
+        """
+        kind, level = check_kind(kind), check_level(level)
+        return contrasts.odds_ratios(self._solution, self._findings, reference, kind, level)
+
+    def compare_classes(
+        self,
+        column: Any,
+        data: Any = None,
+        level: float = 0.95,
+        *,
+        categorical: bool | None = None,
+    ) -> outside.ClassComparison:
+        """A subject-level column's mean or shares in each class, corrected for uncertain classes.
+
+        Grouping by assigned class draws the classes together. This is the BCH correction, and its
+        errors include those of the fit. It assumes that, given the class and the gate's terms, the
+        column is unrelated to the responses. It needs ``labels="subject"``.
+
+        Parameters
+        ----------
+        column, data
+            A column's name, and a table with it and the ids, by row or by subject. Or, without
+            `data`, a Series or dict by id, or the name of a column that the model uses. Subjects
+            without a value are left out, with a warning.
+        categorical
+            Whether to give each level's share. By default numbers get a mean, and all else shares.
+
+        Returns
+        -------
+        ClassComparison
+            ``table`` by class, pairwise ``differences``, and the test that all classes are alike.
+        """
+        self._require_classes("the column as a term of gate=")
+        level, solution = check_level(level), self._solution
+        with one_blas_thread():
+            return outside.compare_classes(
+                solution, self._findings, column, data, level, categorical
+            )
 
     def _population(self, new: pd.DataFrame) -> Design:
         """Rows that belong to no subject. The built-in model's means do not read the gate."""
