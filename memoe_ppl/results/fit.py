@@ -9,10 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from memoe_ppl.design import check_level
+from memoe_ppl.design.limits import check_choice
+from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.parameters import values
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import check_kind
 from memoe_ppl.prediction.posterior import moments, posterior_nodes
+from memoe_ppl.prediction.posterior_mean import Function, posterior_mean
 from memoe_ppl.prediction.replicates import draw_responses, effects_in_units
 from memoe_ppl.results import estimates, overview, storage, summary
 from memoe_ppl.results.checking import Checking
@@ -20,6 +23,7 @@ from memoe_ppl.results.describing import Describing
 from memoe_ppl.results.predicting import Predicting
 from memoe_ppl.results.reporting import Reporting
 from memoe_ppl.results.sampling import Sampling
+from memoe_ppl.running import one_blas_thread
 
 if TYPE_CHECKING:
     from memoe_ppl.results.plots import Plots
@@ -144,6 +148,44 @@ class Fit(Predicting, Describing, Sampling, Checking, Reporting):
                 solution.problem.program_target(solution.design), solution.theta, e
             )
         return pd.DataFrame(u, solution.design.subject_ids, pd.Index(terms, name="random_term"))
+
+    def posterior_mean(
+        self, function: Function, data: Any = None, by: str = "subject"
+    ) -> pd.Series:
+        """E[function(u, label) | the subject's rows], at the estimates.
+
+        Parameters
+        ----------
+        function
+            ``function(site, data)``, written in `jax.numpy` like a program. `site` maps the names
+            of the program's parameters and sites, such as "u" and "expert", to their values.
+            `data` is a `Data` whose missing observed values are NaN.
+        data
+            The rows to condition on, with their responses; by default the training rows. No other
+            rows are used.
+        by
+            Whether the function gives one number a "subject" or one a "row".
+
+        Examples
+        --------
+        The chance that each subject's random slope is positive:
+
+        >>> fit.posterior_mean(lambda site, data: site["u"][..., 1] > 0)
+        """
+        check_choice("by", by, ("subject", "row"))
+        if not callable(function):
+            raise DataError("function must be a function(site, data), such as a lambda.")
+        solution = self._solution
+        design = solution.design
+        if data is not None:
+            design = solution.encoder.encode(data, response="require")
+        with one_blas_thread():
+            found = posterior_mean(solution.problem, solution.theta, design, function, by == "row")
+        if by == "subject":
+            return pd.Series(found, design.subject_ids, name="posterior_mean")
+        values = np.full(len(design.index), np.nan)
+        values[design.rows] = found
+        return pd.Series(values, design.index, name="posterior_mean")
 
     def simulate(self, seed: int = 0) -> pd.Series:
         """A new response for each row used, with fresh random effects and labels."""
