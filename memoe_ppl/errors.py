@@ -47,6 +47,10 @@ class ExtrapolationWarning(MEMoEWarning):
     """New rows lie outside the range on which a spline was learnt."""
 
 
+class CalibrationWarning(MEMoEWarning):
+    """Some rows are not forecasts of the kind that the calibration checked."""
+
+
 class ConvergenceWarning(MEMoEWarning):
     """The optimiser stopped before its criterion was met."""
 
