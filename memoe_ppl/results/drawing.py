@@ -5,8 +5,11 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
-# Okabe and Ito's colours, which stay distinct under colour blindness
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
+# Okabe and Ito's eight colours, which stay distinct under colour blindness; then some of Paul Tol's
+_COLOURS = (
+    "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442",
+    "#332288", "#882255", "#999933", "#888888",
+)  # fmt: skip
 
 
 def new_axes(ax: Axes | None, size: tuple[float, float] = (7, 4.2)) -> Axes:
