@@ -1,5 +1,6 @@
 """A model's settings, all but its formulas."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from memoe_ppl.program.memoe import Program
@@ -16,6 +17,8 @@ class Spec:
     shared_variance: bool = False
     gate_prior_sd: float | None = None
     program: Program | None = None
+    expert_covariance: str = "shared"
+    fixed: Mapping[str, float] | None = None
 
     @property
     def subject_labels(self) -> bool:
