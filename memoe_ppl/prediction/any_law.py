@@ -6,6 +6,7 @@ responses are simulated at those draws instead, which is most accurate just then
 draws grow in number until separate parts of them agree.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,18 @@ class _Law(NamedTuple):
     error: float  # the greatest standard error of the distribution function
 
 
+class RowLaw(NamedTuple):
+    """The predictive law of some new rows that are alike."""
+
+    rows: np.ndarray
+    parts: list[Histogram]  # their sum is the law
+    error: float  # a bound on that of the distribution function
+
+    def shortest_set(self, level: float, whole: bool) -> tuple[np.ndarray, np.ndarray]:
+        noise = np.clip(self.error, 2e-3 * (1 - level), 0.1 * (1 - level))
+        return histograms.shortest_set(self.parts, level, noise, whole)
+
+
 def numerical_sets(
     problem: Problem,
     theta: np.ndarray,
@@ -48,15 +61,37 @@ def numerical_sets(
     level: float,
 ) -> Pieces:
     """See `predictive_mixture` for the arguments. For a discrete law the ends are whole numbers."""
+    whole, ends = problem.density.support in ("count", "binary"), {}
+    for law in numerical_laws(problem, theta, directions, new, belief, level):
+        ends |= dict.fromkeys(law.rows.tolist(), law.shortest_set(level, whole))
+    return as_pieces(ends)
+
+
+def as_pieces(ends: dict[int, tuple[np.ndarray, np.ndarray]]) -> Pieces:
+    """From the lower and upper ends of each row's set."""
+    rows = sorted(ends)
+    lower, upper = (np.concatenate([ends[i][side] for i in rows]) for side in (0, 1))
+    return Pieces(np.repeat(rows, [len(ends[i][0]) for i in rows]), lower, upper)
+
+
+def numerical_laws(
+    problem: Problem,
+    theta: np.ndarray,
+    directions: np.ndarray,
+    new: Design,
+    belief: Belief,
+    level: float,
+) -> Iterator[RowLaw]:
+    """Every row's law, accurate enough for sets of `level`."""
     model = Conditional(problem.density, problem.coordinates.affine, theta, directions)
-    whole = problem.density.support in ("count", "binary")
     known = np.where(belief.seen[new.subject], new.subject, -1)
     columns = [known, new.x, new.z, new.gate, new.w[new.subject], new.offset, new.covariates]
     columns += [new.subject_covariates, new.bounds]
     _, distinct, copy = np.unique(
         np.column_stack(columns), axis=0, return_index=True, return_inverse=True
     )
-    ends, rough = [], False
+    alike = iter(np.split(np.argsort(copy, kind="stable"), np.cumsum(np.bincount(copy))))
+    rough = False
     for rows in np.split(distinct, range(_ROWS_AT_ONCE, len(distinct), _ROWS_AT_ONCE)):
         cases, owner, share = _cases(model, new, belief, rows, level)
         with np.errstate(all="ignore"):  # a grid that fails gives NaN, and its case is simulated
@@ -67,18 +102,14 @@ def numerical_sets(
         rough |= bool(len(left)) and (1 - level) * _SIMULATED[-1] < _DRAWS_OUTSIDE / 5
         for own in np.split(np.arange(len(owner)), np.flatnonzero(np.diff(owner)) + 1):
             parts = [Histogram(e, m * share[i]) for i in own.tolist() for e, m in laws[i].parts]
-            noise = 3 * sum(laws[i].error * share[i] for i in own.tolist())
-            noise = np.clip(noise, 2e-3 * (1 - level), 0.1 * (1 - level))
-            ends.append(histograms.shortest_set(parts, level, noise, whole))
+            error = 3 * sum(laws[i].error * share[i] for i in own.tolist())
+            yield RowLaw(next(alike), parts, error)
     if rough:
         warn(
             f"Some sets come from {_SIMULATED[-1]} simulated responses, too few to place the ends "
             f"of a {100 * level:g}% set well. Use a level of at most 0.999.",
             IntegrationWarning,
         )
-    lower, upper = (np.concatenate([ends[i][side] for i in copy]) for side in (0, 1))
-    row = np.repeat(np.arange(len(copy)), [len(ends[i][0]) for i in copy])
-    return Pieces(row, lower, upper)
 
 
 def _cases(
