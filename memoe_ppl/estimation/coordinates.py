@@ -16,7 +16,7 @@ from memoe_ppl.estimation.whitening import KappaSpace, kappa_space, whitener
 from memoe_ppl.estimation.working import working_response
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.program.density import Affine, ProgramDensity
-from memoe_ppl.program.sites import STANDARD, places
+from memoe_ppl.program.sites import STANDARD, covariance_of, places
 
 MAX_PARAMETERS = 3000
 
@@ -85,6 +85,7 @@ def choose_coordinates(
         random_blocks=blocks,
         gate=design.gate.shape[1] * ("alpha" in names and k > 1),
         extra=sum(site.size for site in density.sites if site.name not in STANDARD),
+        covariance=covariance_of(density.sites),
     )
     _check_count(layout, weights)
     standardisation = Standardisation(
@@ -137,7 +138,10 @@ def _affine(
         elif site.name == "sigma":
             linear, origin[here] = log_sigma, np.log(scale)
         elif site.name == "scale_u":
-            linear = scale * np.tensordot(z_map, root, 1)
+            linear = scale * np.einsum("ab,...bcp->...acp", z_map, root)
+            if layout.covariance == "proportional":
+                linear = np.vstack([layout.spread_slopes, linear[0].reshape(-1, layout.size)])
+                origin[here][: layout.n_experts] = 1
         elif site.name == "alpha":
             linear = gate_map @ alpha if layout.gate else np.zeros((site.size, layout.size))
         else:
@@ -153,7 +157,7 @@ def plain_start(layout: Layout) -> np.ndarray:
     """The plain regression, with its variance shared between noise and random effects."""
     theta = np.zeros(layout.size)
     theta[layout.slices["log_sigma"]] = np.log(0.7)
-    theta[np.diag(layout.index.root)] = 0.7 / np.sqrt(max(layout.n_random, 1))
+    theta[layout.root_diagonal] = 0.7 / np.sqrt(max(layout.n_random, 1))
     return theta
 
 

@@ -96,7 +96,7 @@ def _experts(solution: Solution) -> Iterator[Finding]:
     yield from _small_experts(solution, ~empty & ~collapsed)
     pairs = list(itertools.combinations(np.flatnonzero(~empty & ~collapsed).tolist(), 2))
     for (k, other), apart in zip(pairs, divergence(solution, pairs), strict=True):
-        if apart / (1 / rows[k] + 1 / rows[other]) < 1:
+        if (apart + _covariances_apart(solution, k, other)) / (1 / rows[k] + 1 / rows[other]) < 1:
             yield Finding(
                 errors.DuplicateExpertWarning,
                 f"Experts {k} and {other} make the same predictions, so the data cannot say "
@@ -104,6 +104,18 @@ def _experts(solution: Solution) -> Iterator[Finding]:
                 "duplicate expert",
                 (k, other),
             )
+
+
+def _covariances_apart(solution: Solution, j: int, k: int) -> float:
+    """What two experts' own Sigmas add to their `divergence`, for a subject of average length."""
+    layout = solution.problem.layout
+    if not layout.roots_by_expert:
+        return 0.0
+    blocks, length = layout.unpack(solution.theta), solution.row_weights.sum() / solution.n_subjects
+    noise = np.exp(2 * blocks.log_sigma[[j, k]]).mean() if layout.scales else 1.0
+    seen = blocks.root @ blocks.root.mT + noise / length * np.eye(layout.n_random)
+    ratios = np.abs(np.linalg.eigvals(np.linalg.lstsq(seen[j], seen[k])[0]))
+    return 0.5 * float(np.sum(np.log(np.maximum(ratios, 1e-300)) ** 2)) / length
 
 
 def _small_experts(solution: Solution, sound: np.ndarray) -> Iterator[Finding]:
@@ -130,36 +142,56 @@ def _small_experts(solution: Solution, sound: np.ndarray) -> Iterator[Finding]:
 
 
 def _covariance(solution: Solution) -> Iterator[Finding]:
-    layout = solution.problem.layout
+    layout, theta = solution.problem.layout, solution.theta
     if not layout.n_random:
         return
-    blocks = layout.unpack(solution.theta)
-    tiny = 1e-3 * (min(1.0, np.exp(blocks.log_sigma.max())) if layout.scales else 1.0)
-    left, sizes, right = np.linalg.svd(blocks.root)
-    slope = np.outer(left[:, -1], right[-1])[layout.root_entries]
-    error = np.linalg.norm(slope @ solution.covariances.root[layout.slices["root"]])
+    q, roots = layout.n_random, layout.unpack(theta).root
+    slopes = layout.root_slopes(theta).reshape(-1, q, q, len(theta))
+    found: dict[tuple[str, str], np.ndarray] = {}
+    for k, root in enumerate(roots.reshape(-1, q, q)):
+        if boundary := _on_the_boundary(solution, root, slopes[k]):
+            words, entries = boundary
+            found.setdefault(words, np.zeros((len(slopes), q, q), bool))[k] = entries
+    for (cause, remedy), entries in found.items():
+        if layout.roots_by_expert:
+            experts = np.flatnonzero(entries.any((1, 2))).tolist()
+            cause += f" in expert{'s' * (len(experts) > 1)} {', '.join(map(str, experts))}"
+            if len(experts) < layout.n_experts:
+                remedy = "Compare with expert_covariance='shared', and with fewer experts."
+        yield Finding(
+            errors.SingularCovarianceWarning,
+            f"{cause}. The estimate is valid, but on the boundary it has no standard error. "
+            + remedy,
+            "on the boundary",
+            entries={"cov_u": entries.reshape(roots.shape)},
+        )
+
+
+def _on_the_boundary(
+    solution: Solution, root: np.ndarray, slopes: np.ndarray
+) -> tuple[tuple[str, str], np.ndarray] | None:
+    """For a singular root with derivative `slopes`: cause and remedy, and the entries concerned."""
+    layout = solution.problem.layout
+    log_sigma = layout.unpack(solution.theta).log_sigma
+    tiny = 1e-3 * (min(1.0, np.exp(log_sigma.max())) if layout.scales else 1.0)
+    left, sizes, right = np.linalg.svd(root)
+    slope = np.einsum("a,b,abp->p", left[:, -1], right[-1], slopes)
+    error = np.linalg.norm(slope @ solution.covariances.root)
     # Setting the smallest deviation to 0 costs (deviation / error)^2 / 8 in log-likelihood. Where
     # that is within the fit's tolerance, the two cannot be told apart.
     tiny = np.clip(error * np.sqrt(8 * CONVERGED_GAIN), tiny, 100 * tiny)
     if sizes[-1] > tiny:
-        return
-    zero = np.abs(np.diag(blocks.root)) <= tiny
-    entries = np.zeros(blocks.root.shape, bool)
+        return None
+    zero = np.abs(np.diag(root)) <= tiny
+    entries = np.zeros(root.shape, bool)
     for block in np.unique(layout.correlated, axis=0):
-        if np.linalg.svd(blocks.root[block][:, block], compute_uv=False)[-1] <= tiny:
+        if np.linalg.svd(root[block][:, block], compute_uv=False)[-1] <= tiny:
             entries |= np.outer(block, block)
-    if np.abs(blocks.root[entries]).max() > tiny:
+    if np.abs(root[entries]).max() > tiny:
         cause = "Sigma is singular: a variance is 0 or a correlation is 1 or -1"
-        remedy = "Drop a random term, or make them uncorrelated with ||."
-    else:
-        terms = ", ".join(map(repr, np.array(solution.encoder.random_terms)[zero].tolist()))
-        cause, remedy = f"The random effect of {terms} has variance 0", "You can drop that term."
-    yield Finding(
-        errors.SingularCovarianceWarning,
-        f"{cause}. The estimate is valid, but on the boundary it has no standard error. {remedy}",
-        "on the boundary",
-        entries={"cov_u": entries},
-    )
+        return (cause, "Drop a random term, or make them uncorrelated with ||."), entries
+    terms = ", ".join(map(repr, np.array(solution.encoder.random_terms)[zero].tolist()))
+    return (f"The random effect of {terms} has variance 0", "You can drop that term."), entries
 
 
 def _separation(solution: Solution) -> Iterator[Finding]:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from memoe_ppl.estimation.problem import Problem
-from memoe_ppl.program.sites import STANDARD, constrain, places
+from memoe_ppl.program.sites import PROPORTIONAL, STANDARD, constrain, places
 
 
 def site_values(problem: Problem, theta: np.ndarray) -> dict[str, np.ndarray]:
@@ -39,11 +39,14 @@ def jacobians(problem: Problem, theta: np.ndarray) -> dict[str, np.ndarray]:
         here, linear = raw[at[site.name]], matrix[at[site.name]]
         if site.name == "sigma":
             linear = np.exp(here)[:, None] * linear
+        elif site.constraint == PROPORTIONAL:
+            k = site.shape[0]
+            linear = here[:k, None, None] * linear[k:] + here[k:, None] * linear[:k, None]
         elif site.name not in STANDARD:
             with jax.enable_x64(True):
                 linear = np.asarray(jax.jacfwd(site.constrain)(here)) @ linear
         found[site.name] = linear.reshape(*site.shape, len(theta))
         if site.name == "scale_u":
-            half = np.einsum("acp,bc->abp", found.pop("scale_u"), here.reshape(site.shape))
-            found["cov_u"] = half + half.swapaxes(0, 1)
+            half = np.einsum("...acp,...bc->...abp", found.pop("scale_u"), site.constrain(here))
+            found["cov_u"] = half + half.swapaxes(-2, -3)
     return found

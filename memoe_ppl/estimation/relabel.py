@@ -88,6 +88,8 @@ def by_size(
     rows = weighted.sum(0)
     level = design.y @ weighted / np.maximum(rows, 1e-300)
     order = np.lexsort((level, -np.round(rows / rows.sum(), 4)))
+    if (problem.layout.spreads(theta) < 0).any():  # mixed signs can cancel in their mean of 1
+        theta = problem.layout.with_roots(theta, problem.layout.unpack(theta).root)
     if problem.spec.program is None:
         return relabel(problem, theta, order)
     # A custom program may treat its experts differently; then they keep their places.

@@ -56,6 +56,12 @@ class Solution:
         """[rows, K]."""
         return self.objective.responsibilities(self.theta)
 
+    @property
+    def class_sizes(self) -> np.ndarray:
+        """Each expert's expected number of subjects, [K]. A subject's rows count alike."""
+        subject = self.design.subject
+        return (self.row_weights / np.bincount(subject)[subject]) @ self.responsibilities
+
     @cached_property
     def leverage(self) -> Leverage:
         objective, weights = self.objective, self.design.weights

@@ -59,7 +59,7 @@ def transfer(
     value, but for random effects, which get variance 0.
     """
     old, index = site_values(earlier.problem, earlier.theta), problem.layout.index
-    _, scale, _, z_map, gate_map, _ = problem.coordinates.standardisation
+    _, scale, _, _, gate_map, _ = problem.coordinates.standardisation
     theta = np.append(problem.coordinates.start, 0.0)  # `index` sends fixed entries to the end
     weights = design.weights[design.subject]
     shift, factor = unit_change(problem, design, recoded)
@@ -93,7 +93,9 @@ def transfer(
         if problem.layout.n_random:
             effects = recoded.z @ old.get("scale_u", np.zeros((recoded.z.shape[1], 0)))
             effects *= (factor if linear else 1.0) / scale
-            theta[index.root] = _root(problem, _regress(design.z @ z_map, effects, weights))
+            effects = effects[parents] if effects.ndim == 3 else effects[None]
+            roots = _roots(problem, design, effects, weights @ shares)
+            theta[:-1] = problem.layout.with_roots(theta[:-1], roots)
 
     _copy_own(earlier, old, problem, parents, theta)
     return theta[:-1]
@@ -189,6 +191,18 @@ def _means(
         gram += (rest.T * weight) @ rest
     shared = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0]
     return np.array(fits) @ np.append(-shared, 1.0), shared
+
+
+def _roots(problem: Problem, design: Design, effects: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The roots for `effects` [K or 1, rows, n]. Experts that must share one count by `rows`."""
+    z, layout = design.z @ problem.coordinates.standardisation.z_map, problem.layout
+    factors = np.array([_regress(z, own, design.weights[design.subject]) for own in effects])
+    if layout.roots_by_expert:
+        roots = np.array([_root(problem, factor) for factor in factors])
+        return np.broadcast_to(roots, layout.index.root.shape)
+    if len(factors) > 1:
+        factors *= np.sqrt(rows / rows.sum())[:, None, None]
+    return _root(problem, np.hstack(list(factors)))
 
 
 def _root(problem: Problem, factor: np.ndarray) -> np.ndarray:

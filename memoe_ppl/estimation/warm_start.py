@@ -177,8 +177,12 @@ class _Step:
 
     def _widened(self, theta: np.ndarray) -> np.ndarray:
         """With some variance for each random effect that has none of its own."""
-        widened, diagonal = theta.copy(), np.diag(self.problem.layout.index.root)
+        layout = self.problem.layout
+        widened, diagonal, spreads = theta.copy(), layout.root_diagonal, abs(layout.spreads(theta))
         widened[diagonal[np.abs(theta[diagonal]) < _NO_VARIANCE]] = _SOME_VARIANCE
+        if spreads.min() < _NO_VARIANCE:
+            spreads = np.maximum(spreads, _SOME_VARIANCE)
+            widened[layout.spread_places] = spreads[1:] / spreads.mean() - 1
         return widened
 
     def _splits(self, doubled: Run, twin: int) -> tuple[list[Given], list[dict[str, object]]]:

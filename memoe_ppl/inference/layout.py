@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+COVARIANCES = ("shared", "proportional", "separate")
+
 
 class Blocks(NamedTuple):
     """The standard parameters, on standardised data."""
@@ -15,13 +17,18 @@ class Blocks(NamedTuple):
     beta: Any  # [K, own]
     shared: Any  # [shared] coefficients common to the experts; kappa's come last
     log_sigma: Any  # [K]
-    root: Any  # [q, q] lower triangular with signs free, Sigma = root root'
+    root: Any  # [q, q], or by expert [K, q, q]; lower triangular, signs free; Sigma = root root'
     alpha: Any  # [K, gate]; the first row is 0
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Block sizes. A model without a block has size 0 there; its own parameters come last."""
+    """Block sizes. A model without a block has size 0 there; its own parameters come last.
+
+    The block "root" holds all of Sigma's parameters. Where the experts' are proportional, expert
+    k's root is its spread times a common root. The spreads have mean 1 and free signs, so any
+    expert's may reach 0 as an ordinary point. Those after the first, less 1, end the block.
+    """
 
     n_experts: int
     own: int
@@ -32,6 +39,11 @@ class Layout:
     random_blocks: tuple[int, ...]  # each random term's block of Sigma; blocks are independent
     gate: int
     extra: int = 0
+    covariance: str = "shared"  # one of COVARIANCES
+
+    @property
+    def roots_by_expert(self) -> bool:
+        return self.covariance != "shared"
 
     @cached_property
     def correlated(self) -> np.ndarray:
@@ -45,11 +57,13 @@ class Layout:
 
     @cached_property
     def slices(self) -> dict[str, slice]:
+        k, one = self.n_experts, len(self.root_entries[0])
+        roots = {"shared": one, "proportional": one + k - 1, "separate": k * one}
         sizes = {
             "beta": self.n_experts * self.own,
             "shared": self.shared,
             "log_sigma": self.scales,
-            "root": len(self.root_entries[0]),
+            "root": roots[self.covariance],
             "alpha": (self.n_experts - 1) * self.gate,
             "extra": self.extra,
         }
@@ -62,11 +76,16 @@ class Layout:
 
     @cached_property
     def index(self) -> Blocks:
-        """The place in `theta` of each entry of each block; `size` where the entry is 0."""
+        """The place in `theta` of each entry of each block; `size` where the entry is 0.
+
+        Proportional roots all have the common root's places.
+        """
         at = {name: np.arange(part.start, part.stop) for name, part in self.slices.items()}
         k, q = self.n_experts, self.n_random
-        root = np.full((q, q), self.size)
-        root[self.root_entries] = at["root"]
+        row, column = self.root_entries
+        root = np.full((k, q, q) if self.roots_by_expert else (q, q), self.size)
+        separate = self.covariance == "separate"
+        root[..., row, column] = at["root"].reshape(k, -1) if separate else at["root"][: len(row)]
         alpha = np.append(np.full(self.gate, self.size), at["alpha"]).reshape(k, self.gate)
         log_sigma = np.resize(at["log_sigma"], k if self.scales else 0)
         return Blocks(at["beta"].reshape(k, self.own), at["shared"], log_sigma, root, alpha)
@@ -76,11 +95,58 @@ class Layout:
         """For each expert, the places in `theta` of its own coefficients and the shared ones."""
         return np.hstack([self.index.beta, np.tile(self.index.shared, (self.n_experts, 1))])
 
+    @cached_property
+    def root_diagonal(self) -> np.ndarray:
+        """The places in `theta` of the roots' diagonal entries."""
+        return np.unique(np.diagonal(self.index.root, 0, -2, -1))
+
+    @cached_property
+    def spread_places(self) -> np.ndarray:
+        end = self.slices["root"].stop
+        return np.arange(end - (self.n_experts - 1) * (self.covariance == "proportional"), end)
+
+    @cached_property
+    def spread_slopes(self) -> np.ndarray:
+        """[K, P]; the experts' spreads are ``1 + spread_slopes @ theta``."""
+        slopes = np.zeros((self.n_experts, self.size))
+        slopes[0, self.spread_places] = -1
+        slopes[1 + np.arange(len(self.spread_places)), self.spread_places] = 1
+        return slopes
+
+    def spreads(self, theta: Any) -> Any:
+        """[K]; all 1 unless the roots are proportional."""
+        return 1 + theta @ self.spread_slopes.T
+
     def unpack(self, theta: Any) -> Blocks:
         padded = (np if isinstance(theta, np.ndarray) else jnp).append(theta, 0.0)
-        return Blocks(*(padded[index] for index in self.index))
+        blocks = Blocks(*(padded[index] for index in self.index))
+        if self.covariance == "proportional":
+            return blocks._replace(root=self.spreads(theta)[:, None, None] * blocks.root)
+        return blocks
+
+    def root_slopes(self, theta: np.ndarray) -> np.ndarray:
+        """The derivative of the unpacked root in `theta`, [..., q, q, P]."""
+        slopes = 1.0 * (self.index.root[..., None] == np.arange(self.size))
+        if self.covariance != "proportional":
+            return slopes
+        through_spreads = (slopes @ theta)[..., None] * self.spread_slopes[:, None, None]
+        return self.spreads(theta)[:, None, None, None] * slopes + through_spreads
+
+    def with_roots(self, theta: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        """`theta` with `roots`, shaped as `unpack` gives them.
+
+        Roots that must be proportional, and are not, give their mean's shape and their own sizes.
+        """
+        new = np.append(theta, 0.0)
+        if self.covariance == "proportional":
+            sizes = np.linalg.norm(roots, axis=(1, 2)) + 1e-300
+            signs = np.where((roots * roots[sizes.argmax()]).sum(1, keepdims=True) < 0, -1, 1)
+            new[self.spread_places], roots = sizes[1:] / sizes.mean() - 1, (signs * roots).mean(0)
+        new[self.index.root] = roots
+        return new[:-1]
 
     def pack(self, blocks: Blocks) -> Array:
+        """The inverse of `unpack`, for experts that share their root."""
         root, alpha = blocks.root[self.root_entries], blocks.alpha[1:]
         parts = blocks.beta, blocks.shared, blocks.log_sigma[: self.scales], root, alpha
         return jnp.concatenate([part.ravel() for part in parts])
@@ -91,6 +157,10 @@ class Layout:
         new[self.index.beta] = old.beta[order]
         if self.scales:
             new[self.index.log_sigma] = old.log_sigma[order]
+        if self.covariance == "separate":
+            new[self.index.root] = old.root[order]
+        elif self.covariance == "proportional":
+            new[self.spread_places] = (self.spread_slopes @ theta)[order[1:]]
         new[self.index.alpha] = old.alpha[order] - old.alpha[order[0]]
         return new[:-1]
 

@@ -14,6 +14,7 @@ STANDARD = {
     "kappa": ("random_term", "mean_term"),
     "scale_u": ("random_term", "random_term_2"),
 }
+PROPORTIONAL = "proportional"  # the constraint of roots that are multiples of one another
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,31 @@ class Site:
         raw = raw.reshape((*raw.shape[:-1], *self.raw_shape))
         if self.transform is not None:
             return self.transform(raw)
+        if self.constraint == PROPORTIONAL:  # the experts' spreads, and then the common root
+            k, q, _ = self.shape
+            return raw[..., :k, None, None] * raw[..., k:].reshape((*raw.shape[:-1], 1, q, q))
         exp = np.exp if isinstance(raw, np.ndarray) else jnp.exp
         return exp(raw) if self.name == "sigma" else raw
+
+
+def with_own_roots(sites: tuple[Site, ...], n_experts: int, covariance: str) -> tuple[Site, ...]:
+    """`sites`, of which `scale_u` gains a leading axis of experts."""
+
+    def widened(root: Site) -> Site:
+        dims, shape = ("expert", *root.dims), (n_experts, *root.shape)
+        if covariance == PROPORTIONAL:
+            return Site(root.name, dims, shape, (n_experts + root.size,), PROPORTIONAL)
+        return Site(root.name, dims, shape, shape, "")
+
+    return tuple(widened(site) if site.name == "scale_u" else site for site in sites)
+
+
+def covariance_of(sites: tuple[Site, ...]) -> str:
+    """How the experts' Sigmas are related: "shared", "proportional" or "separate"."""
+    for site in sites:
+        if site.name == "scale_u" and "expert" in site.dims:
+            return site.constraint or "separate"
+    return "shared"
 
 
 def places(sites: tuple[Site, ...]) -> dict[str, slice]:

@@ -23,7 +23,7 @@ def on_log_scale(estimate: np.ndarray, error: np.ndarray, quantile: np.ndarray) 
 
 
 def for_variance(
-    subjects: float, estimate: np.ndarray, error: np.ndarray, quantile: np.ndarray
+    subjects: np.ndarray, estimate: np.ndarray, error: np.ndarray, quantile: np.ndarray
 ) -> np.ndarray:
     """On the scale log(variance + noise), as in the analysis of variance, and cut at 0.
 
@@ -35,13 +35,13 @@ def for_variance(
 
 
 def for_deviation(
-    subjects: float, estimate: np.ndarray, error: np.ndarray, quantile: np.ndarray
+    subjects: np.ndarray, estimate: np.ndarray, error: np.ndarray, quantile: np.ndarray
 ) -> np.ndarray:
     return np.sqrt(for_variance(subjects, estimate**2, 2 * estimate * error, quantile))
 
 
 def on_fisher_scale(
-    subjects: float | None, r: np.ndarray, error: np.ndarray
+    subjects: np.ndarray | None, r: np.ndarray, error: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """atanh(c r), its standard error, and c.
 
@@ -57,7 +57,7 @@ def on_fisher_scale(
 
 
 def for_correlation(
-    subjects: float | None, estimate: np.ndarray, error: np.ndarray, quantile: np.ndarray
+    subjects: np.ndarray | None, estimate: np.ndarray, error: np.ndarray, quantile: np.ndarray
 ) -> np.ndarray:
     z, z_error, c = on_fisher_scale(subjects, estimate, error)
     return np.clip(np.tanh(wald(z, z_error, quantile)) / c, -_NEARLY_ONE, _NEARLY_ONE)

@@ -126,35 +126,66 @@ def _quantities(solution: Solution, findings: list[Finding], kind: str) -> Itera
 
 
 def _covariance_quantities(solution: Solution, whole: _Quantity, kind: str) -> Iterator[_Quantity]:
-    """Variances, covariances, standard deviations and correlations."""
+    """Variances, covariances, standard deviations and correlations, by expert where they differ."""
     _, dims, shown, cov, slope, reason, *_ = whole
-    subjects, own = solution.n_subjects, np.diag(reason)
-    diagonal, pairs = np.eye(len(cov), dtype=bool), np.triu(shown, 1)
-    for_variance = partial(intervals.for_variance, subjects)
+    each = np.arange(cov.shape[-1])
+    own, own_slope = reason[..., each, each], slope[..., each, each, :]
+    diagonal, pairs = shown & (each[:, None] == each), np.triu(shown, 1)
+    # The subjects behind each variance, shaped for a vector's intervals and for a matrix's.
+    subjects = solution.class_sizes if "expert" in dims else np.array(solution.n_subjects)
+    by_term, by_pair = subjects[..., None, None], subjects[..., None, None, None]
+    for_variance = partial(intervals.for_variance, by_pair)
     yield whole._replace(shown=diagonal, interval=for_variance, statistic=None)
     yield whole._replace(shown=pairs, statistic=None)
     with np.errstate(all="ignore"):
-        sd = np.sqrt(np.diag(cov))
-        log_slope = slope[diagonal] / (2 * sd**2)[:, None]
-        correlation = np.clip(cov / np.outer(sd, sd), -1, 1)
-        moved = slope / np.outer(sd, sd)[..., None] - correlation[..., None] * (
-            log_slope + log_slope[:, None]
+        variance = cov[..., each, each]
+        sd, log_slope = np.sqrt(variance), own_slope / (2 * variance)[..., None]
+        product = sd[..., None] * sd[..., None, :]
+        correlation = np.clip(cov / product, -1, 1)
+        moved = slope / product[..., None] - correlation[..., None] * (
+            log_slope[..., None, :] + log_slope[..., None, :, :]
         )
-        sd_slope = sd[:, None] * log_slope
-        error = errors_of(solution, slope[diagonal], "model").std_error[:, None]
-        vanishes = for_variance(sd[:, None] ** 2, error, scipy.stats.norm.ppf(0.975))[:, 0] == 0
-    for_deviation = partial(intervals.for_deviation, subjects)
-    yield _Quantity("sd_u", dims[:1], np.diag(diagonal), sd, sd_slope, own, for_deviation, None)
+        sd_slope = sd[..., None] * log_slope
+        error, z = errors_of(solution, own_slope, "model").std_error, scipy.stats.norm.ppf(0.975)
+        ends = intervals.for_variance(by_term, variance[..., None], error[..., None], z)
+        vanishes = ends[..., 0] == 0
+    for_deviation = partial(intervals.for_deviation, by_term)
+    yield _Quantity("sd_u", dims[:-1], diagonal.any(-1), sd, sd_slope, own, for_deviation, None)
 
-    noisy = subjects if kind == "small-sample" else None
+    noisy = kind == "small-sample"
+    either = np.where(own[..., None, :] != "", own[..., None, :], own[..., None])
+    undetermined = vanishes[..., None] | vanishes[..., None, :]
+    if solution.problem.layout.covariance == "proportional":
+        yield _ratios(sd, log_slope, own)
+        # One correlation serves all the experts, and all their subjects stand behind it.
+        by_term = by_pair = np.array(solution.n_subjects)
+        undetermined = undetermined.all(0)
     yield _Quantity(
         "cor_u",
         dims,
         pairs,
         correlation,
         moved,
-        np.where(reason != "", reason, np.where(own != "", own, own[:, None])),
-        partial(intervals.for_correlation, noisy),
-        lambda r, error: np.divide(*intervals.on_fisher_scale(noisy, r, error)[:2]),
-        np.where(vanishes | vanishes[:, None], "undetermined: a variance may be 0", ""),
+        np.where(reason != "", reason, either),
+        partial(intervals.for_correlation, by_pair if noisy else None),
+        lambda r, e: np.divide(*intervals.on_fisher_scale(by_term if noisy else None, r, e)[:2]),
+        np.where(undetermined, "undetermined: a variance may be 0", ""),
+    )
+
+
+@np.errstate(all="ignore")
+def _ratios(sd: np.ndarray, log_slope: np.ndarray, reason: np.ndarray) -> _Quantity:
+    """Each expert's deviations over the first expert's, which is the same for every term."""
+    term = np.lexsort((-sd.sum(0), (reason != "").sum(0)))[0]  # one that is not 0, if there is one
+    sd, log_slope, reason = sd[:, term], log_slope[:, term], reason[:, term]
+    ratio = sd / sd[0]
+    return _Quantity(
+        "sd_ratio",
+        ("expert",),
+        np.arange(len(sd)) > 0,
+        ratio,
+        ratio[:, None] * (log_slope - log_slope[0]),
+        np.where(reason != "", reason, reason[0]),
+        intervals.on_log_scale,
+        lambda ratio, error: np.log(ratio) * ratio / error,  # tests for 1
     )

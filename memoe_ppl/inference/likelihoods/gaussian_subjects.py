@@ -1,7 +1,7 @@
 """Gaussian experts with one label a subject: the growth mixture, exact and without quadrature.
 
 Given its label k a subject's responses are normal. In its `Summaries` the rows that depend on u
-have covariance M = sigma_k^2 I + Z Sigma Z', and the others sigma_k^2 I. So all work goes by
+have covariance M = sigma_k^2 I + Z Sigma_k Z', and the others sigma_k^2 I. So all work goes by
 subjects, not rows. The tests hold this equal to the NumPyro program's trace.
 """
 
@@ -60,7 +60,7 @@ class GaussianSubjects(Likelihood):
         @np.errstate(all="ignore")
         def add_up(part: Summaries) -> Sums:
             terms, weights = fitted_at(self.layout, theta, part), part.weights
-            scores, information = derivatives(self.layout, part, terms, weights)
+            scores, information = derivatives(self.layout, theta, part, terms, weights)
             total = weights @ (terms.log_marginal - part.counts * self.data.log_scale)
             meat = (scores.T * weights) @ scores
             return Sums(total, 0.0, 0.0, weights @ scores, information + meat, meat)
@@ -71,7 +71,7 @@ class GaussianSubjects(Likelihood):
         size = int(np.clip(HELD_ENTRIES // len(theta) ** 2, 1, _PART))
         for place, part in enumerate(self._parts(size)):
             scores, information = derivatives(
-                self.layout, part, fitted_at(self.layout, theta, part), None
+                self.layout, theta, part, fitted_at(self.layout, theta, part), None
             )
             information += scores[:, :, None] * scores[:, None]
             yield SubjectDerivatives(place * size + np.arange(len(scores)), scores, information)

@@ -15,7 +15,7 @@ from memoe_ppl.inference.likelihoods.growth_terms import (
 
 
 def derivatives(
-    layout: Layout, data: Summaries, terms: Fitted, weights: np.ndarray | None
+    layout: Layout, theta: np.ndarray, data: Summaries, terms: Fitted, weights: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each subject's score s, and its information less s s': summed with `weights`, or apart.
 
@@ -29,15 +29,41 @@ def derivatives(
     centred = (np.eye(k)[:, 1:] - terms.pi[1:].T[:, None])[..., None]
     scores[..., gate] = (centred * data.gate[:, None, None]).reshape(scores[..., gate].shape)
     for expert, means in enumerate(layout.mean_places):
-        at = np.hstack(
-            [means, layout.index.log_sigma[expert], layout.index.root[layout.root_entries]]
-        )
-        scores[:, expert, at], own = _given_label(
-            layout, data, terms, expert, shares[expert], summed
-        )
+        root = _own(layout.index.root, expert)[layout.root_entries]
+        at = np.hstack([means, layout.index.log_sigma[expert], root, layout.spread_places])
+        score, own = _given_label(layout, data, terms, expert, shares[expert], summed)
+        if layout.covariance == "proportional":
+            score, own = _through_spread(layout, theta, expert, shares[expert], score, own)
+        scores[:, expert, at] = score
         information[..., at[:, None], at] += own
     information -= gram_of(np.ones(count), summed, scores * np.sqrt(shares.T)[..., None])
     return np.einsum("ks,skp->sp", terms.gamma, scores), information
+
+
+def _own(roots: np.ndarray, k: int) -> np.ndarray:
+    return roots if roots.ndim == 2 else roots[k]
+
+
+def _through_spread(
+    layout: Layout,
+    theta: np.ndarray,
+    k: int,
+    shares: np.ndarray,
+    scores: np.ndarray,
+    information: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The chain rule from expert k's own root to the common root and the spreads."""
+    common, size = theta[layout.index.root[k][layout.root_entries]], scores.shape[1]
+    root, moves = slice(size - len(common), size), layout.spread_slopes[k, layout.spread_places]
+    chain = np.eye(size, size + len(moves))
+    chain[root] *= layout.spreads(theta)[k]
+    chain[root, size:] = np.outer(common, moves)
+    bend = (shares[:, None] * scores[:, root])[..., None] * moves  # a product has a cross term
+    bend = bend.sum(0) if information.ndim == 2 else bend
+    information = chain.T @ information @ chain
+    information[..., root, size:] -= bend
+    information[..., size:, root] -= bend.mT
+    return scores @ chain, information
 
 
 def _given_label(
@@ -46,9 +72,9 @@ def _given_label(
     """A normal law's scores and information in the means, log sigma and the root's entries."""
     (count, q, width), (row, column) = data.between.shape, layout.root_entries
     p, sigma, gram = width - 1, np.exp(terms.blocks.log_sigma[k]), partial(gram_of, shares, summed)
-    whitener, r, noise = terms.whitener[k % layout.scales], terms.between[k], terms.within[k]
+    whitener, r, noise = terms.whitener[k % len(terms.whitener)], terms.between[k], terms.within[k]
     z = whitener @ data.z
-    half = z.mT[:, row, :, None] * times(z, terms.blocks.root).mT[:, column, None]
+    half = z.mT[:, row, :, None] * times(z, _own(terms.blocks.root, k)).mT[:, column, None]
     for_sigma = 2 * sigma**2 * (whitener @ whitener.mT)[:, None]
     slopes = np.concatenate([for_sigma, half + half.mT], 1)  # of M, whitened: [S, 1 + roots, q, q]
 

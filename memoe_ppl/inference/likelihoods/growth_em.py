@@ -9,9 +9,9 @@ from memoe_ppl.inference.likelihoods.growth_terms import (
     fitted_at,
     gate_information,
     gram_of,
+    loadings,
     residuals,
     square,
-    times,
 )
 from memoe_ppl.inference.likelihoods.interface import SMALLEST_LOG_SIGMA, Penalty
 
@@ -31,11 +31,11 @@ def sweep(
     try:
         new[: layout.slices["shared"].stop] += _mean_step(layout, data, terms, weights)
         log_sigma, root = _variances(layout, data, terms, layout.unpack(new[:-1]), weights)
-        new[layout.index.log_sigma], new[layout.index.root] = log_sigma, root
+        new[layout.index.log_sigma] = log_sigma
         new[layout.slices["alpha"]] += _gate_step(layout, data, penalty(theta), terms, weights)
     except np.linalg.LinAlgError:
         return np.full_like(theta, np.nan)
-    return new[:-1]
+    return layout.with_roots(new[:-1], root)
 
 
 def _gate_step(
@@ -80,13 +80,30 @@ def _variances(
         squares, rows = squares.sum(), rows.sum()
     log_sigma = np.maximum(0.5 * np.log(squares / rows), SMALLEST_LOG_SIGMA)
 
-    loading = times(data.z, blocks.root)
-    e = np.einsum("sab,ksa->ksb", loading, pull).reshape(weights.size, 1, q)
-    shares = weights if layout.scales > 1 else weights.sum(0)
-    known = gram_of(shares.ravel(), True, (terms.whitener @ loading).reshape(shares.size, q, q))
-    moment = np.eye(q) + (gram_of(weights.ravel(), True, e) - known) / weights.sum()
-    root = blocks.root @ np.linalg.cholesky(moment * layout.correlated)
+    loading = loadings(blocks, data)
+    e, seen = np.einsum("ksab,ksa->ksb", loading, pull), terms.whitener @ loading
+    shares = weights if len(seen) > 1 else weights.sum(0, keepdims=True)
+    known = np.stack([gram_of(share, True, part) for share, part in zip(shares, seen, strict=True)])
+    root = blocks.root @ _growth(layout, (e.mT * weights[:, None]) @ e, known, weights.sum(1))
     return np.where(rows > 1e-50, log_sigma, blocks.log_sigma), root
+
+
+def _growth(
+    layout: Layout, squares: np.ndarray, known: np.ndarray, subjects: np.ndarray
+) -> np.ndarray:
+    """The factor on the root, or on each expert's, that brings e's second moment back to I.
+
+    Over each expert's `subjects`, `squares` sums E[e] E[e]' and `known` sums I - Var[e].
+    """
+    identity = np.eye(layout.n_random)
+    pooled = (identity + (squares.sum(0) - known.sum(0)) / subjects.sum()) * layout.correlated
+    if not layout.roots_by_expert:
+        return np.linalg.cholesky(pooled)
+    own = identity + (squares - known) / np.maximum(subjects, 1e-50)[:, None, None]
+    if layout.covariance == "separate":
+        return np.linalg.cholesky(own * layout.correlated)
+    sizes = np.einsum("ab,kba->k", np.linalg.inv(pooled), own) / layout.n_random
+    return np.sqrt(sizes)[:, None, None] * np.linalg.cholesky(pooled)
 
 
 def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:

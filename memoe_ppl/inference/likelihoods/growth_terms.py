@@ -10,7 +10,7 @@ from memoe_ppl.inference.likelihoods.growth_summaries import Summaries
 
 
 class Fitted(NamedTuple):
-    """The model at one theta. Axis V has length K, or 1 where the experts share a variance."""
+    """The model at one theta. Axis V has length K, or 1 where the experts share all variances."""
 
     blocks: Blocks
     whitener: np.ndarray  # [V, S, q, q] with whitener' whitener = M^-1
@@ -25,7 +25,7 @@ class Fitted(NamedTuple):
 def fitted_at(layout: Layout, theta: np.ndarray, data: Summaries) -> Fitted:
     blocks, q = layout.unpack(theta), layout.n_random
     log_sigma = blocks.log_sigma[: layout.scales, None]
-    whitener = _whitener(times(data.z, blocks.root), np.exp(2 * log_sigma))
+    whitener = _whitener(loadings(blocks, data), np.exp(2 * log_sigma))
     between, within = residuals(blocks, data)
     between = np.einsum("ksab,ksb->ksa", whitener, between)
     within = within * np.exp(-log_sigma)[..., None]
@@ -35,6 +35,13 @@ def fitted_at(layout: Layout, theta: np.ndarray, data: Summaries) -> Fitted:
     gamma, log_joint = _softmax(logits + log_norm - 0.5 * (square(between) + square(within)))
     log_marginal = log_joint - log_total - 0.5 * LOG_2PI * data.counts
     return Fitted(blocks, whitener, between, within, pi, gamma, log_marginal)
+
+
+def loadings(blocks: Blocks, data: Summaries) -> np.ndarray:
+    """z root, [K, S, q, q]; the first axis has length 1 where the experts share Sigma."""
+    if blocks.root.ndim == 2:
+        return times(data.z, blocks.root)[None]
+    return np.stack([times(data.z, root) for root in blocks.root])
 
 
 def times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -60,12 +67,12 @@ def _whitener(loading: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
     LAPACK's batched routines would spend their time on overhead at these sizes.
     """
-    count, q, _ = loading.shape
-    inverse = np.zeros((q, q, len(variance), count))
-    columns = np.ascontiguousarray(loading.T)
+    roots, count, q, _ = loading.shape
+    inverse = np.zeros((q, q, max(roots, len(variance)), count))
+    columns = np.ascontiguousarray(loading.transpose(3, 2, 0, 1))
     for a in range(q):
         products = (columns[:, : a + 1] * columns[:, [a]]).sum(0)
-        line = (inverse[:a, :a] * products[:a, None]).sum(1)  # row a of the factor
+        line = (inverse[:a, :a] * products[:a]).sum(1)  # row a of the factor
         pivot = np.sqrt(np.maximum(products[a] - (line**2).sum(0), 0) + variance)
         inverse[a, :a] = -(line[:, None] * inverse[:a, :a]).sum(0) / pivot
         inverse[a, a] = 1 / pivot
