@@ -2,19 +2,25 @@
 
 On standardised data every entry of `theta` is of order 1, and nothing that the engine does
 depends on the user's units. The map also fixes or ties what the model's options fix or tie.
+Values that the user fixes are no entries of `theta`, but a plane among its values.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from memoe_ppl.design import Design, Encoder, check_size
 from memoe_ppl.errors import DataError
+from memoe_ppl.estimation.fixed import hold
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.estimation.whitening import KappaSpace, kappa_space, whitener
 from memoe_ppl.estimation.working import working_response
 from memoe_ppl.inference.layout import Layout
+from memoe_ppl.inference.likelihoods.held import Held
+from memoe_ppl.inference.likelihoods.interface import Likelihood
+from memoe_ppl.inference.plane import Plane
 from memoe_ppl.program.density import Affine, ProgramDensity
 from memoe_ppl.program.sites import STANDARD, covariance_of, places
 
@@ -38,6 +44,24 @@ class Coordinates:
     standardisation: Standardisation
     affine: Affine
     start: np.ndarray  # theta before any fitting
+    plane: Plane | None = None  # on which fixed values hold theta
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """[K]; fixed values tell experts of different kinds apart."""
+        alike = np.zeros(self.layout.n_experts, int)
+        return alike if self.plane is None else self.plane.kinds(self.layout)
+
+    @property
+    def n_parameters(self) -> int:
+        return self.layout.size - (0 if self.plane is None else len(self.plane.levels))
+
+    def project(self, theta: np.ndarray) -> np.ndarray:
+        """The nearest theta that has the fixed values."""
+        return theta if self.plane is None else self.plane.project(theta)
+
+    def holding(self, free: Likelihood) -> Likelihood:
+        return free if self.plane is None else Held(free, self.layout, self.plane)
 
 
 def choose_coordinates(
@@ -92,7 +116,11 @@ def choose_coordinates(
         x_map @ centre, np.asarray(scale), x_map, z_map, gate_map, space.basis
     )
     affine = _affine(layout, standardisation, space, density, initial)
-    return Coordinates(layout, standardisation, affine, _start(layout, density, initial, affine))
+    start = _start(layout, density, initial, affine)
+    if not spec.fixed:
+        return Coordinates(layout, standardisation, affine, start)
+    plane, affine = hold(spec.fixed, density.sites, encoder, affine)
+    return Coordinates(layout, standardisation, affine, plane.project(start), plane)
 
 
 def _check_count(layout: Layout, weights: np.ndarray) -> None:

@@ -20,6 +20,7 @@ from memoe_ppl.inference.search.newton import CONVERGED_GAIN
 
 _HANDFUL = 5.5  # subjects; an expert that rests on fewer may be no more than a few outliers
 _NEGLIGIBLE_SHARE = 0.01  # of the rows
+_MOSTLY_FIXED = 0.5  # of a direction's length; with less of it free, fixed values account for it
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +197,10 @@ def _on_the_boundary(
 
 def _separation(solution: Solution) -> Iterator[Finding]:
     directions = separating_directions(solution)
+    if (plane := solution.problem.coordinates.plane) is not None:
+        free = plane.along @ directions  # a gate that the user has made sharp is no finding
+        kept = np.linalg.norm(free, axis=0) > _MOSTLY_FIXED * np.linalg.norm(directions, axis=0)
+        directions = free[:, kept]
     if not directions.shape[1]:
         return
     bound = "only the prior" if solution.problem.spec.gate_prior_sd else "nothing"
@@ -253,7 +258,7 @@ def _subjects(solution: Solution) -> Iterator[Finding]:
         yield Finding(
             errors.FewSubjectsWarning,
             f"{solution.n_subjects:g} subjects are too few for sandwich standard errors of "
-            f"{len(solution.theta)} parameters (it takes more subjects than parameters, and at "
+            f"{solution.n_parameters} parameters (it takes more subjects than parameters, and at "
             f"least {FEWEST_SUBJECTS}). The summary shows the model-based error wherever that is "
             "the larger, and marks it.",
         )

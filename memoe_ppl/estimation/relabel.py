@@ -45,8 +45,11 @@ def relabel(
 ) -> np.ndarray:
     """Put expert ``order[k]`` in place k, along the axes named "expert" and those in `also`.
 
-    Nothing moves if a constraint forbids the new order, as an ordered vector's does.
+    Nothing moves if a constraint forbids the new order, as an ordered vector's does, or if it
+    would give an expert another's fixed values.
     """
+    if not np.array_equal(problem.coordinates.kinds[order], problem.coordinates.kinds):
+        return theta.copy()
     moved, sites = problem.layout.reorder(theta, order), problem.density.sites
     if np.array_equal(order, np.arange(len(order))):
         return moved
@@ -83,11 +86,19 @@ def relabellings(problem: Problem, theta: np.ndarray, order: np.ndarray) -> Iter
 def by_size(
     problem: Problem, objective: Likelihood, theta: np.ndarray, gamma: np.ndarray, design: Design
 ) -> np.ndarray:
-    """Put the experts in order of their share of the rows; a tie goes to the lower response."""
+    """Put the experts in order of their share of the rows; a tie goes to the lower response.
+
+    Only experts with the same fixed values change places.
+    """
     weighted = gamma * design.weights[design.subject, None]
     rows = weighted.sum(0)
     level = design.y @ weighted / np.maximum(rows, 1e-300)
     order = np.lexsort((level, -np.round(rows / rows.sum(), 4)))
+    kinds, ranked = problem.coordinates.kinds, order.copy()
+    for kind in np.unique(kinds):
+        order[kinds == kind] = ranked[kinds[ranked] == kind]
+    if np.abs((on := problem.coordinates.project(theta)) - theta).max(initial=0) > _ROUND_TRIP:
+        theta = on
     if (problem.layout.spreads(theta) < 0).any():  # mixed signs can cancel in their mean of 1
         theta = problem.layout.with_roots(theta, problem.layout.unpack(theta).root)
     if problem.spec.program is None:

@@ -39,6 +39,11 @@ class Solution:
         return self.estimate.theta
 
     @property
+    def n_parameters(self) -> int:
+        """Those that are estimated."""
+        return self.problem.coordinates.n_parameters
+
+    @property
     def n_subjects(self) -> float:
         """Counted by their weights."""
         return float(self.design.weights.sum())

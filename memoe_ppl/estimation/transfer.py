@@ -98,7 +98,7 @@ def transfer(
             theta[:-1] = problem.layout.with_roots(theta[:-1], roots)
 
     _copy_own(earlier, old, problem, parents, theta)
-    return theta[:-1]
+    return problem.coordinates.project(theta[:-1])
 
 
 def _same_responses(old: np.ndarray, new: np.ndarray) -> bool:

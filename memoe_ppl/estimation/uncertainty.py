@@ -29,7 +29,7 @@ def check_kind(kind: str | None, name: str = "kind") -> str:
 
 def has_sandwich(solution: Solution) -> bool:
     """The squared scores of N subjects have rank below N."""
-    return solution.n_subjects >= max(len(solution.theta) + 1, FEWEST_SUBJECTS)
+    return solution.n_subjects >= max(solution.n_parameters + 1, FEWEST_SUBJECTS)
 
 
 def covariance_of(solution: Solution, kind: str) -> np.ndarray:

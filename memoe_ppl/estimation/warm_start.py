@@ -12,12 +12,14 @@ import numpy as np
 from memoe_ppl.design import Design, Encoder
 from memoe_ppl.errors import DataError, FitError
 from memoe_ppl.estimation.estimate import Estimate, estimate, is_spurious
+from memoe_ppl.estimation.fixed import of_first_experts
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.estimation.subsample import search_sample
 from memoe_ppl.estimation.transfer import recodings, transfer, unit_change
 from memoe_ppl.inference.integration.quadrature import COARSE
+from memoe_ppl.inference.likelihoods.held import assignments
 from memoe_ppl.inference.likelihoods.interface import Likelihood, Run
 from memoe_ppl.inference.search.starts import even_splits, soften
 
@@ -25,6 +27,7 @@ _EARLIER = "earlier fit"  # begins the kind of every start made here, in saved f
 _TRACE = 1e-3  # of each row, left to every expert of an earlier fit
 _SPLITS_AN_EXPERT = 8  # one along each kind of line that the search knows
 _SPLITS_CLIMBED = 3  # a short run ranks the splits only roughly
+_ORDERS_CLIMBED = 5  # all the others of three experts
 _SAME_ROWS = 0.05  # splits whose experts differ in a smaller share of rows climb to one optimum
 _LOSS_A_ROW = 0.05  # in log-likelihood; parameters that lose more did not carry over
 _NO_VARIANCE = 1e-3  # a standardised deviation below which EM cannot leave the boundary
@@ -56,7 +59,8 @@ def warm_solution(
     for k in range(min(earlier.problem.spec.n_experts + 1, spec.n_experts), spec.n_experts + 1):
         problem = last
         if k < spec.n_experts:
-            problem = Problem.of(dataclasses.replace(spec, n_experts=k), encoder, design)
+            smaller = dataclasses.replace(spec, n_experts=k, fixed=of_first_experts(spec.fixed, k))
+            problem = Problem.of(smaller, encoder, design)
         objective = problem.likelihood(design)
         step = _Step(earlier, problem, objective, design, method, seed, report, map_starts)
         earlier = Solution(problem, encoder, design, step.run(encoder), objective)
@@ -105,7 +109,7 @@ class _Step:
         name = f"{_EARLIER}, expert {carried.parents[-1]} doubled" if grows else _EARLIER
         nearest = self._nearest(name, carried)
         splits, screened_out = self._splits(nearest[1], carried.parents[-1]) if grows else ([], [])
-        found = self._climb(splits or [nearest])
+        found = self._climb(splits or [nearest, *self._recast(name, carried)])
         # A climb from the earlier fit's own parameters cannot end below it. The others can.
         fell = found.log_likelihood < self._log_likelihood(carried) - _ROUNDING
         if fell and found.starts[0]["kind"] != name and self.method == "quadrature":
@@ -150,6 +154,22 @@ class _Step:
         if carried.recoded is self.earlier.design:  # its own responsibilities are at hand
             return name, Run(theta, self._labels(carried), 0)
         return name, self._at(theta)
+
+    def _recast(self, name: str, carried: _Carried) -> list[Given]:
+        """The earlier experts in other places, where newly fixed values tell the places apart."""
+        kinds = self.problem.coordinates.kinds
+        if not kinds.any() or self.problem.spec.fixed == self.earlier.problem.spec.fixed:
+            return []
+
+        def attempt(order: np.ndarray) -> tuple[float, Run]:
+            parents = carried.parents[order]
+            theta = transfer(self.earlier, carried.recoded, self.problem, self.design, parents)
+            value = self._value(theta)
+            return value, self._at(theta) if np.isfinite(value) else Run(theta, np.zeros(0), 0)
+
+        runs = [run for run in assignments(kinds, attempt) if run.gamma.size]
+        others = [run for run in runs if not np.array_equal(run.theta, carried.theta)]
+        return [(f"{name}, experts reassigned", run) for run in others[:_ORDERS_CLIMBED]]
 
     def _carried_well(self, carried: _Carried) -> bool:
         """Whether the rows are about as likely there as the earlier rows were under their fit."""

@@ -7,9 +7,12 @@ import numpy as np
 import xarray as xr
 
 from memoe_ppl.estimation.diagnosis import Finding
+from memoe_ppl.estimation.fixed import find_entries
 from memoe_ppl.estimation.parameters import dimensions, jacobians
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import errors_of
+
+ALIASED = "fixed at 0: aliased with beta"
 
 
 def coordinates(solution: Solution) -> dict[str, Any]:
@@ -58,7 +61,7 @@ def standard_errors(solution: Solution, findings: list[Finding], kind: str) -> x
 
 def remarks(solution: Solution, findings: list[Finding]) -> dict[str, np.ndarray]:
     """For each entry, why it has no standard error; empty if it has one."""
-    problem, found = solution.problem, {}
+    problem, found, given = solution.problem, {}, given_entries(solution)
     slopes = jacobians(problem, solution.theta)
     for name, dims in dimensions(problem).items():
         reason = np.full(slopes[name].shape[:-1], "", object)
@@ -78,6 +81,27 @@ def remarks(solution: Solution, findings: list[Finding]) -> dict[str, np.ndarray
         fixed = ~slopes[name].any(-1)
         if name == "cov_u":
             fixed &= ~problem.layout.correlated
-        reason[fixed] = "fixed at 0: aliased with beta" if name == "kappa" else "fixed"
+        reason[fixed] = ALIASED if name == "kappa" else "fixed"
+        reason[given.get(name, False)] = "fixed"
         found[name] = reason
     return found
+
+
+def given_entries(solution: Solution) -> dict[str, np.ndarray]:
+    """Masks of the entries that ``fixed=`` holds: those it names, and those shared with them."""
+    problem, masks = solution.problem, dict[str, np.ndarray]()
+    entries = (
+        find_entries(problem.spec.fixed, problem.density.sites, solution.encoder)
+        if problem.spec.fixed
+        else {}
+    )
+    shared = solution.encoder.shared_columns(problem.spec.shared_terms)
+    for site, at in entries.values():
+        mask = masks.setdefault(site.name, np.zeros(site.shape, bool))
+        tied = (
+            shared[at[1]]
+            if site.name == "beta"
+            else site.name == "sigma" and problem.spec.shared_variance
+        )
+        mask[(slice(None), *at[1:]) if tied else at] = True
+    return masks

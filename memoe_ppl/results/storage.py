@@ -15,12 +15,14 @@ from memoe_ppl.design import Encoder, pack_table, unpack_table
 from memoe_ppl.errors import DataError, ProgramError
 from memoe_ppl.estimation.coordinates import Coordinates, Standardisation
 from memoe_ppl.estimation.estimate import Estimate
+from memoe_ppl.estimation.fixed import FixedValues
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.estimation.programs import program_density
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.files import atomically
 from memoe_ppl.inference.layout import Layout
+from memoe_ppl.inference.plane import Plane
 from memoe_ppl.program.density import Affine
 from memoe_ppl.results import inference_data
 from memoe_ppl.results.migration import migrate
@@ -42,7 +44,7 @@ def save(path: str | os.PathLike[str], fit: Any, draws: int, complete: bool) -> 
     groups = inference_data.saved_groups(solution, draws, fit.seed, complete)
     record, arrays = _contents(fit)
     record["shapes"] = {name: array.shape for name, array in arrays.items()}
-    arrays["record"] = np.frombuffer(json.dumps(record).encode(), np.uint8)
+    arrays["record"] = np.frombuffer(json.dumps(record, default=_as_dict).encode(), np.uint8)
     flat = {name: np.ravel(array) for name, array in arrays.items() if array.size}
     attrs = {"format_version": FORMAT_VERSION, "sha256": _digest(flat)}
     groups[_GROUP] = xr.Dataset({name: (f"{name}_dim", a) for name, a in flat.items()}, attrs=attrs)
@@ -57,6 +59,8 @@ def _contents(fit: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays = {name: estimate.pop(name) for name in _ESTIMATE_ARRAYS}
     arrays |= coordinates.standardisation._asdict() | coordinates.affine._asdict()
     arrays |= {"start": coordinates.start, "rows": design.rows, "row_weights": solution.row_weights}
+    if coordinates.plane is not None:
+        arrays |= {"normals": coordinates.plane.normals, "levels": coordinates.plane.levels}
     record = {
         "model": type(fit.model).__name__,
         "settings": fit.model.settings(),
@@ -74,6 +78,12 @@ def _contents(fit: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays |= {f"{name}_{key}": array for key, array in packed.items()}
     record["dtypes"] = {name: array.dtype.str for name, array in arrays.items()}
     return record, arrays
+
+
+def _as_dict(setting: object) -> dict[str, float]:
+    if not isinstance(setting, FixedValues):
+        raise TypeError(f"A {type(setting).__name__} cannot be saved.")
+    return dict(setting)
 
 
 def _digest(arrays: dict[str, np.ndarray]) -> str:
@@ -155,6 +165,7 @@ def restore(stored: Stored, spec: Spec) -> Solution:
         Standardisation(*(arrays[name] for name in Standardisation._fields)),
         Affine(arrays["origin"], arrays["matrix"]),
         arrays["start"],
+        Plane(arrays["normals"], arrays["levels"]) if spec.fixed else None,
     )
     estimate = Estimate(**record["estimate"] | {name: arrays[name] for name in _ESTIMATE_ARRAYS})
     solution = Solution(Problem(spec, density, coordinates), encoder, design, estimate)

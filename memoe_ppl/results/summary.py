@@ -15,7 +15,7 @@ from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import errors_of
 from memoe_ppl.program.sites import STANDARD
 from memoe_ppl.results import intervals
-from memoe_ppl.results.estimates import coordinates, entry_name, remarks
+from memoe_ppl.results.estimates import ALIASED, coordinates, entry_name, given_entries, remarks
 
 _METHODS = {
     "small-sample": "Small-sample sandwich standard errors",
@@ -97,9 +97,12 @@ def notes(solution: Solution, findings: list[Finding]) -> list[str]:
         counts = ", ".join(f"{name}: {count}" for name, count in design.dropped.items())
         lost = len(design.index) - len(design.rows)
         lines.append(f"{lost} of {len(design.index)} rows dropped for missing values ({counts}).")
-    aliased = remarks(solution, []).get("kappa", np.zeros(0, object)) != ""
+    aliased = remarks(solution, []).get("kappa", np.zeros(0, object)) == ALIASED
     if aliased.any():
         lines.append(f"Entries of kappa fixed at 0, as aliased with beta: {aliased.sum()}.")
+    if fixed := solution.problem.spec.fixed:
+        listed = "; ".join(f"{name} = {value:g}" for name, value in fixed.items())
+        lines.append(f"Fixed, and not counted as parameters: {listed}.")
     density = solution.problem.density
     if density.law == "StudentT" and any(site.name == "sigma" for site in density.sites):
         lines.append("Under Student's t, sigma is a scale, not a standard deviation.")
@@ -110,9 +113,9 @@ def notes(solution: Solution, findings: list[Finding]) -> list[str]:
 def _quantities(solution: Solution, findings: list[Finding], kind: str) -> Iterator[_Quantity]:
     problem, theta = solution.problem, solution.theta
     estimates, slopes = values(problem, theta), jacobians(problem, theta)
-    reasons = remarks(solution, findings)
+    reasons, given = remarks(solution, findings), given_entries(solution)
     for name, dims in dimensions(problem).items():
-        shown = reasons[name] != "fixed"
+        shown = (reasons[name] != "fixed") | given.get(name, False)
         plain = _Quantity(name, dims, shown, estimates[name], slopes[name], reasons[name])
         if name == "cov_u":
             yield from _covariance_quantities(solution, plain, kind)

@@ -76,13 +76,14 @@ class GaussianSubjects(Likelihood):
             information += scores[:, :, None] * scores[:, None]
             yield SubjectDerivatives(place * size + np.arange(len(scores)), scores, information)
 
-    def short(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
+    def short(self, theta: np.ndarray, gamma: np.ndarray, along: np.ndarray | None = None) -> Run:
+        """`along` [P, P] projects on the steps that are allowed."""
         held = np.zeros((self.layout.n_experts, len(self.data.weights)))
         held[:, self.data.subject] = gamma.T
         last = np.zeros_like(theta)
         for count in range(1, _MOST_SWEEPS + 1):
             given = held if count <= HELD_SWEEPS else None
-            step = sweep(self.layout, self.summaries, self.penalty, theta, given) - theta
+            step = sweep(self.layout, self.summaries, self.penalty, theta, given, along) - theta
             # EM creeps. While its steps keep their direction, take up to three at once.
             cosine = step @ last / (np.linalg.norm(step) * np.linalg.norm(last) + 1e-300)
             theta = theta + (1 + 2 * max(cosine, 0) ** 4) * step

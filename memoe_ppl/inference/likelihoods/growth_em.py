@@ -23,37 +23,45 @@ def sweep(
     penalty: Penalty,
     theta: np.ndarray,
     gamma: np.ndarray | None = None,
+    along: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Generalised least squares for the means, EM for the variances, Newton for the gate."""
+    """Generalised least squares for the means, EM for the variances, Newton for the gate.
+
+    `along` [P, P] projects on the steps that are allowed, where some parameters are held.
+    """
     terms = fitted_at(layout, theta, data)
     gamma = terms.gamma if gamma is None else gamma
     weights, new = gamma * data.weights, np.append(theta, 0.0)
+    means, gate = slice(0, layout.slices["shared"].stop), layout.slices["alpha"]
     try:
-        new[: layout.slices["shared"].stop] += _mean_step(layout, data, terms, weights)
+        new[means] += _solve(*_mean_equations(layout, data, terms, weights), along, means)
         log_sigma, root = _variances(layout, data, terms, layout.unpack(new[:-1]), weights)
         new[layout.index.log_sigma] = log_sigma
-        new[layout.slices["alpha"]] += _gate_step(layout, data, penalty(theta), terms, weights)
+        step = _solve(*_gate_equations(layout, data, penalty(theta), terms, weights), along, gate)
+        new[gate] += step / max(1.0, np.abs(step).max(initial=0) / 2)  # cut short if it goes far
     except np.linalg.LinAlgError:
         return np.full_like(theta, np.nan)
-    return layout.with_roots(new[:-1], root)
+    new = layout.with_roots(new[:-1], root)
+    return new if along is None else theta + (new - theta) @ along
 
 
-def _gate_step(
+def _gate_equations(
     layout: Layout,
     data: Summaries,
     penalty: tuple[float, np.ndarray, np.ndarray],
     terms: Fitted,
     weights: np.ndarray,
-) -> np.ndarray:
-    """One Newton step of the multinomial logit, cut short where it would go far."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The information and the score of the multinomial logit."""
     part, (_, slope, precision) = layout.slices["alpha"], penalty
     score = ((weights - terms.pi * data.weights)[1:] @ data.gate).ravel() - slope[part]
     information = gate_information(data.gate, terms.pi, data.weights) + precision[part, part]
-    step = _solve(information, score)
-    return step / max(1.0, np.abs(step).max(initial=0) / 2)
+    return information, score
 
 
-def _mean_step(layout: Layout, data: Summaries, terms: Fitted, weights: np.ndarray) -> np.ndarray:
+def _mean_equations(
+    layout: Layout, data: Summaries, terms: Fitted, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     size = layout.slices["shared"].stop
     normal, score = np.zeros((size, size)), np.zeros(size)
     whitened, blocks = terms.whitener @ data.between, terms.blocks
@@ -62,7 +70,7 @@ def _mean_step(layout: Layout, data: Summaries, terms: Fitted, weights: np.ndarr
         gram += gram_of(weights[k], True, data.within) * np.exp(-2 * blocks.log_sigma[k])
         normal[at[:, None], at] += gram[:-1, :-1]
         score[at] += gram[:-1, -1] - gram[:-1, :-1] @ np.append(blocks.beta[k], blocks.shared)
-    return _solve(normal, score)
+    return normal, score
 
 
 def _variances(
@@ -106,6 +114,11 @@ def _growth(
     return np.sqrt(sizes)[:, None, None] * np.linalg.cholesky(pooled)
 
 
-def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """A Newton step that stays put in directions without information."""
+def _solve(
+    matrix: np.ndarray, vector: np.ndarray, along: np.ndarray | None, part: slice
+) -> np.ndarray:
+    """A Newton step in `part` that stays put in directions without information, or held."""
+    if along is not None:
+        free = along[part, part]
+        matrix, vector = free @ matrix @ free + np.eye(len(free)) - free, free @ vector
     return np.linalg.solve(matrix + np.diag(1e-12 * np.diag(matrix) + 1e-12), vector)

@@ -1,0 +1,180 @@
+"""Any likelihood, with some of its parameters held at given values.
+
+On standardised data those values make a plane. `theta` keeps its layout, and the model sees only
+its projection on the plane. Off the plane the penalty is a normal prior, on which the data have no
+bearing. So the maximum lies in the plane, the information can be inverted, and every draw, error
+and prediction is that of the smaller model.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from jax import Array
+
+from memoe_ppl.inference.integration.integrand import Local, Target
+from memoe_ppl.inference.integration.panel import Batch
+from memoe_ppl.inference.integration.quadrature import FINE, ROUGH, Accuracy
+from memoe_ppl.inference.layout import Layout
+from memoe_ppl.inference.likelihoods.any_density import AnyDensity
+from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianRows
+from memoe_ppl.inference.likelihoods.gaussian_subjects import GaussianSubjects
+from memoe_ppl.inference.likelihoods.interface import (
+    Likelihood,
+    Penalty,
+    Run,
+    SubjectDerivatives,
+    Sums,
+)
+from memoe_ppl.inference.likelihoods.numerical_em import EffectsDensity
+from memoe_ppl.inference.plane import Plane
+
+_STIFFNESS = 100.0  # the prior's precision: about the information that a parameter has from data
+
+
+class Held(Likelihood):
+    """`free` on `plane`. A program's target must hold the values itself, in its affine map."""
+
+    def __init__(self, free: Likelihood, layout: Layout, plane: Plane) -> None:
+        target = free.target
+        if isinstance(free, GaussianRows):
+            density = _OnPlane(cast(EffectsDensity, target.density))
+            constants = _Constants(plane.origin, plane.along, target.constants)
+            target = Target(density, constants, target.panel)
+        super().__init__(target, functools.partial(_penalty, plane, free.penalty))
+        self.free, self.layout, self.plane, self.kinds = free, layout, plane, plane.kinds(layout)
+        self.cheap_hessian, self.effort = free.cheap_hessian, free.effort
+
+    def log_marginals(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
+        return self.free.log_marginals(self.plane.project(theta), accuracy)
+
+    def responsibilities(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
+        return self.free.responsibilities(self.plane.project(theta), accuracy)
+
+    def sums(self, theta: np.ndarray, accuracy: Accuracy, hessian: bool) -> Iterator[Sums]:
+        along = self.plane.along
+        for part in self.free.sums(self.plane.project(theta), accuracy, hessian):
+            if np.ndim(part.gradient):
+                part = part._replace(gradient=part.gradient @ along)
+            if np.ndim(part.information):
+                information, meat = along @ np.array([part.information, part.meat]) @ along
+                part = part._replace(information=information, meat=meat)
+            yield part
+
+    def by_subject(self, theta: np.ndarray) -> Iterator[SubjectDerivatives]:
+        along = self.plane.along
+        for subjects, scores, information in self.free.by_subject(self.plane.project(theta)):
+            yield SubjectDerivatives(subjects, scores @ along, along @ information @ along)
+
+    def short(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
+        """The best run over the ways to cast the start's groups of rows as the experts."""
+
+        def attempt(order: np.ndarray) -> tuple[float, Run]:
+            run = self._sweeps(
+                self.plane.project(self.layout.reorder(theta, order)), gamma[:, order]
+            )
+            rivalled = self.kinds.any() and np.isfinite(run.theta).all()
+            return self.value(run.theta, ROUGH) if rivalled else -np.inf, run
+
+        return assignments(self.kinds, attempt)[0]
+
+    def compile_ahead(self, theta: np.ndarray) -> None:
+        self.free.compile_ahead(theta)
+
+    def to_fixed_point(self, theta: np.ndarray) -> tuple[np.ndarray, int, bool] | None:
+        if isinstance(self.free, GaussianSubjects):
+            return None
+        end, count, still = self._numerical.to_fixed_point(theta)
+        return self.plane.project(end), count, still
+
+    @functools.cached_property
+    def _numerical(self) -> AnyDensity:
+        return AnyDensity(self.target, self.penalty)
+
+    def _sweeps(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
+        if isinstance(self.free, GaussianSubjects | GaussianRows):
+            run = self.free.short(theta, gamma, self.plane.along)
+        else:
+            run = self._numerical.short(theta, gamma)
+        return run._replace(theta=self.plane.project(run.theta))
+
+
+def assignments(kinds: np.ndarray, attempt: Callable[[np.ndarray], tuple[float, Run]]) -> list[Run]:
+    """The runs of some orders of the experts, best first; `attempt` gives a value and a run.
+
+    Experts of different `kinds` swap places for as long as that gains. That tries every way where
+    one expert differs from the rest, and a few of the K! where all differ.
+    """
+    tried: dict[tuple[int, ...], tuple[float, Run, np.ndarray]] = {}
+    orders = [np.arange(len(kinds))]
+    while fresh := {
+        roles: order for order in orders if (roles := tuple(kinds[np.argsort(order)])) not in tried
+    }:
+        tried |= {roles: (*attempt(order), order) for roles, order in fresh.items()}
+        best, orders = max(tried.values(), key=lambda found: found[0])[2], []
+        for j, k in itertools.combinations(range(len(kinds)), 2):
+            orders.append(best.copy())
+            orders[-1][[j, k]] = best[[k, j]]
+    return [run for _, run, _ in sorted(tried.values(), key=lambda found: -found[0])]
+
+
+def _penalty(
+    plane: Plane, free: Penalty, theta: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    on, along = plane.project(theta), plane.along
+    (value, slope, curvature), off = free(on), theta - on
+    return (
+        value + 0.5 * _STIFFNESS * off @ off,
+        slope @ along + _STIFFNESS * off,
+        along @ curvature @ along + _STIFFNESS * plane.normals @ plane.normals.T,
+    )
+
+
+class _Constants(NamedTuple):
+    origin: np.ndarray
+    along: np.ndarray
+    free: Any  # the free density's own
+
+
+@dataclass(frozen=True)
+class _OnPlane:
+    """A density with row labels, at the projection of its parameters."""
+
+    free: EffectsDensity
+    subject_labels: bool = False
+    effects_by_label: bool = False
+
+    @property
+    def n_experts(self) -> int:
+        return self.free.n_experts
+
+    @property
+    def n_random(self) -> int:
+        return self.free.n_random
+
+    @property
+    def quadratic(self) -> bool:
+        return self.free.quadratic
+
+    def local(self, theta: Array, constants: _Constants, batch: Batch) -> Local:
+        return self.free.local(theta @ constants.along + constants.origin, constants.free, batch)
+
+    def effects(self, theta: Array, constants: _Constants, batch: Batch) -> tuple[Array, Array]:
+        return self.free.effects(theta @ constants.along + constants.origin, constants.free, batch)
+
+    def derivatives(
+        self,
+        theta: np.ndarray,
+        constants: _Constants,
+        batch: Batch,
+        nodes: np.ndarray,
+        weights: np.ndarray,
+        by_slot: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        origin, along, free = constants
+        on = theta @ along + origin
+        scores, second = self.free.derivatives(on, free, batch, nodes, weights, by_slot)
+        return scores @ along, along @ second @ along
