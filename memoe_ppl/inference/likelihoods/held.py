@@ -145,7 +145,6 @@ class _OnPlane:
 
     free: EffectsDensity
     subject_labels: bool = False
-    effects_by_label: bool = False
 
     @property
     def n_experts(self) -> int:
