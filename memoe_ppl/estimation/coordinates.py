@@ -89,8 +89,12 @@ def choose_coordinates(
     space = kappa_space(design, x_white if "beta" in names else x_white[:, :0])
     z_map = np.zeros((len(blocks), len(blocks)))
     for block in set(blocks):
-        own = np.flatnonzero(np.equal(blocks, block))
+        own = np.flatnonzero(np.equal(blocks, block) & design.z.any(0))
         z_map[np.ix_(own, own)] = whitener(design.z[:, own], weights)
+    for further in np.flatnonzero(~design.z.any(0)):  # only the program knows this effect's size
+        z_map[further, further] = (
+            initial.get("scale_u", np.eye(len(z_map)))[further, further] / scale
+        )
     if "beta" not in names and "scale_u" in names:
         z_map = initial["scale_u"] * np.equal.outer(blocks, blocks) / scale
     gate_map = x_map if design.gate is design.x and not shared.any() else None

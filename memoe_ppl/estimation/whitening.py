@@ -46,8 +46,9 @@ def kappa_space(design: Design, x_white: np.ndarray) -> KappaSpace:
         return KappaSpace(empty, empty, np.zeros((0, p)), np.zeros((q, d), bool))
     weights = design.weights[design.subject]
     z_factor = _triangle(design.z, weights)
-    if not (kept := _independent(z_factor / np.linalg.norm(z_factor, axis=0), _REPEATED)).all():
-        # Bar terms overlap. A column of z that earlier ones span has no mean of its own.
+    lengths = np.maximum(np.linalg.norm(z_factor, axis=0), 1e-300)
+    if not (kept := _independent(z_factor / lengths, _REPEATED)).all():
+        # A column of z that is 0, or that earlier bar terms span, has no mean of its own.
         space, rows = kappa_space(replace(design, z=design.z[:, kept]), x_white), np.eye(q)[:, kept]
         return KappaSpace(
             rows @ space.basis, rows @ space.kappa, space.carried, rows @ space.free > 0
