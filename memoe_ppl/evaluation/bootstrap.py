@@ -85,6 +85,12 @@ def bootstrap_test(
     """
     if isinstance(model, LMM):
         raise DataError("An LMM has no gate to extend. Use MEMoE or ReMoE with n_experts=1.")
+    for name in ("observed", "subject_observed"):
+        if getattr(model, name):
+            raise DataError(
+                f"bootstrap_test draws the response alone, and cannot simulate the columns in "
+                f"{name}=. Compare the numbers of experts by BIC or fit.loo()."
+            )
     options = check_search(method, n_starts)
     seeds = np.random.default_rng(seed).integers(2**32, size=check_count("replicates", replicates))
     null, alternative = _both(model, *model._learn(data, missing), seed, options)

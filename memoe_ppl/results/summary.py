@@ -97,6 +97,7 @@ def notes(solution: Solution, findings: list[Finding]) -> list[str]:
         counts = ", ".join(f"{name}: {count}" for name, count in design.dropped.items())
         lost = len(design.index) - len(design.rows)
         lines.append(f"{lost} of {len(design.index)} rows dropped for missing values ({counts}).")
+    lines += _gaps(solution)
     aliased = remarks(solution, []).get("kappa", np.zeros(0, object)) == ALIASED
     if aliased.any():
         lines.append(f"Entries of kappa fixed at 0, as aliased with beta: {aliased.sum()}.")
@@ -108,6 +109,20 @@ def notes(solution: Solution, findings: list[Finding]) -> list[str]:
         lines.append("Under Student's t, sigma is a scale, not a standard deviation.")
     lines += solution.encoder.notes
     return lines + [f"{finding.category.__name__}: {finding.message}" for finding in findings]
+
+
+def _gaps(solution: Solution) -> Iterator[str]:
+    """Where the further columns that a program observes are missing."""
+    design, formulas = solution.design, solution.encoder.formulas
+    for name, column in zip(formulas.all_observed, design.observed.T, strict=True):
+        missing, unit = np.isnan(column), "rows"
+        if name in formulas.subject_observed:
+            missing, unit = np.bincount(design.subject, ~missing) == 0, "subjects"
+        if missing.any():
+            yield (
+                f"{name!r} is missing in {missing.sum()} of {len(missing)} {unit}, whose other "
+                "observations still count."
+            )
 
 
 def _quantities(solution: Solution, findings: list[Finding], kind: str) -> Iterator[_Quantity]:
