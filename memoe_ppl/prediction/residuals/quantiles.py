@@ -1,0 +1,116 @@
+"""Quantile residuals of the training rows, their like for the random effects, and replicates."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from memoe_ppl.errors import IntegrationWarning, warn
+from memoe_ppl.estimation.problem import take_rows
+from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.integration.panel import Batch, ragged_range
+from memoe_ppl.prediction.posterior import posterior_nodes
+from memoe_ppl.prediction.replicates import draw_classes, draw_effects, draw_responses
+from memoe_ppl.prediction.residuals import normal, sampled
+from memoe_ppl.prediction.residuals.rows import Placed
+from memoe_ppl.program.density import Affine, ProgramDensity
+from memoe_ppl.running import one_blas_thread
+
+_ROWS_AT_ONCE = 8000  # it bounds the memory, and keeps batches at the size of a small fit's
+_ROUGH = 0.1  # a standard error of a score that a plot could show
+# Draws here must not repeat those of data that were simulated from the same seed.
+_ROW_STREAM, _EFFECT_STREAM = 7101, 7102
+
+
+class Residuals(NamedTuple):
+    """By row, subject by subject and each subject's in their order."""
+
+    row: np.ndarray  # in the design
+    subject: np.ndarray
+    place: np.ndarray  # the number of earlier rows
+    weight: np.ndarray
+    score: np.ndarray
+    fitted: np.ndarray  # the mean given the earlier rows
+    error: np.ndarray
+
+
+def in_order(solution: Solution, time: np.ndarray | None) -> np.ndarray:
+    """The rows subject by subject, by `time` and then as in the table."""
+    subject = solution.design.subject
+    return np.lexsort((subject,) if time is None else (time, subject))
+
+
+def place_rows(solution: Solution, order: np.ndarray) -> Placed:
+    """Each response's place in its law given the rows that come before it in `order`."""
+    problem, theta, design = solution.problem, solution.theta, solution.design
+    subject = design.subject[order]
+    cuts = np.unique([*np.searchsorted(subject, subject[::_ROWS_AT_ONCE]), len(order)])
+
+    def work(part: tuple[int, int]) -> Placed:
+        rows = take_rows(design, order[slice(*part)])
+        if normal.applies(problem):
+            return normal.run_filter(problem, theta, rows)[0]
+        return sampled.place_rows(problem, theta, rows)
+
+    with one_blas_thread():
+        parts = list(map(work, itertools.pairwise(cuts)))
+    return jax.tree.map(lambda *part: np.concatenate(part), *parts)
+
+
+def residuals(solution: Solution, order: np.ndarray, placed: Placed, seed: int) -> Residuals:
+    """Normal scores. A response with a probability of its own takes a random place within it."""
+    if rough := int((~(placed.error < _ROUGH)).sum()):
+        warn(
+            f"{rough:,} of {len(order):,} residuals may be off by {_ROUGH} or more, as the "
+            "integral over the random effects was rough. Their error is in "
+            "quantile_residuals(details=True). Fewer random terms make it smaller.",
+            IntegrationWarning,
+        )
+    uniform = np.random.default_rng([seed, _ROW_STREAM]).random(len(order))
+    subject, score = solution.design.subject[order], placed.tails.scores(uniform)
+    place, weight = ragged_range(np.bincount(subject)), solution.row_weights[order]
+    return Residuals(order, subject, place, weight, score, placed.mean, placed.error)
+
+
+def effect_scores(solution: Solution, seed: int) -> np.ndarray:
+    """One draw of each subject's effects given its rows, in units of their prior, [S, q].
+
+    Under the model such a draw follows the prior itself. A posterior mean does not: it is shrunk,
+    and the more so the fewer rows the subject has.
+    """
+    problem, theta, design = solution.problem, solution.theta, solution.design
+    rng = np.random.default_rng([seed, _EFFECT_STREAM])
+    if normal.applies(problem):
+        end = normal.run_filter(problem, theta, take_rows(design, in_order(solution, None)))[1]
+        classes = (end.log_classes + rng.gumbel(size=end.log_classes.shape)).argmax(1)
+        mean, root = (part[np.arange(len(classes)), classes] for part in end[1:])
+        e = mean + np.einsum("sab,sb->sa", root, rng.normal(size=mean.shape))
+    else:
+        e = draw_effects(posterior_nodes(solution.objective.target, theta)[0], rng)
+        classes = draw_classes(solution.objective.target, theta, e, rng)
+    target, everyone = problem.program_target(design), np.arange(len(e))
+    return target.panel.map(target.bind(_standardised, theta), everyone, e)[everyone, classes]
+
+
+@compiled("density")
+def _standardised(
+    density: ProgramDensity, theta: Array, constants: Affine, batch: Batch, e: Array
+) -> Array:
+    """(u - its mean) / its deviation in each class, [slots, K, q]; NaN for a term that is fixed."""
+    root = density.effects(theta, constants, batch)[1]
+    scores = (root * e[:, None]).sum(-1) / jnp.linalg.norm(root, axis=-1)
+    return jnp.broadcast_to(scores, (density.n_experts, *e.shape)).swapaxes(0, 1)
+
+
+def simulated_responses(solution: Solution, seeds: np.ndarray) -> Iterator[np.ndarray]:
+    """For each seed, new responses at the training rows, with fresh effects and labels."""
+    design = solution.design
+    target, from_gate = solution.problem.program_target(design), np.full(len(design.w), -1)
+    for rng in map(np.random.default_rng, seeds):
+        e = rng.normal(size=(len(design.w), design.z.shape[1]))
+        yield draw_responses(target, solution.theta, e, from_gate, rng)
