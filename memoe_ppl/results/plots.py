@@ -15,6 +15,7 @@ from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.scales import transform_for
 from memoe_ppl.results.classification import column_in, numbers_in
+from memoe_ppl.results.diagnostic_plots import DiagnosticPlots
 from memoe_ppl.results.drawing import colour, labelled, legend, literal, new_axes
 from memoe_ppl.results.mean_curves import Curves, heading, joined, rows_to_show, typical
 
@@ -22,7 +23,7 @@ _BAND, _HIT, _MISS = "#9ecae1", "#08306b", "#d94801"
 
 
 @dataclass(frozen=True, repr=False)
-class Plots:
+class Plots(DiagnosticPlots):
     """A fit's plots; reach them as ``fit.plot``."""
 
     fit: Any
