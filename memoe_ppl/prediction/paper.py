@@ -16,11 +16,11 @@ def paper_mixture(solution: Solution, new: Design) -> Mixture:
     means = (
         new.x @ params["beta"].T + (((new.z @ params["kappa"]) * w).sum(1) + new.offset)[:, None]
     )
-    effects = ((new.z @ params["cov_u"]) * new.z).sum(1)
-    v_kappa = effects * _leverage(w, design.w, design.weights)
+    effects = np.atleast_2d(((new.z @ params["cov_u"]) * new.z).sum(-1)).T  # [rows, K or 1]
+    v_kappa = effects * _leverage(w, design.w, design.weights)[:, None]
     shares = solution.responsibilities.T
     v_beta = np.column_stack([_leverage(new.x, design.x, weights * share) for share in shares])
-    variance = (effects + v_kappa)[:, None] + params["sigma"] ** 2 * (1 + v_beta)
+    variance = effects + v_kappa + params["sigma"] ** 2 * (1 + v_beta)
     return Mixture(softmax(new.gate @ params["alpha"].T, axis=1), means, np.sqrt(variance))
 
 

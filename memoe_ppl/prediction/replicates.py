@@ -25,9 +25,15 @@ _POISSON_LAWS = ("Poisson", "ZeroInflatedPoisson")
 _NORMAL_RATE = 1e12  # NumPy's draws fail in turn, where a count is normal to one part in a million
 
 
-def effects_in_units(target: Target, theta: np.ndarray, e: np.ndarray) -> np.ndarray:
-    """u [S, q] for standardised effects `e`."""
-    return target.panel.map(target.bind(_effects, theta), np.arange(len(e)), e)
+def effects_in_units(
+    target: Target, theta: np.ndarray, e: np.ndarray, classes: np.ndarray | None = None
+) -> np.ndarray:
+    """u [S, q] for standardised effects `e`; `classes` [S] matter if Sigma differs by class."""
+    u = target.panel.map(target.bind(_effects, theta), np.arange(len(e)), e)
+    if u.ndim == 2:
+        return u
+    assert classes is not None and (classes >= 0).all()
+    return u[np.arange(len(e)), classes]
 
 
 @compiled("density")
@@ -35,7 +41,7 @@ def _effects(
     density: ProgramDensity, theta: Array, constants: Affine, batch: Batch, e: Array
 ) -> Array:
     location, root = density.effects(theta, constants, batch)
-    return location + (root * e[:, None]).sum(-1)
+    return jnp.moveaxis(location + (root * e[:, None]).sum(-1), -2, 0)
 
 
 def draw_effects(nodes: Nodes, rng: np.random.Generator) -> np.ndarray:

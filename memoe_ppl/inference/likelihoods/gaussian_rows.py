@@ -43,14 +43,16 @@ class GaussianRows(Integrated):
         weights = self.packed.to_slots(self.target.panel.weights)
         return laplace_em.Data(self.packed.batch, weights, precision, density.law, np.zeros(0))
 
-    def short(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
+    def short(self, theta: np.ndarray, gamma: np.ndarray, along: np.ndarray | None = None) -> Run:
+        """`along` [P, P] projects on the steps that are allowed."""
         theta, extra = np.split(theta, [self.layout.size])
         e, tiles = (
             np.zeros((self.layout.n_random, self.packed.batch.slots)),
             self.packed.to_tiles(gamma),
         )
+        data = replace(self.data, extra=extra, along=along)
         theta, _, tiles, count = laplace_em.run_sweeps(
-            self.layout, replace(self.data, extra=extra), theta, e, tiles, HELD_SWEEPS, 60, 1e-3
+            self.layout, data, theta, e, tiles, HELD_SWEEPS, 60, 1e-3
         )
         return Run(np.append(theta, extra), self.packed.to_rows(tiles), int(count))
 

@@ -33,6 +33,7 @@ class Data:
     gate_precision: Any  # of the prior on alpha[1:], flattened
     law: Law = field(metadata={"static": True})
     extra: Any  # the law's own parameters, which sweeps leave as they are
+    along: Any = None  # [P, P] projects on the steps allowed to `joint_sweep`, if some are not
 
     @property
     def row_weights(self) -> Array:
@@ -76,11 +77,15 @@ def _mode_step(layout: Layout, data: Data, state: State) -> tuple[Array, Array]:
     return e + small_matrices.apply(covariance, slope - e), covariance
 
 
-def _solve(matrix: Array, vector: Array) -> Array:
+def _solve(matrix: Array, vector: Array, along: Array | None = None, first: int = 0) -> Array:
     """A Newton step that stays put in directions without information.
 
-    The damping acts on the step and not on the estimate, so it moves no fixed point.
+    The damping acts on the step and not on the estimate, so it moves no fixed point. It is
+    kept within `along`, where its entries begin at `first`.
     """
+    if along is not None:
+        free = along[first : first + len(vector), first : first + len(vector)]
+        matrix, vector = free @ matrix @ free + jnp.eye(len(free)) - free, free @ vector
     damped = matrix + jnp.diag(1e-12 * jnp.diag(matrix) + 1e-12)
     return jnp.linalg.solve(damped, vector)
 
@@ -126,10 +131,10 @@ def _update_coefficients(
         cross = jnp.tensordot(fold, cross, [(0, 1), (0, 1)])  # [coefficients, q, slots]
         response = add_slices(cross[:, None] * covariance, axis=2)  # -d(modes) / d(coefficients)
         normal -= jnp.tensordot(response * data.weights, cross, [(1, 2), (1, 2)])
-        step = _solve(normal, score)
+        step = _solve(normal, score, data.along)
         e = e - jnp.tensordot(step, response, 1)
     else:
-        step = _solve(normal, score)
+        step = _solve(normal, score, data.along)
     beta = blocks.beta + step[layout.index.beta]
     shared = blocks.shared.at[:n_shared].add(step[k * layout.own :])
     return State(blocks._replace(beta=beta, shared=shared), e, gamma)
@@ -152,7 +157,8 @@ def _update_sigma(layout: Layout, data: Data, state: State, covariance: Array) -
     if layout.scales == 1:
         squares, rows = squares.sum(), rows.sum()
     log_sigma = jnp.maximum(0.5 * jnp.log(squares / rows), SMALLEST_LOG_SIGMA)
-    log_sigma = jnp.where(rows > 1e-100, log_sigma, blocks.log_sigma)
+    free = True if data.along is None else jnp.diag(data.along)[layout.index.log_sigma] > 0.5
+    log_sigma = jnp.where((rows > 1e-100) & free, log_sigma, blocks.log_sigma)
     return state._replace(blocks=blocks._replace(log_sigma=log_sigma))
 
 
@@ -197,6 +203,8 @@ def _update_alpha(layout: Layout, data: Data, state: State) -> State:
     step = _solve(
         _gram(spread * weights, gate) + data.gate_precision,
         score - data.gate_precision @ alpha[1:].ravel(),
+        data.along,
+        layout.slices["alpha"].start,
     )
     step = jnp.zeros_like(alpha).at[1:].set(step.reshape(-1, layout.gate))
     size = jax.lax.while_loop(
