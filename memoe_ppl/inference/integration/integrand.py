@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
@@ -70,6 +70,11 @@ class Density(Protocol):
         """
 
 
+@runtime_checkable
+class _WithClasses(Protocol):
+    def by_class(self, constants: Any) -> list[Any]: ...
+
+
 class Target(NamedTuple):
     """A density with its data."""
 
@@ -80,6 +85,12 @@ class Target(NamedTuple):
     def bind(self, kernel: Callable[..., Any], theta: np.ndarray) -> Callable[..., Any]:
         """Leave a kernel only its batch and per-slot arguments."""
         return functools.partial(kernel, self.density, theta, self.constants)
+
+    def by_class(self) -> list["Target"]:
+        """The joint density with each class, if the label decides how `e` is scaled; else none."""
+        if not isinstance(self.density, _WithClasses):
+            return []
+        return [self._replace(constants=own) for own in self.density.by_class(self.constants)]
 
 
 def normalise(log_weights: Array) -> tuple[Array, Array, Array]:

@@ -6,7 +6,7 @@ in a row agree; their difference is its error estimate.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -49,12 +49,27 @@ class Nodes(NamedTuple):
     mode: np.ndarray  # [N] which of its subject's modes a point belongs to
 
     def take(self, chosen: np.ndarray) -> "Nodes":
-        return Nodes(*(field[chosen] for field in self))
+        return self._make(field[chosen] for field in self)
 
     def tasks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each task's subject [tasks], points [tasks, Q, q] and weights [tasks, Q]."""
         subject, index, real = split_into_tasks(self.subject, self.points.shape[1])
         return subject, self.points[index], self.weights[index] * real
+
+
+class ClassNodes(Nodes):
+    """Nodes that each belong to one class, which is their `mode`.
+
+    As plain nodes they are the posterior of e. But a class's probability given e changes too
+    sharply for them, so whatever depends on the class is far more exact through `by_class`.
+    """
+
+
+def by_class(target: Target, nodes: Nodes) -> list[tuple[Target, Nodes]]:
+    """Parts whose weighted sums add up to the whole. Each has all the subjects."""
+    if not isinstance(nodes, ClassNodes):
+        return [(target, nodes)]
+    return [(own, nodes.take(nodes.mode == k)) for k, own in enumerate(target.by_class())]
 
 
 class Integral(NamedTuple):
@@ -120,11 +135,27 @@ def integrate(
         values = _log_joint(target, theta, subjects, nodes.points)
         return Integral(subjects, values, np.zeros(count), zeros, nodes)
 
+    if classes := target.by_class():
+        return _add_classes([integrate(own, theta, subjects, accuracy) for own in classes])
     peaks = find_peaks(target, theta, subjects, range(first_tasks(density.n_experts)))
     modes = distinct_modes(peaks)
     if density.quadratic and density.n_experts == 1:
         return _exact(subjects, modes)
     return _climb_ladder(target, theta, subjects, peaks, modes, accuracy)
+
+
+def _add_classes(parts: list[Integral]) -> Integral:
+    """Classes with their own Sigma lie one on top of another in e, and no one rule suits both."""
+    subjects, logs = parts[0].subjects, np.array([part.log_marginal for part in parts])
+    log_marginal = np.logaddexp.reduce(logs)
+    shares, nodes = np.exp(logs - log_marginal), []
+    for k, (share, part) in enumerate(zip(shares, parts, strict=True)):
+        subject, points, weights, mode = part.nodes
+        weights = weights * share[np.searchsorted(subjects, subject)]
+        nodes.append(ClassNodes(subject, points, weights, np.full_like(mode, k)))
+    error = (shares * [part.error for part in parts]).sum(0)
+    rung = np.max([part.rung for part in parts], axis=0)
+    return Integral(subjects, log_marginal, error, rung, join(nodes))
 
 
 def _exact(subjects: np.ndarray, modes: Modes) -> Integral:
@@ -281,9 +312,9 @@ def _log_joint(
     return target.panel.map(target.bind(log_joint, theta), tasks, points[index])[real]
 
 
-def join(parts: list[Nodes]) -> Nodes:
+def join(parts: Sequence[Nodes]) -> Nodes:
     """Put sets of nodes together in the order of their subjects."""
-    nodes = Nodes(*map(np.concatenate, zip(*parts, strict=True)))
+    nodes = parts[0]._make(map(np.concatenate, zip(*parts, strict=True)))
     return nodes if len(parts) == 1 else nodes.take(np.argsort(nodes.subject, kind="stable"))
 
 
