@@ -1,6 +1,6 @@
 """Prediction sets: choosing the method, and the result that users hold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from memoe_ppl.prediction.any_law import numerical_sets
 from memoe_ppl.prediction.highest_density import Pieces, highest_density_sets, join_pieces
 from memoe_ppl.prediction.history import Past
 from memoe_ppl.prediction.mixtures import predictive_mixture
+from memoe_ppl.prediction.nested_sets import nested_sets, uncertain_theta
 from memoe_ppl.prediction.paper import grid_sets, paper_mixture
 from memoe_ppl.prediction.posterior import believe
 from memoe_ppl.prediction.scales import SCALES, Response
@@ -45,16 +46,18 @@ class PredictionSets:
     _history_rows: np.ndarray
     scale: str = "formula"
     _response: Response | None = None  # None if the left side is a plain column
+    _calibrated: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self._index)
 
     def __repr__(self) -> str:
         of = f" of {self._name(self.scale)}" if self._response else ""
+        checked = "" if self._calibrated is None else f" and {self.calibrated.sum()} are calibrated"
         return (
             f"{100 * self.level:g}% prediction sets{of} for {len(self)} rows, of which "
-            f"{self.conditioned.sum()} used history; mean length {self.length.mean():.4g}\n"
-            f"{self.intervals!r}"
+            f"{self.conditioned.sum()} used history{checked}; "
+            f"mean length {self.length.mean():.4g}\n{self.intervals!r}"
         )
 
     @property
@@ -74,6 +77,12 @@ class PredictionSets:
     def conditioned(self) -> pd.Series:
         """Whether each set used earlier rows of its subject."""
         return pd.Series(self._history_rows > 0, self._index, name="conditioned")
+
+    @property
+    def calibrated(self) -> pd.Series:
+        """Whether each set was calibrated, at a horizon that the backtest checked."""
+        flags = False if self._calibrated is None else self._calibrated.copy()
+        return pd.Series(flags, self._index, name="calibrated")
 
     def contains(self, y: Any, *, scale: str | None = None) -> pd.Series:
         """Whether each row's set holds its value of `y`; missing where either is.
@@ -184,13 +193,41 @@ def prediction_sets(
     scale: str = "formula",
     response: Response | None = None,
 ) -> PredictionSets:
-    parts = [(new.rows, _pieces(solution, new, past, level, method))] if len(new.y) else []
+    pieces = _pieces(solution, new, past, level, method) if len(new.y) else join_pieces([])
+    return as_sets(solution, new, past, pieces, level, scale, response)
+
+
+def calibrated_sets(
+    solution: Solution,
+    new: Design,
+    past: Past,
+    level: float,
+    asked: tuple[np.ndarray, np.ndarray],
+    scale: str,
+    response: Response | None,
+) -> PredictionSets:
+    """`asked` is what `calibrated_tails` gives."""
+    (tails, checked), flags = asked, np.zeros(len(new.index), bool)
+    pieces = nested_sets(solution, new, past, [tails]).sets[0] if len(new.y) else join_pieces([])
+    flags[new.rows] = checked
+    return replace(as_sets(solution, new, past, pieces, level, scale, response), _calibrated=flags)
+
+
+def as_sets(
+    solution: Solution,
+    new: Design,
+    past: Past,
+    pieces: Pieces,
+    level: float,
+    scale: str,
+    response: Response | None,
+) -> PredictionSets:
+    """The `pieces` of the usable rows, as sets for the whole table that `new` encodes."""
     history_rows = np.zeros(len(new.index), int)
     history_rows[new.rows] = past.rows_by_subject(len(new.w))[new.subject]
     discrete = solution.problem.density.support in ("count", "binary")
-    return PredictionSets(
-        level, discrete, new.index, join_pieces(parts), history_rows, scale, response
-    )
+    pieces = join_pieces([(new.rows, pieces)])
+    return PredictionSets(level, discrete, new.index, pieces, history_rows, scale, response)
 
 
 def _pieces(solution: Solution, new: Design, past: Past, level: float, method: str) -> Pieces:
@@ -201,8 +238,7 @@ def _pieces(solution: Solution, new: Design, past: Past, level: float, method: s
         return grid_sets(paper_mixture(solution, new), level)
     theta, directions = solution.theta, np.zeros((len(solution.theta), 0))
     if method == "exact":
-        theta = solution.predictive_theta
-        directions = solution.narrowing @ solution.covariances.root
+        theta, directions = uncertain_theta(solution)
     belief = believe(problem, theta, directions, past, len(new.w))
     if problem.density.linear:
         return highest_density_sets(

@@ -10,12 +10,14 @@ from memoe_ppl.design import Design, check_level
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.uncertainty import check_kind
+from memoe_ppl.prediction.calibration import calibrated_tails, calibration_for, identify
 from memoe_ppl.prediction.gate import gate_probabilities
 from memoe_ppl.prediction.history import Past, gather_past, warn_if_trained_on
+from memoe_ppl.prediction.horizons import horizons_of
 from memoe_ppl.prediction.means import expert_means, log_predictive
 from memoe_ppl.prediction.original_means import original_means
 from memoe_ppl.prediction.scales import describe_response, log_jacobians, transform_for
-from memoe_ppl.prediction.sets import SET_METHODS, PredictionSets, prediction_sets
+from memoe_ppl.prediction.sets import SET_METHODS, PredictionSets, calibrated_sets, prediction_sets
 from memoe_ppl.results.fitted import Fitted
 from memoe_ppl.running import one_blas_thread
 
@@ -58,6 +60,8 @@ class Predicting(Fitted):
         details
             Return a DataFrame with ``prediction``, ``history_rows`` (how many seen rows it used),
             the likeliest ``expert``, and each expert's ``probability_k`` and ``mean_k``.
+            These probabilities do not use the responses in `new`, so for an unseen subject they
+            are the gate's. To classify subjects by their own rows, use `classify`.
 
         Returns
         -------
@@ -103,6 +107,7 @@ class Predicting(Fitted):
         method: str = "exact",
         history_includes_training: bool | None = None,
         scale: str = "formula",
+        calibration: Any = None,
     ) -> PredictionSets:
         """The shortest sets that hold new responses with probability `level`.
 
@@ -117,18 +122,35 @@ class Predicting(Fitted):
         scale
             With a left side such as log(y), "original" maps the sets' ends to y. They hold the
             same probability, but are not the shortest sets there.
+        calibration
+            The result of `backtest` for this model, or a file that it saved. Each set is then the
+            highest-density set that kept `level` on its held-out subjects, at the row's horizon:
+            the time since its subject's last seen row. That holds under a wrong model too, if new
+            subjects and their histories are like those checked.
         """
-        level = check_level(level)
+        level, solution = check_level(level), self._solution
         check_choice("method", method, SET_METHODS)
-        transform_for(self._solution, scale)  # to refuse what cannot be undone
+        transform_for(solution, scale)  # to refuse what cannot be undone
         if method == "paper" and history is not None:
             raise DataError("method='paper' cannot use history=. Use method='exact'.")
+        if calibration is not None:
+            settings = identify(solution.encoder.formulas, solution.problem.spec, self.method)
+            calibration = calibration_for(settings, calibration)
+            if method != "exact" or not condition:
+                raise DataError(
+                    "A calibration is of the exact sets given each subject's past. Leave out "
+                    "method= and condition=False (--population), or else the calibration."
+                )
         design, past = self._prepare(
             new, condition and method != "paper", history, history_includes_training
         )
-        response = describe_response(self._solution, new, design)
+        response = describe_response(solution, new, design)
         with one_blas_thread():
-            return prediction_sets(self._solution, design, past, level, method, scale, response)
+            if calibration is None:
+                return prediction_sets(solution, design, past, level, method, scale, response)
+            horizons = horizons_of(solution, calibration.time, new, design, history)
+            asked = calibrated_tails(calibration, horizons, level)
+            return calibrated_sets(solution, design, past, level, asked, scale, response)
 
     def log_score(
         self,

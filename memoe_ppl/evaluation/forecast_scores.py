@@ -1,0 +1,74 @@
+"""One fit's forecasts of held-out subjects' later rows, scored row by row."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from memoe_ppl.design import Design
+from memoe_ppl.estimation.problem import take_rows
+from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.prediction.history import Past
+from memoe_ppl.prediction.horizons import last_times
+from memoe_ppl.prediction.means import expert_means, log_predictive
+from memoe_ppl.prediction.nested_sets import nested_sets
+from memoe_ppl.prediction.original_means import original_means
+from memoe_ppl.prediction.scales import describe_response, log_jacobians, transform_for
+from memoe_ppl.prediction.sets import as_sets
+from memoe_ppl.running import one_blas_thread
+
+
+def percent(level: float) -> str:
+    """As in the columns ``coverage_95`` and ``length_97.5``."""
+    return f"{100 * level:.10g}"
+
+
+def score_forecasts(
+    solution: Solution,
+    earlier: pd.DataFrame,
+    times: np.ndarray,
+    later: pd.DataFrame,
+    levels: Sequence[float],
+    scale: str,
+) -> dict[str, np.ndarray]:
+    """Columns for the rows of `later`, given `earlier`: the same subjects' rows at `times`."""
+    encoder = solution.encoder
+    # What a program observes of a subject as a whole, such as its time of death, may lie ahead.
+    earlier = earlier.drop(columns=list(encoder.formulas.subject_observed))
+    seen, new = (encoder.encode(table, response="require") for table in (earlier, later))
+    past, transform = _as_past(solution, seen), transform_for(solution, scale)
+    rows, tails = np.arange(len(new.y)), [np.full(len(new.y), np.log1p(-p)) for p in levels]
+    with one_blas_thread():
+        nested = nested_sets(solution, new, past, tails, score=True)
+        log_score = log_predictive(solution, new, past, rows)
+        if transform is None:
+            (shares, means), before, y = expert_means(solution, new, past), seen.y, new.y
+        else:
+            shares, means = original_means(solution, new, past, transform)
+            before, y = (table[transform.column].to_numpy(float) for table in (earlier, later))
+            log_score = log_score + log_jacobians(solution, new, transform)
+    latest = times == last_times(seen.subject, times, len(seen.w))[seen.subject]
+    last_value = np.bincount(seen.subject, before * latest) / np.bincount(seen.subject, latest)
+    columns = {
+        "observed": y,
+        "prediction": (shares * means).sum(1),
+        "last_value": last_value[new.subject],
+        "log_score": log_score,
+        "log_tail": nested.scores,
+    }
+    response = describe_response(solution, later, new)
+    for level, pieces in zip(levels, nested.sets, strict=True):
+        sets = as_sets(solution, new, past, pieces, level, scale, response)
+        held = sets.contains(new.y, scale="formula")
+        columns[f"coverage_{percent(level)}"] = held.to_numpy(float, na_value=np.nan)
+        columns[f"length_{percent(level)}"] = sets.length.to_numpy()
+    return columns
+
+
+def _as_past(solution: Solution, seen: Design) -> Past:
+    """These rows are known to be neither training rows nor the answers, so nothing is checked."""
+    problem = solution.problem
+    if not (problem.density.n_random or problem.spec.subject_labels):
+        seen = take_rows(seen, np.zeros(0, int))
+    return Past(dataclasses.replace(seen, weights=np.ones(len(seen.w))), np.arange(len(seen.w)))
