@@ -181,10 +181,23 @@ def _units(name: str, fit: Fit, reference_name: str, reference: Fit) -> np.ndarr
         unit[ours_order] = theirs.subject[theirs_order]
     if (unit < 0).any():
         raise refuse("their subjects differ")
-    pairs = (ours.y, unit[ours.subject]), (theirs.y, theirs.subject)
-    mine, other = (np.array(pair)[:, np.lexsort(pair)] for pair in pairs)
-    if not np.allclose(mine, other, rtol=1e-12, atol=0):
-        raise refuse("their responses differ")
+    mine, other = _seen(fit), _seen(reference)
+    if mine.keys() != other.keys():
+        only = sorted(mine.keys() ^ other.keys())
+        raise refuse(f"only one has a likelihood for {', '.join(only)}")
+    sides = [unit[ours.subject], *mine.values()], [theirs.subject, *(other[key] for key in mine)]
+    rows = (np.array(side)[:, np.lexsort(side[::-1])] for side in sides)
+    agree = np.isclose(next(rows), next(rows), rtol=1e-12, atol=0, equal_nan=True).all(1)
+    if not agree.all():
+        raise refuse(f"their {['responses', *mine][agree.argmin()]} differ")
     if not np.allclose(ours.weights, theirs.weights[unit]):
         raise refuse("their weights differ")
     return unit
+
+
+def _seen(fit: Fit) -> dict[str, np.ndarray]:
+    """By row, all that the fit's likelihood is the density or the probability of."""
+    solution, design = fit._solution, fit._solution.design
+    columns = dict(zip(solution.encoder.formulas.all_observed, design.observed.T, strict=True))
+    counted = {name for site in solution.problem.density.further for name in site.columns}
+    return {"responses": design.y} | {f"values of {c!r}": columns[c] for c in sorted(counted)}

@@ -1,32 +1,137 @@
-"""The joint posterior of parameters and random effects, in coordinates that suit NUTS."""
+"""The posterior of parameters and random effects, in coordinates that suit NUTS.
+
+A subject's effects often have several modes: its rows may lie near one expert with one u, or near
+another expert with another. No trajectory crosses the valley between them. So each mode gets a
+frame, e = mean + spread n, and the sampler moves only the noise n, which the modes share. The
+density of n is the sum over the modes of the density at each one's e, times that mode's share of
+the point, times the Jacobian. The shares add up to 1 everywhere, so integrating n out gives the
+exact likelihood whatever the frames are. Good frames only make n close to a standard normal.
+"""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.special import logsumexp
 
 from memoe_ppl.inference.integration.integrand import Density, conditional, log_prior
-from memoe_ppl.inference.integration.panel import Batch
+from memoe_ppl.inference.integration.modes import climb
+from memoe_ppl.inference.integration.panel import Batch, add_slices
+from memoe_ppl.inference.integration.rules import Rule
+
+_MOST_STEPS = 3  # of the climb from a frame's mean to the mode
+_AT_MODE = 1e-2  # what a further step would gain; quadrature needs the mode only roughly
+_WIDER = 1.2  # the climb's curvature takes the labels as known, and so overstates the precision
 
 
-class Whitening(NamedTuple):
-    """A linear map that makes the normal approximation standard. It changes no posterior."""
+class Frames(NamedTuple):
+    """T frames: those of the subjects with one mode, then M for each of the `several` others.
 
-    theta: Any  # [P]
-    root: Any  # [P, P]
-    mean: Any  # [S, q]
-    sensitivity: Any  # [S, q, P] of the mean, along the columns of `root`
-    spread: Any  # [S, q, q]
+    Their means and spreads follow theta to first order.
+    """
 
-    def restore(self, position: Any) -> tuple[Any, Any]:
-        """Theta and e [S, q] for a sampler's position."""
-        step, noise = position[: len(self.theta)], position[len(self.theta) :]
-        own = (self.spread * noise.reshape(self.mean.shape)[:, None]).sum(-1)
-        return self.theta + self.root @ step, self.mean + self.sensitivity @ step + own
+    theta: Any  # [P] at which they were found
+    batch: Batch  # a slot for each frame
+    mean: Any  # [q, T]
+    spread: Any  # [q, q, T] lower triangular
+    mean_slope: Any  # [q, T, P]
+    spread_slope: Any  # [q (q + 1) / 2, T, P] of a triangular factor to the right of `spread`
+    log_mass: Any  # [M, several]
+    weights: Any  # [subjects] the power of each one's likelihood
 
 
-def log_joint(density: Density, theta: Array, constants: Any, batch: Batch, e: Array) -> Array:
-    """log p(y, e | theta) with the labels summed out; `batch` holds all the subjects of `e`."""
-    padded = jnp.pad(e, ((0, batch.slots - len(e)), (0, 0))).T[:, None]
-    given = conditional(density, theta, constants, batch, padded)[0][0, : len(e)]
-    return jnp.sum(given + log_prior(e.T))
+class _Placed(NamedTuple):
+    """Frames at one value of theta."""
+
+    mean: Array
+    spread: Array
+    whitener: Array  # [q, q, T] about the inverse of `spread`; it only draws the shares' borders
+
+
+def log_joint(
+    density: Density, constants: Any, frames: Frames, theta: Array, noise: Array
+) -> Array:
+    """log p(y, n | theta) for noise [q, subjects]. With effects, every weight must be 1."""
+    q, shift = density.n_random, theta - frames.theta
+    if not q:
+        return (
+            frames.weights
+            @ conditional(density, theta, constants, frames.batch, noise[:, None])[0][0]
+        )
+    # Far from the estimate a line is no guide to a spread, so it levels off.
+    entries = iter(jnp.tanh(frames.spread_slope @ shift))
+    bend = [
+        [next(entries) if b <= a else jnp.zeros(frames.batch.slots) for b in range(q)]
+        for a in range(q)
+    ]
+    for a in range(q):
+        bend[a][a] = jnp.exp(bend[a][a])
+    spread = add_slices(frames.spread[:, :, None] * jnp.array(bend), axis=1)
+    placed = _Placed(frames.mean + frames.mean_slope @ shift, spread, _inverse(frames.spread))
+    return _log_density(density, constants, frames, placed, theta, noise[:, None]).sum()
+
+
+def log_marginal(
+    density: Density, constants: Any, frames: Frames, theta: Array, rule: Rule
+) -> Array:
+    """The weighted log-likelihood, with the noise integrated out by `rule` at the modes.
+
+    Its gradient holds the nodes still, as Fisher's identity allows.
+    """
+    held, batch = jax.lax.stop_gradient(theta), frames.batch
+    start = (frames.mean + frames.mean_slope @ (held - frames.theta))[:, None]
+    gamma = conditional(density, held, constants, batch, start)[1]
+    local = density.local(held, constants, batch)
+    mode, precision, _ = climb(
+        density, local, batch, start, gamma, free_steps=_MOST_STEPS, tolerance=_AT_MODE
+    )
+    spread = jnp.moveaxis(jnp.linalg.cholesky(jnp.linalg.inv(precision[:, :, 0].T)), 0, -1)
+    spread *= _WIDER if density.n_experts > 1 else 1
+    placed = _Placed(mode[:, 0], spread, _inverse(spread))
+    nodes = rule.points.T[..., None] * jnp.ones(len(frames.weights))
+    values = _log_density(density, constants, frames, placed, theta, nodes)
+    return frames.weights @ logsumexp(values + rule.log_weights[:, None], axis=0)
+
+
+def _log_density(
+    density: Density, constants: Any, frames: Frames, placed: _Placed, theta: Array, noise: Array
+) -> Array:
+    """log p(y_i, n | theta), [Q, subjects], at `noise` [q, Q, subjects]."""
+    modes, several = frames.log_mass.shape
+    single = len(frames.weights) - several
+    noise = jnp.concatenate([noise, *[noise[..., single:]] * (modes - 1)], axis=-1)
+    e = placed.mean[:, None] + _times(placed.spread[:, :, None], noise)
+    values = conditional(density, theta, constants, frames.batch, e)[0]
+    values += log_prior(e) + _log_determinant(placed.spread)
+    if not several:
+        return values
+
+    def by_mode(array: Array) -> Array:
+        return array[..., single:].reshape(*array.shape[:-1], modes, several)
+
+    # What each mode claims of each mode's point: [Q, claimant, point, several].
+    gaps = by_mode(e)[:, :, None] - by_mode(placed.mean)[:, None, :, None]
+    whitener = by_mode(placed.whitener)
+    claims = log_prior(_times(whitener[:, :, None, :, None], gaps))
+    claims += (frames.log_mass + _log_determinant(whitener))[:, None]
+    shares = jnp.einsum("nmms->nms", claims) - logsumexp(claims, axis=1)
+    return jnp.hstack([values[:, :single], logsumexp(by_mode(values) + shares, axis=1)])
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    """[q, q, ...] times [q, ...]."""
+    return add_slices(matrices * vectors, axis=1)
+
+
+def _log_determinant(triangular: Array) -> Array:
+    return add_slices(jnp.log(jnp.stack([triangular[a, a] for a in range(len(triangular))])))
+
+
+def _inverse(triangular: Array) -> Array:
+    """Of lower triangular matrices [q, q, T], by forward substitution."""
+    rows: list[Array] = []
+    for a, unit in enumerate(np.eye(len(triangular))[..., None]):
+        rows.append((unit - sum(triangular[a, b] * rows[b] for b in range(a))) / triangular[a, a])
+    return jnp.stack(rows)

@@ -1,32 +1,26 @@
-"""Full Bayes by NUTS on the model's own program, with the labels enumerated."""
+"""Full Bayes by NUTS on the parameters and the random effects, with the labels summed out."""
 
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jax import Array
-from numpyro.infer.hmc import hmc
 from scipy.optimize import linear_sum_assignment
 
 from memoe_ppl.design.limits import check_count
-from memoe_ppl.errors import ConvergenceWarning, DataError, warn
+from memoe_ppl.errors import DataError, warn
 from memoe_ppl.estimation.diagnosis import Finding
 from memoe_ppl.estimation.parameters import dimensions, values
 from memoe_ppl.estimation.relabel import expert_places, relabel, relabellings
 from memoe_ppl.estimation.solution import Solution
-from memoe_ppl.inference.hamiltonian import Whitening, log_joint
 from memoe_ppl.inference.integration.quadrature import COARSE
-from memoe_ppl.prediction.posterior import mean_sensitivity, moments, posterior_nodes
-from memoe_ppl.program import tracing
 from memoe_ppl.results import arviz_lines, inference_data
+from memoe_ppl.results.chains import run_chains
 from memoe_ppl.results.estimates import coordinates, entry_name, remarks, standard_errors
-from memoe_ppl.running import progress_bar
+from memoe_ppl.results.mixing import check_run
+from memoe_ppl.running import one_blas_thread
 
-_STRETCH = 25  # iterations between two looks at the progress bar and at Ctrl-C
 _SAME_MODEL = 0.05  # in log-likelihood; what a coarse rule may change when experts swap places
 
 
@@ -49,15 +43,18 @@ class Posterior:
         and deviation, their ``shift`` (in standard errors) and ``ratio``, R-hat and bulk ESS.
     divergences
         The number of divergent transitions after warm-up.
+    notes
+        The warnings of this run, such as that chains sit in different modes.
     """
 
     inference_data: Any
     table: pd.DataFrame
     divergences: int
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.4g}".format)
-        return f"NUTS, {self.divergences} divergences\n{table}"
+        return "\n".join([f"NUTS, {self.divergences} divergences", table, *self.notes])
 
 
 def sample(
@@ -74,19 +71,12 @@ def sample(
         check_count(name, count)
     if not 0 < prior_sd < np.inf:
         raise DataError(f"prior_sd must be a positive number, not {prior_sd!r}.")
-    if (solution.design.weights != 1).any():
-        raise DataError("NUTS takes no subject weights. Enter such subjects several times instead.")
     rng, precision = np.random.default_rng(seed), _prior_precision(solution, prior_sd)
-    whitening = _whitening(solution, precision)
-    with jax.enable_x64(True), tracing.exclusively():
-        positions, stats = _run(
-            solution, whitening, precision, draws, warmup, chains, rng, progress
-        )
-    thetas, effects = zip(*map(whitening.restore, positions), strict=True)
-    aligned = np.array([_align(solution, theta) for theta in thetas])
-    drawn = inference_data.with_subjects(solution, aligned, rng, progress)._replace(
-        e=np.array(effects)
-    )
+    with one_blas_thread():
+        run = run_chains(solution, precision, draws, warmup, chains, rng, progress)
+        aligned = np.array([_align(solution, theta) for theta in np.concatenate(run.theta)])
+    stats = run.stats
+    drawn = inference_data.with_subjects(solution, aligned, rng, progress)
     groups = inference_data.subject_groups(solution, drawn, chains, rng)
     groups["posterior"].attrs |= {"inference_library": "memoe_ppl", "sampler": "NUTS"}
     by_chain = {name: (("chain", "draw"), v.reshape(chains, -1)) for name, v in stats.items()}
@@ -94,14 +84,12 @@ def sample(
         by_chain, {d: groups["posterior"][d] for d in ("chain", "draw")}
     )
     table, divergences = _table(solution, findings, aligned, chains), int(stats["diverging"].sum())
-    worst = table["r_hat"].max()
-    if divergences or worst > 1.05:
-        warn(
-            f"NUTS had {divergences} divergences and a largest R-hat of {worst:.3f}, "
-            "so its draws may miss part of the posterior. Use more warm-up, or a simpler model.",
-            ConvergenceWarning,
-        )
-    return Posterior(arviz_lines.container(groups), table, divergences)
+    with one_blas_thread():
+        troubles = list(check_run(solution, run, aligned.reshape(run.theta.shape), table))
+    for trouble in troubles:
+        warn(trouble.message, trouble.category)
+    notes = tuple(trouble.message for trouble in troubles)
+    return Posterior(arviz_lines.container(groups), table, divergences, notes)
 
 
 def _prior_precision(solution: Solution, prior_sd: float) -> np.ndarray:
@@ -112,72 +100,6 @@ def _prior_precision(solution: Solution, prior_sd: float) -> np.ndarray:
     return np.diag(sd**-2) + layout.gate_precision(solution.problem.spec.gate_prior_sd or prior_sd)
 
 
-def _whitening(solution: Solution, precision: np.ndarray) -> Whitening:
-    target, theta = solution.objective.target, solution.theta
-    sizes, axes = np.linalg.eigh(solution.estimate.information + precision)
-    root = axes / np.sqrt(np.maximum(sizes, 0.1))
-    nodes, _ = posterior_nodes(target, theta)
-    _, mean, covariance = moments(
-        nodes.subject, nodes.points, nodes.weights, target.panel.n_subjects
-    )
-    sensitivity = mean_sensitivity(target, theta, nodes, mean) @ root
-    return Whitening(theta, root, mean, sensitivity, np.linalg.cholesky(covariance))
-
-
-def _run(
-    solution: Solution,
-    whitening: Whitening,
-    precision: np.ndarray,
-    draws: int,
-    warmup: int,
-    chains: int,
-    rng: np.random.Generator,
-    progress: bool | None,
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The positions after warm-up, chain after chain, and the sampler's statistics."""
-    density, target = solution.problem.density, solution.problem.program_target(solution.design)
-    batch = jax.tree.map(jnp.asarray, target.panel.whole().batch)
-
-    def potential(position: Array) -> Array:
-        theta, e = whitening.restore(position)
-        factors = tracing.log_factors(density.trace(theta, target.constants, density.data(batch)))
-        joint = log_joint(density, theta, target.constants, batch, e)
-        return 0.5 * theta @ precision @ theta - factors - joint
-
-    begin, advance = hmc(potential)
-
-    @jax.jit
-    def start(position: Array, key: Array) -> Any:
-        return begin(position, warmup, step_size=0.3, target_accept_prob=0.85, rng_key=key)
-
-    @jax.jit
-    def stretch(state: Any) -> Any:
-        def step(state: Any, _: None) -> Any:
-            state = advance(state)
-            stats = {
-                "diverging": state.diverging,
-                "energy": state.energy,
-                "n_steps": state.num_steps,
-                "acceptance_rate": state.accept_prob,
-                "lp": -state.potential_energy,
-            }
-            return state, (state.z, stats)
-
-        return jax.lax.scan(step, state, length=_STRETCH)
-
-    kept, stretches = [], -(-(warmup + draws) // _STRETCH)
-    with progress_bar(progress, "NUTS", chains * stretches * _STRETCH) as bar:
-        for _ in range(chains):
-            position = rng.normal(size=len(whitening.theta) + whitening.mean.size)
-            state, parts = start(position, jax.random.key(rng.integers(2**62))), []
-            for _ in range(stretches):
-                state, part = stretch(state)
-                parts.append(jax.tree.map(np.asarray, part))
-                bar.update(_STRETCH)
-            kept.append(jax.tree.map(lambda *p: np.concatenate(p)[warmup : warmup + draws], *parts))
-    return jax.tree.map(lambda *p: np.concatenate(p), *kept)
-
-
 def _align(solution: Solution, theta: np.ndarray) -> np.ndarray:
     """Undo label switching: match each expert to the fit's nearest, in its standard errors."""
     problem, index = solution.problem, solution.problem.layout.index
@@ -185,7 +107,8 @@ def _align(solution: Solution, theta: np.ndarray) -> np.ndarray:
     places = np.hstack([index.beta, index.log_sigma.reshape(len(own), -1), own])
     scale = np.sqrt(np.diag(solution.covariances.model))[places].mean(0) + 1e-12
     distance = (((solution.theta[places][:, None] - theta[places]) / scale) ** 2).sum(-1)
-    order = linear_sum_assignment(distance)[1]
+    kinds = problem.coordinates.kinds
+    order = linear_sum_assignment(np.where(kinds[:, None] == kinds, distance, np.inf))[1]
     if problem.spec.program is None or (order == np.arange(len(order))).all():
         return relabel(problem, theta, order)
     # A program may treat its experts differently; then they keep their places.
