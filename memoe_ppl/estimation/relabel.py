@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from memoe_ppl.design import Design
 from memoe_ppl.estimation.problem import Problem
@@ -14,6 +15,7 @@ from memoe_ppl.program.sites import STANDARD, Site, places
 
 Axis = tuple[str, int]  # a parameter's name, and one of its axes
 _MOST_GUESSES = 16  # each costs one evaluation of the likelihood
+_SAME_MODEL = 0.05  # in log-likelihood; what a coarse rule may change when experts swap places
 _ROUND_TRIP = 1e-9  # what a constraint's transform and its inverse may lose between them
 
 
@@ -38,6 +40,23 @@ def expert_places(problem: Problem) -> np.ndarray:
         if site.name in at and "expert" in site.dims[: site.free_axes]:
             parts.append(np.moveaxis(at[site.name], site.dims.index("expert"), 0).reshape(k, -1))
     return np.hstack(parts)
+
+
+def nearest_order(
+    problem: Problem, reference: np.ndarray, covariance: np.ndarray, theta: np.ndarray
+) -> np.ndarray:
+    """The order that puts the experts of `theta` nearest those of `reference`, in its errors."""
+    layout, own = problem.layout, expert_places(problem)
+    parts = [layout.index.beta, layout.index.log_sigma.reshape(len(own), -1), own]
+    if layout.covariance == "separate":
+        parts.append(layout.index.root[:, *layout.root_entries])
+    traits = np.concatenate(
+        [np.eye(layout.size)[np.hstack(parts)], layout.spread_slopes[:, None]], 1
+    )
+    scale = np.sqrt(np.abs((traits @ covariance * traits).sum(-1))).mean(0) + 1e-12
+    distance = ((((traits @ reference)[:, None] - traits @ theta) / scale) ** 2).sum(-1)
+    kinds = problem.coordinates.kinds
+    return linear_sum_assignment(np.where(kinds[:, None] == kinds, distance, np.inf))[1]
 
 
 def relabel(
@@ -101,12 +120,19 @@ def by_size(
         theta = on
     if (problem.layout.spreads(theta) < 0).any():  # mixed signs can cancel in their mean of 1
         theta = problem.layout.with_roots(theta, problem.layout.unpack(theta).root)
-    if problem.spec.program is None:
+    return reordered(problem, objective, theta, order)
+
+
+def reordered(
+    problem: Problem, objective: Likelihood, theta: np.ndarray, order: np.ndarray
+) -> np.ndarray:
+    """The same model with expert ``order[k]`` in place k, or `theta` if there is none."""
+    if problem.spec.program is None or np.array_equal(order, np.arange(len(order))):
         return relabel(problem, theta, order)
     # A custom program may treat its experts differently; then they keep their places.
     before = objective.log_marginals(theta, COARSE).sum()
     for moved in relabellings(problem, theta, order):
-        if abs(objective.log_marginals(moved, COARSE).sum() - before) < 0.05:
+        if abs(objective.log_marginals(moved, COARSE).sum() - before) < _SAME_MODEL:
             return moved
     return theta
 
