@@ -11,12 +11,14 @@ if TYPE_CHECKING:
     from memoe_ppl.caching import cache_compiled_code
     from memoe_ppl.design import read_table
     from memoe_ppl.errors import DataError, FitError, MEMoEWarning, ProgramError
+    from memoe_ppl.evaluation.backtesting import backtest
     from memoe_ppl.evaluation.bootstrap import bootstrap_test
     from memoe_ppl.evaluation.comparison import compare
     from memoe_ppl.evaluation.selection import cross_validate, select_experts
     from memoe_ppl.evaluation.study import run_study
     from memoe_ppl.loading import load
     from memoe_ppl.model import LMM, MEMoE, MoE, ReMoE
+    from memoe_ppl.prediction.calibration import load_calibration
     from memoe_ppl.prediction.sets import PredictionSets
     from memoe_ppl.program.data import Data
     from memoe_ppl.program.events import Event
@@ -26,21 +28,23 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "LMM", "Data", "DataError", "Event", "Fit", "FitError", "MEMoE", "MEMoEWarning", "MoE",
-    "PredictionSets", "ProgramError", "ReMoE", "bootstrap_test", "cache_compiled_code", "compare",
-    "cross_validate", "datasets", "errors", "load", "process_pool", "read_table", "run_study",
-    "select_experts",
+    "PredictionSets", "ProgramError", "ReMoE", "backtest", "bootstrap_test", "cache_compiled_code",
+    "compare", "cross_validate", "datasets", "errors", "load", "load_calibration", "process_pool",
+    "read_table", "run_study", "select_experts",
 ]  # fmt: skip
 
 _HOMES = {
     "caching": ["cache_compiled_code"],
     "design": ["read_table"],
     "errors": ["DataError", "FitError", "MEMoEWarning", "ProgramError"],
+    "evaluation.backtesting": ["backtest"],
     "evaluation.bootstrap": ["bootstrap_test"],
     "evaluation.comparison": ["compare"],
     "evaluation.selection": ["cross_validate", "select_experts"],
     "evaluation.study": ["run_study"],
     "loading": ["load"],
     "model": ["LMM", "MEMoE", "MoE", "ReMoE"],
+    "prediction.calibration": ["load_calibration"],
     "prediction.sets": ["PredictionSets"],
     "program.data": ["Data"],
     "program.events": ["Event"],

@@ -103,6 +103,10 @@ class FailedReplicateWarning(MEMoEWarning):
     """Some folds or replicates could not be fitted."""
 
 
+class ReportWarning(MEMoEWarning):
+    """A part of a report failed, and the page says so in its place."""
+
+
 class CacheWarning(MEMoEWarning):
     """Compiled code cannot be kept on disk, so each process compiles afresh."""
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
@@ -12,6 +12,8 @@ from memoe_ppl.design.formulas.formula import NAME_LISTS, as_names
 from memoe_ppl.design.limits import check_choice, check_count
 from memoe_ppl.errors import DataError, warn
 from memoe_ppl.estimation.estimate import METHODS, estimate
+from memoe_ppl.estimation.fixed import check_fixed
+from memoe_ppl.estimation.own_covariances import check_expert_covariance
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.spec import Spec
@@ -57,6 +59,8 @@ class Model:
     labels: str = "observation"
     shared_terms: Iterable[str] = ()
     shared_variance: bool = False
+    expert_covariance: str = "shared"
+    fixed: Mapping[str, float] | None = None
     gate_prior_sd: float | None = 10.0
     covariates: str | None = None
     program: Program | None = None
@@ -87,6 +91,9 @@ class Model:
             if getattr(self, name) and self.program is None:
                 raise DataError(f"{name}= is for a program of your own. Pass program=, or drop it.")
         self._check_kind()
+        object.__setattr__(self, "fixed", check_fixed(self.fixed))
+        has_effects = self._formulas.parsed.random is not None or bool(self.further_effects)
+        check_expert_covariance(self.expert_covariance, self.labels, has_effects)
         if self.labels == "subject" and self._formulas.subject_column is None:
             raise DataError("labels='subject' needs subjects. Name their column with subject=.")
 
@@ -214,6 +221,8 @@ class Model:
             self.shared_variance,
             self.gate_prior_sd,
             self.program,
+            expert_covariance=self.expert_covariance,
+            fixed=self.fixed,
         )
 
     def _check_kind(self) -> None:
@@ -254,6 +263,13 @@ class MEMoE(Model):
         Terms whose coefficients are the same in every expert.
     shared_variance
         One sigma for all experts.
+    expert_covariance
+        With ``labels="subject"``: "proportional" gives each expert a multiple of one Sigma (lcmm's
+        ``nwg``), and "separate" a Sigma of its own. By default it is "shared".
+    fixed
+        Values at which to hold entries of beta, alpha, kappa or sigma, by their names in the
+        summary and in the data's units, such as ``{"beta[0, t]": 0}``. They are not counted as
+        parameters, and experts that they tell apart keep their numbers.
     gate_prior_sd
         The deviation of a weak normal prior on the standardised gate coefficients, which keeps a
         separable gate finite. None gives pure maximum likelihood.

@@ -20,12 +20,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", MEMoEWarning)
             warnings.showwarning = _show_warning
             from memoe_ppl import caching  # --help need not wait for JAX or pandas
-            from memoe_ppl.cli import commands
+            from memoe_ppl.cli import backtest, commands
 
             if options.no_cache:
                 caching.keep_no_code()
             else:
                 caching.cache_compiled_code()
+            if options.command == "backtest":
+                return backtest.run(options)
             return getattr(commands, options.command)(options)
     except (DataError, ProgramError, FitError, OSError, ImportError) as error:
         print("memoe: error:", *str(error).split(), file=sys.stderr)

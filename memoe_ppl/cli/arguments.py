@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from memoe_ppl import __version__
+from memoe_ppl.cli.settings import add_settings
 from memoe_ppl.cli.tables import add_reading_options
 
 _EXAMPLES = """examples:
   memoe fit visits.csv "y ~ years + age + (1 + years | id)" --experts 3 --out fit
   memoe select visits.csv "y ~ years + age + (1 + years | id)" --candidates 1 2 3 4
+  memoe backtest visits.csv "y ~ years + (1 + years | id)" --time years --origins 2 4 --out check
   memoe predict fit/fit.nc next_visits.csv --out predictions.csv
 
 exit status: 0 done, 1 no fit or no convergence, 2 bad input, 130 interrupted"""
@@ -37,6 +39,11 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--start", type=Path, metavar="FIT", help="climb from this fit.nc in place of the search"
     )
+    # Short forms that were unambiguous before later options came.
+    fit.add_argument(
+        "--ex", "--exp", "--expe", "--exper", "--expert",
+        type=int, dest="experts", default=argparse.SUPPRESS, help=argparse.SUPPRESS,
+    )  # fmt: skip
     fit.add_argument("--st", "--sta", "--star", type=int, dest="starts", help=argparse.SUPPRESS)
     fit.add_argument(
         "--errors",
@@ -60,6 +67,28 @@ def parser() -> argparse.ArgumentParser:
     add("--split", choices=["subjects", "rows"], default="subjects", help="what a fold holds out")
     add("--out", type=Path, metavar="FOLDER", help="also write the table and its plot there")
 
+    backtest = _command(
+        commands, "backtest", "Score forecasts of held-out subjects, and save their calibration."
+    )
+    _model(backtest).add_argument(
+        "--experts", type=int, nargs="+", default=[2], metavar="K", help="one or more (default: 2)"
+    )
+    add = backtest.add_argument
+    numbers: dict[str, Any] = {"type": float, "nargs": "+"}
+    add("--time", required=True, metavar="COLUMN", help="numeric; the formula need not use it")
+    add("--origins", required=True, metavar="TIME", help="to forecast from", **numbers)
+    add("--horizons", metavar="END", help="of the table's bands (default: chosen)", **numbers)
+    add("--levels", default=[0.8, 0.95], metavar="P", help="default: 0.8 0.95", **numbers)
+    add("--folds", type=int, default=5, help="default: 5")
+    add("--cut-training", action="store_true", help="fit to nothing after the origin")
+    add(
+        "--scale",
+        choices=["formula", "original"],
+        default="formula",
+        help="with log(y) on the left, score log(y) (default) or y itself",
+    )
+    add("--out", type=Path, metavar="FOLDER", help="for the tables, plot and calibration.json")
+
     predict = _command(
         commands, "predict", "Predict new rows from a saved fit, with prediction sets."
     )
@@ -74,6 +103,8 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--population", action="store_true", help="ignore what is known of each subject")
     add("--level", type=float, default=0.95, help="of the sets (default: 0.95)")
+    add("--calibration", type=Path, metavar="JSON", help="of the sets, from 'memoe backtest'")
+    add("--c", nargs="*", dest="codes", help=argparse.SUPPRESS)
     add("--rule", choices=["mean", "top-expert"], default="mean", help="default: mean")
     add(
         "--scale",
@@ -83,7 +114,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--out", type=Path, metavar="CSV", help="default: standard output")
 
-    for command in fit, select, predict:
+    for command in fit, select, backtest, predict:
         command.add_argument("--force", action="store_true", help="overwrite existing results")
         command.add_argument("--quiet", action="store_true", help="show no progress")
         command.add_argument(
@@ -123,6 +154,7 @@ def _model(command: argparse.ArgumentParser) -> Any:
     )
     add("--shared-terms", nargs="+", default=[], metavar="TERM", help="the same in every expert")
     add("--shared-variance", action="store_true", help="one sigma for all experts")
+    add_settings(group)
     add(
         "--method",
         choices=["quadrature", "laplace-em"],

@@ -70,7 +70,8 @@ def predict(options: Namespace) -> int:
     known["scale"] = options.scale
     if options.history_includes_training:
         known["history_includes_training"] = options.history_includes_training == "yes"
-    pieces = fitted.prediction_sets(new, options.level, **known).intervals
+    sets = fitted.prediction_sets(new, options.level, calibration=options.calibration, **known)
+    pieces = sets.intervals
     with warnings.catch_warnings(action="ignore", category=mm.errors.HistoryWarning):  # said once
         found = fitted.predict(new, options.rule, details=True, **known)
     found = found[["prediction", "history_rows", "expert"]]
@@ -83,6 +84,8 @@ def predict(options: Namespace) -> int:
         for low, high in zip(pieces["lower"], pieces["upper"], strict=True)
     ]
     found["set"] = pd.Series(spans, pieces["row"], dtype=str).groupby(level=0).agg(" ".join)
+    if options.calibration:
+        found["calibrated"] = sets.calibrated
     while set(found) & set(new):
         found = found.rename(columns={name: f"memoe_{name}" for name in new})
     text = as_csv(pd.concat([new, found], axis=1))
@@ -116,7 +119,7 @@ def _check_time(time: str, model: Any, data: pd.DataFrame) -> None:
 
 def _model(options: Namespace, n_experts: int) -> Any:
     names = "gate", "subject", "family", "labels", "shared_terms", "shared_variance"
-    settings = {name: getattr(options, name) for name in names}
+    settings = {name: getattr(options, name) for name in (*names, "expert_covariance", "fixed")}
     if parse_formula(options.formula).random is None and not options.random_mean:
         return mm.MoE(options.formula, n_experts, **settings)
     return mm.MEMoE(options.formula, n_experts, random_mean=options.random_mean, **settings)

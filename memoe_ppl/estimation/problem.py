@@ -60,7 +60,7 @@ class Problem:
         """The one place that chooses a kind of likelihood: a closed form where one applies."""
         if self._traced:
             return self.program_likelihood(design)
-        return self._closed_form(design, self.layout, self.spec.family)
+        return self.coordinates.holding(self._closed_form(design, self.layout, self.spec.family))
 
     def guide(self, design: Design) -> Guide | None:
         """The nearest closed form to a model that has none. Without beta, none is near."""
@@ -79,7 +79,7 @@ class Problem:
         target, own = self.program_target(design), None
         if self.density.penalised:
             own = target, next(target.panel.batches(np.zeros(1, int))).batch
-        return AnyDensity(target, self._penalty(self.layout, own))
+        return self.coordinates.holding(AnyDensity(target, self._penalty(self.layout, own)))
 
     def target(self, design: Design) -> Target:
         """The design under the quickest density that applies."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from memoe_ppl.design import Design, Encoder
 from memoe_ppl.errors import DataError, ProgramError
+from memoe_ppl.estimation.own_covariances import check_program, with_covariance
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.program import contract
@@ -31,8 +32,11 @@ def program_density(
     bare = ProgramDensity(program, spec.n_experts, widths, spec.subject_labels)
     bare = replace(bare, stand_ins=tuple(map(_stand_in, design.observed.T)))
     if spec.program is None:
-        return contract.describe_built_in(bare, spec.family)
-    density, initial = contract.inspect(bare, _sample(bare, design))
+        density, initial = contract.describe_built_in(bare, spec.family)
+        return with_covariance(density, spec.expert_covariance), initial
+    sample = _sample(bare, design)
+    density, initial = contract.inspect(bare, sample)
+    check_program(density, initial, sample, spec.expert_covariance)
     _check_response(density, design.y, encoder.response_name)
     names = {site.name for site in density.sites}
     for option, site in (("shared_terms", "beta"), ("shared_variance", "sigma")):
@@ -44,7 +48,7 @@ def program_density(
         raise ProgramError(
             "|| and separate bar terms act on the parameter 'scale_u', which the program lacks."
         )
-    return density, initial
+    return with_covariance(density, spec.expert_covariance), initial
 
 
 def _sample(bare: ProgramDensity, design: Design) -> Data:

@@ -30,7 +30,7 @@ class Cases(NamedTuple):
     a row makes one case for each class."""
 
     data: Data  # every field has a leading axis of cases, then one row
-    centre: np.ndarray  # [cases, q] the mean of u
+    centre: np.ndarray  # [cases, q] the mean of u; [cases, K, q] where Sigma differs by expert
     sensitivity: np.ndarray  # [cases, q, directions] of that mean, as theta moves along each
     weights: np.ndarray  # [cases, J], summing to 1
     means: np.ndarray  # [cases, J, q] of e, about its overall mean
@@ -163,10 +163,10 @@ def _centres(
 ) -> tuple[Array, Array]:
     def one(data: Data, mean: Array, sensitivity: Array) -> tuple[Array, Array]:
         def u(theta: Array, e: Array) -> Array:
-            return density.trace(theta, constants, data, e[None])["u"]["value"][0]
+            return density.trace(theta, constants, data, e[None])["u"]["value"][..., 0, :]
 
         centre, along = jax.linearize(u, theta, mean)
-        return centre, jax.vmap(along, 1, 1)(directions, sensitivity)
+        return centre, jax.vmap(along, 1, -1)(directions, sensitivity)
 
     return jax.vmap(one)(data, mean, sensitivity)
 
@@ -182,7 +182,7 @@ def _law(
     """For one case and one draw: the law of y, [K, 1], and each expert's weight, [K]."""
     centre = case.centre + case.sensitivity @ draw.steps
     theta = jnp.asarray(draw.thetas)
-    trace = density.trace(theta, constants, case.data, e[None], centre=centre[None])
+    trace = density.trace(theta, constants, case.data, e[None], centre=centre[..., None, :])
     gate = jnp.exp(density.log_gate(trace, case.data))
     weight = jnp.where(case.expert < 0, gate[:, 0], jnp.arange(len(gate)) == case.expert)
     return trace["y"]["fn"].expand(gate.shape), weight * draw.weights

@@ -19,6 +19,7 @@ from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.integrand import Density, Target, log_softmax
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.integration.quadrature import (
+    ClassNodes,
     Integral,
     Nodes,
     integrate_in_parts,
@@ -72,15 +73,16 @@ def prior_rule(q: int) -> rules.Rule:
 
 
 def nodes_along_lines(
-    problem: Problem, theta: np.ndarray, z: np.ndarray
+    problem: Problem, theta: np.ndarray, z: np.ndarray, expert: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points [rows, n, q] and weights [n] for the mean over e of rows with random terms `z`.
 
     In the built-in model a row feels e along one line only. A fine rule on that line stays right
-    where u is so wide that a rule in all dimensions misses the tail of an exponential.
+    where u is so wide that a rule in all dimensions misses the tail of an exponential. Where
+    the experts have separate Sigmas, the line is that of `expert`.
     """
     root = site_values(problem, theta)["scale_u"]
-    line, rule = z @ root, prior_rule(1)
+    line, rule = z @ (root[expert] if root.ndim == 3 else root), prior_rule(1)
     line /= np.maximum(np.linalg.norm(line, axis=1, keepdims=True), 1e-300)
     return line[:, None] * rule.points, rule.normal_weights
 
@@ -98,6 +100,8 @@ def _joined(parts: list[Integral]) -> tuple[Nodes, np.ndarray]:
 
 def class_probabilities(target: Target, theta: np.ndarray, nodes: Nodes) -> np.ndarray:
     """p(v_i = k | y_i, e) at each node, [N, K], where labels belong to subjects."""
+    if isinstance(nodes, ClassNodes):
+        return np.eye(target.density.n_experts)[nodes.mode]
     tasks, index, real = split_into_tasks(nodes.subject, nodes.points.shape[1])
     return target.panel.map(target.bind(_classes, theta), tasks, nodes.points[index])[real]
 

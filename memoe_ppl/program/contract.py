@@ -145,6 +145,11 @@ def _check_laws(bare: ProgramDensity, samples: Trace) -> None:
             f"Site 'u' has {samples['u']['fn'].event_shape[0]} entries a subject, but the formula "
             f"has {bare.n_random} random terms. Size it by data.z.shape[1]."
         )
+    if "u" in samples and len(samples["u"]["fn"].batch_shape) > 1:
+        raise ProgramError(
+            "The law of site 'u' depends on the label. Write it for one Sigma, and pass "
+            "expert_covariance='proportional' or 'separate' to the model."
+        )
     gate = tracing.unwrap(samples["expert"]["fn"])
     categorical = isinstance(gate, dist.CategoricalLogits | dist.CategoricalProbs)
     if not categorical or jnp.shape(gate.probs)[-1] != bare.n_experts:

@@ -18,7 +18,9 @@ from memoe_ppl.program.data import Data
 from memoe_ppl.program.families import Support
 from memoe_ppl.program.further import Further
 from memoe_ppl.program.memoe import Program
-from memoe_ppl.program.sites import Site, constrain
+from memoe_ppl.program.sites import Site, constrain, covariance_of
+
+_RULED_OUT = -1e100  # a log probability; unlike minus infinity it leaves derivatives finite
 
 
 class Affine(NamedTuple):
@@ -89,6 +91,26 @@ class ProgramDensity:
     def quadratic(self) -> bool:
         return self.linear and self.law == "Normal" and all(s.quadratic for s in self.further)
 
+    @property
+    def effects_by_label(self) -> bool:
+        """Whether each expert has its own Sigma. A trace's u is then [K, subjects, q]."""
+        return covariance_of(self.sites) != "shared"
+
+    def by_class(self, constants: Affine) -> list[Affine]:
+        """For each class, constants that rule out the others: K more entries, added to the gate.
+
+        None where the experts share Sigma, or if `constants` are one class's already.
+        """
+        if not self.effects_by_label or len(constants.origin) > self._size:
+            return []
+        matrix = np.pad(constants.matrix, ((0, self.n_experts), (0, 0)))
+        masks = _RULED_OUT * (1 - np.eye(self.n_experts))
+        return [Affine(np.append(constants.origin, mask), matrix) for mask in masks]
+
+    @property
+    def _size(self) -> int:
+        return sum(site.size for site in self.sites)
+
     def filled(self, observed: np.ndarray, first: int = 0) -> np.ndarray:
         """The observed columns from `first` on, with stand-ins for what is missing."""
         stand_ins = self.stand_ins[first : first + observed.shape[1]]
@@ -119,6 +141,8 @@ class ProgramDensity:
     ) -> tracing.Trace:
         """Run the program at `e` [subjects, q], by default for every expert. See `tracing.run`."""
         params = constrain(self.sites, constants.origin + constants.matrix @ theta)
+        if self.effects_by_label:
+            params["scale_u"] = params["scale_u"][:, None]
         if expert is None:
             expert = tracing.every_expert(self.n_experts, len(data.w), self.subject_labels)
         return tracing.run(self.program, data, self.n_experts, params, e, expert, centre)
@@ -140,6 +164,8 @@ class ProgramDensity:
             log_gate, log_density = self.log_gate(trace, data), trace["y"]["fn"].log_prob(data.y)
             log_density = jnp.broadcast_to(log_density, (self.n_experts, len(data.y)))
             log_gate = log_gate if self.subject_labels else log_gate.reshape(shape)
+            if len(constants.origin) > self._size:
+                log_gate += constants.origin[self._size :, None]
             for site in self.further:
                 more = trace[site.name]["fn"].log_prob(trace[site.name]["value"])
                 log_density += self.on_rows(site, more, batch)

@@ -5,6 +5,7 @@
     y_ij ~ Normal(x_ij' beta[v_ij] + z_ij' u_i, sigma[v_ij]^2)
 
 ReMoE is this program with no columns in w, MoE with none in z, and LMM with one expert.
+Where each expert has its own Sigma, scale_u and u arrive with a leading axis of experts.
 """
 
 import functools
@@ -41,7 +42,8 @@ def memoe(
     if labels == "subject":
         expert = expert[..., data.subject]
     with rows:
-        mean = (data.x * beta[expert]).sum(-1) + (data.z * u[data.subject]).sum(-1) + data.offset
+        effects = (data.z * jnp.asarray(u)[..., data.subject, :]).sum(-1)
+        mean = (data.x * beta[expert]).sum(-1) + effects + data.offset
         numpyro.sample("y", response(mean, expert), obs=data.y)
 
 

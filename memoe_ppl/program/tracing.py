@@ -39,8 +39,15 @@ def unwrap(law: Any) -> Any:
 
 
 def location_and_root(law: Any) -> tuple[Array, Array]:
-    """Write the law of u as location [subjects, q] + root [subjects or 1, q, q] @ e."""
+    """Write the law of u as location [subjects, q] + root [subjects or 1, q, q] @ e.
+
+    Where each expert has its own Sigma, the root is [K, 1, q, q].
+    """
     inner, shape = unwrap(law), law.shape()
+    if len(shape) == 3 and isinstance(inner, dist.MultivariateNormal):
+        location, root = jnp.asarray(inner.loc), jnp.asarray(inner.scale_tril)
+        if location.shape[:-2] in ((), (1,)) and root.shape[:-2] == (shape[0], 1):
+            return jnp.broadcast_to(location, shape)[0], root
     if len(shape) == 2 and len(law.event_shape) == 1:
         q = shape[1]
         if isinstance(inner, dist.MultivariateNormal):
@@ -93,7 +100,7 @@ def run(
 ) -> Trace:
     """The program's trace at standardised effects `e` [subjects, q], or None for zeros.
 
-    `centre` [subjects, q] stands in for the mean of u.
+    `centre` [subjects, q], or one for each expert, stands in for the mean of u.
     """
     with (
         exclusively(),

@@ -14,9 +14,9 @@ from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.parameters import values
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import check_kind
-from memoe_ppl.prediction.posterior import moments, posterior_nodes
+from memoe_ppl.prediction.effects import expected_effects
 from memoe_ppl.prediction.posterior_mean import Function, posterior_mean
-from memoe_ppl.prediction.replicates import draw_responses, effects_in_units
+from memoe_ppl.prediction.replicates import draw_responses
 from memoe_ppl.results import estimates, overview, storage, summary
 from memoe_ppl.results.checking import Checking
 from memoe_ppl.results.describing import Describing
@@ -33,7 +33,8 @@ if TYPE_CHECKING:
 class Fit(Predicting, Describing, Sampling, Checking, Reporting):
     """A fitted model. It cannot be changed, and what it hands out are copies.
 
-    Experts are numbered from 0, in order of their share of the rows.
+    Experts are numbered from 0, in order of their share of the rows; those that ``fixed=`` tells
+    apart keep their numbers.
 
     Attributes
     ----------
@@ -118,7 +119,7 @@ class Fit(Predicting, Describing, Sampling, Checking, Reporting):
 
     @property
     def n_parameters(self) -> int:
-        return len(self._solution.theta)
+        return self._solution.n_parameters
 
     @property
     def aic(self) -> float:
@@ -140,13 +141,7 @@ class Fit(Predicting, Describing, Sampling, Checking, Reporting):
     def random_effects(self) -> pd.DataFrame:
         """E[u_i | y_i], which includes its mean kappa w_i: subject id by random term."""
         solution, terms = self._solution, self._solution.encoder.random_terms
-        u = np.zeros((self.n_subjects, 0))
-        if terms:
-            nodes, _ = posterior_nodes(solution.objective.target, solution.theta)
-            e = moments(nodes.subject, nodes.points, nodes.weights, self.n_subjects)[1]
-            u = effects_in_units(
-                solution.problem.program_target(solution.design), solution.theta, e
-            )
+        u = expected_effects(solution)
         return pd.DataFrame(u, solution.design.subject_ids, pd.Index(terms, name="random_term"))
 
     def posterior_mean(

@@ -26,6 +26,7 @@ from memoe_ppl.inference.integration.quadrature import (
     Accuracy,
     Integral,
     Nodes,
+    by_class,
     integrate_in_parts,
     log_marginals,
     over_parts,
@@ -58,18 +59,20 @@ class Integrated(Likelihood):
 
     def by_subject(self, theta: np.ndarray) -> Iterator[SubjectDerivatives]:
         panel = self.target.panel
-        kernel = functools.partial(
-            self.target.density.derivatives, theta, self.target.constants, by_slot=True
-        )
         most_tiles = max(1, HELD_ENTRIES // len(theta) ** 2)
         for part in integrate_in_parts(self.target, theta):
-            subject, points, weights = part.nodes.tasks()
+            subject = part.nodes.tasks()[0]
             tiles = np.cumsum(np.diff(panel.first_tile)[subject])
             group = tiles[np.searchsorted(subject, subject)] // most_tiles
             for tasks in np.split(np.arange(len(subject)), np.flatnonzero(np.diff(group)) + 1):
-                pieces = panel.map(kernel, subject[tasks], points[tasks], weights[tasks])
-                own, first = np.unique(subject[tasks], return_index=True)
-                scores, second = (add_runs(piece, first) for piece in pieces)
+                own = np.unique(subject[tasks])
+                nodes = part.nodes.take(
+                    np.arange(*part.nodes.subject.searchsorted([own[0], own[-1] + 1]))
+                )
+                found = [
+                    _each(target, theta, some) for target, some in by_class(self.target, nodes)
+                ]
+                scores, second = (functools.reduce(np.add, p) for p in zip(*found, strict=True))
                 yield SubjectDerivatives(own, scores, scores[:, :, None] * scores[:, None] - second)
 
     @np.errstate(all="ignore")
@@ -81,8 +84,10 @@ class Integrated(Likelihood):
             return sums
         nodes = part.nodes._replace(weights=part.nodes.weights * weights[part.nodes.subject])
         if not hessian:
-            pieces = self.target.panel.run(
-                self.target.bind(_weighted_gradient, theta), *nodes.tasks()
+            pieces = (
+                piece
+                for target, some in by_class(self.target, nodes)
+                for piece in target.panel.run(target.bind(_weighted_gradient, theta), *some.tasks())
             )
             return sums._replace(gradient=sum(gradient for _, gradient in pieces))
         scores, second = subject_scores(self.target, theta, nodes)
@@ -94,6 +99,20 @@ def subject_scores(
     target: Target, theta: np.ndarray, nodes: Nodes
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weighted sum of l' for each subject with nodes, and of l'' + l' l'^T over all."""
+    parts = [_scores(own, theta, some) for own, some in by_class(target, nodes)]
+    scores, second = (functools.reduce(np.add, part) for part in zip(*parts, strict=True))
+    return scores, second
+
+
+def _each(target: Target, theta: np.ndarray, nodes: Nodes) -> list[np.ndarray]:
+    """Both sums of `subject_scores` for each subject."""
+    subject, points, weights = nodes.tasks()
+    kernel = functools.partial(target.density.derivatives, theta, target.constants, by_slot=True)
+    first = np.unique(subject, return_index=True)[1]
+    return [add_runs(part, first) for part in target.panel.map(kernel, subject, points, weights)]
+
+
+def _scores(target: Target, theta: np.ndarray, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
     subject, points, weights = nodes.tasks()
     scores, second = np.empty((len(subject), len(theta))), np.zeros((len(theta), len(theta)))
     kernel = functools.partial(target.density.derivatives, theta, target.constants)
@@ -107,12 +126,13 @@ def responsibilities(target: Target, theta: np.ndarray, accuracy: Accuracy = FIN
     """p(v_ij = k | y_i) with the random effects integrated out, [rows, K]."""
     if target.density.n_experts == 1:
         return np.ones((target.panel.n_rows, 1))
-    kernel = target.bind(weighted_responsibilities, theta)
-    gamma = np.empty((target.panel.n_rows, target.density.n_experts))
+    gamma = np.zeros((target.panel.n_rows, target.density.n_experts))
 
     def fill(part: Integral) -> None:
-        rows, values = target.panel.by_row(kernel, *part.nodes.tasks())
-        gamma[rows] = values
+        for own, nodes in by_class(target, part.nodes):
+            kernel = own.bind(weighted_responsibilities, theta)
+            rows, values = target.panel.by_row(kernel, *nodes.tasks())
+            gamma[rows] += values
 
     list(over_parts(fill, target, theta, accuracy))
     return gamma

@@ -21,7 +21,10 @@ from memoe_ppl.inference.integration.panel import Batch
 
 class EffectsDensity(Density, Protocol):
     def effects(self, theta: Array, constants: Any, batch: Batch) -> tuple[Array, Array]:
-        """The location [slots, q] and root [slots or 1, q, q] in ``u = location + root @ e``."""
+        """The location [slots, q] and root [slots or 1, q, q] in ``u = location + root @ e``.
+
+        Where each expert has its own Sigma, the root has a leading axis of experts.
+        """
 
 
 class Expectation(NamedTuple):
@@ -62,8 +65,14 @@ def e_step(
     points = points.reshape(q, e.shape[1] * len(standard), batch.slots)
     rows = given * gamma[:, None] if by_expert else gamma[:, None]
     location, root = density.effects(theta, constants, batch)
+    root = _at_points(root, points)
     u = location + (root * points.transpose(1, 2, 0)[:, :, None]).sum(-1)
     return Expectation(points, u, jnp.repeat(rows, len(standard), 1) / len(standard), gamma)
+
+
+def _at_points(root: Array, points: Array) -> Array:
+    """Each expert's root at each of its own points, which lie expert by expert."""
+    return jnp.repeat(root, points.shape[1] // len(root), 0) if root.ndim == 4 else root
 
 
 @compiled("density")
@@ -85,6 +94,7 @@ def expected_log_likelihood(
 
     def total(theta: Array) -> Array:
         location, root = density.effects(theta, constants, batch)
+        root = _at_points(root, expectation.e)
         inverse = jnp.linalg.inv(jnp.where(centred, root, jnp.eye(density.n_random)))
         moved = (inverse * (expectation.u - location)[:, :, None]).sum(-1).transpose(2, 0, 1)
         e = jnp.where(centred, moved, expectation.e)
