@@ -26,7 +26,7 @@ from memoe_ppl.prediction.original_means import _report
 from memoe_ppl.program import tracing
 from memoe_ppl.program.density import Affine, ProgramDensity
 
-_ROWS_AT_ONCE = 4096
+_AT_ONCE = 2**23  # derivatives held at a time
 # In deviations of e. They hold the mean of a logistic curve to 1e-6 where u has a deviation of
 # 10, and that of an exponential where it has 7.
 _SPACING, _REACH = 0.125, 12.0
@@ -65,7 +65,8 @@ def population_means(
         )
     closed = solution.problem.spec.program is None and density.linear and curved is None
     tables, strays = [], []
-    for part in np.split(rows, range(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE)):
+    pieces = -(-len(rows) * density.n_experts * len(solution.theta) // _AT_ONCE)
+    for part in np.array_split(rows, min(pieces, len(rows))):
         design = take_rows(new, part, part)
         means = _linear(solution, design) if closed else _traced(solution, design, curved)
         tables.append(_with_intervals(solution, findings, means, level, kind))
@@ -87,7 +88,9 @@ def _with_intervals(
     slope = np.where(known[..., None], slope, 0)
     size = np.abs(slope).max(-1, initial=np.finfo(float).tiny)  # squares would leave the range
     slope = slope / size[..., None]
-    error, df, _ = errors_of(solution, slope, kind)
+    # Degrees of freedom are costly, and rows at scheduled visits repeat.
+    distinct, place = np.unique(slope.reshape(size.size, -1), axis=0, return_inverse=True)
+    error, df, _ = (part[place].reshape(size.shape) for part in errors_of(solution, distinct, kind))
     half = size * error * scipy.stats.t.ppf((1 + level) / 2, np.inf if kind == "model" else df)
     half[~known] = np.nan
     for finding in findings:

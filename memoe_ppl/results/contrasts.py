@@ -22,7 +22,6 @@ from memoe_ppl.results.hypotheses import Hypothesis, Value, read_hypotheses
 from memoe_ppl.results.summary import _METHODS, Summary, _quantities, _Quantity
 from memoe_ppl.results.wald import Joint, WaldTest, joint_test
 
-_COLUMNS = ["estimate", "std_error", "lower", "upper", "p_value", "df", "note"]
 _CANCELLED = 1e-10  # of its terms' size; a sum this small is rounding error
 _REDUNDANT = 1e-7  # of a hypothesis's own error; less than this is new beside the earlier ones
 _CONTRADICTION = 1e-4  # standard errors by which a redundant hypothesis may miss the others'
@@ -117,9 +116,9 @@ class _Parameters:
         for name, partial in value.partials.items():
             quantity, at = self.entries[name]
             if partial != 0 and not (quantity.name == "cor_u" and at[-1] == at[-2]):
-                terms.append(partial * quantity.slope[at])
-                if not reason and not quantity.reason[at].startswith(_FIXED):
-                    reason = quantity.reason[at]
+                own, fixed = quantity.slope[at], quantity.reason[at].startswith(_FIXED)
+                terms.append(partial * (np.nan_to_num(own) if fixed else own))  # 0 / 0 in a root
+                reason = reason or ("" if fixed else quantity.reason[at])
         stacked = np.reshape(terms, (len(terms), len(self.solution.theta)))
         slope = stacked.sum(0)
         if not np.isfinite(slope).all():
@@ -141,20 +140,22 @@ class _Parameters:
         if np.isnan(error):
             return _Row(estimate, note="too few subjects for a sandwich"), np.nan
         note = stand_in and f"model-based: {stand_in}"
-        interval, statistic = intervals.wald, None
+        interval: intervals.Interval = intervals.wald
+        statistic = None
+        shape: tuple[int, ...] = ()
+        at: tuple[int, ...] = ()
         if name is not None:
             quantity, at = self.entries[name]
             if untested := np.broadcast_to(quantity.untested, quantity.shown.shape)[at]:
                 return _Row(estimate, error, note=str(untested)), np.nan
-            interval, statistic = quantity.interval, quantity.statistic
+            interval, statistic, shape = quantity.interval, quantity.statistic, quantity.shown.shape
 
         def ends(quantile: float) -> np.ndarray:
-            shape, at_ = ((), ()) if name is None else (quantity.shown.shape, at)
             parts = (np.full((*shape, 1), part) for part in (estimate, error, quantile))
-            return interval(*parts)[at_]
+            return interval(*parts)[at]
 
         with np.errstate(all="ignore"):
-            z = (statistic or np.divide)(np.asarray(estimate), np.asarray(error))
+            z = (statistic or np.divide)(np.full(shape, estimate), np.full(shape, error))[at]
             lower, upper = ends(scipy.stats.t.ppf((1 + level) / 2, df))
             lowest, highest = ends(_FAR * max(1.0, abs(estimate) / error))
         row = _Row(estimate, error, lower, upper, 2 * scipy.stats.t.sf(abs(z), df), df, note)
@@ -249,7 +250,7 @@ def wald_test(
             own = label if len(found) == 1 else f"{label}: {hypothesis.text}"
             labels.append(hypothesis.text if label is None else own)
             tests.append(parameters.test(hypothesis, level))
-    joint, rows = parameters.joint(tests), [tuple(each.row) for each in tests]
+    joint, rows = parameters.joint(tests), [each.row for each in tests]
     table = _table(rows, pd.Index(labels, name="expression"), findings, kind, level)
     return WaldTest(table, *joint[:4], (str(joint), *table.attrs["notes"]))
 
@@ -271,7 +272,7 @@ def odds_ratios(
         row = parameters.test(Hypothesis("", gap, Value(0.0, {})), level).row
         with np.errstate(over="ignore"):
             ratio, lower, upper = np.exp([row.estimate, row.lower, row.upper])
-            rows.append((ratio, ratio * row.std_error, lower, upper, *row[4:]))
+            rows.append(_Row(ratio, ratio * row.std_error, lower, upper, *row[4:]))
     index = pd.MultiIndex.from_product([others, terms], names=["expert", "gate_term"])
     table = _table(rows, index, findings, kind, level)
     meaning = (
@@ -299,13 +300,13 @@ def _labelled(expressions: Any) -> list[tuple[str | None, str]]:
 
 
 def _table(
-    rows: list[tuple[float | str, ...]],
+    rows: list[_Row],
     index: pd.Index,
     findings: list[Finding],
     kind: str,
     level: float,
 ) -> Summary:
-    table = Summary(rows, index, _COLUMNS)
+    table = Summary(rows, index, list(_Row._fields))
     table.attrs["notes"] = (
         f"{_METHODS[kind]}; {100 * level:g}% intervals from Student's t on df degrees of freedom.",
         *(f"{finding.category.__name__}: {finding.message}" for finding in findings),

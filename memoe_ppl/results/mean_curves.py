@@ -23,6 +23,7 @@ from memoe_ppl.results.drawing import colour, labelled, legend, literal, new_axe
 
 MOST_SUBJECTS = 400  # more series than this hide one another
 _FEWEST_SHOWN = 10  # of an expert's subjects, however small its share
+_FEW_ROWS = 600  # these can be drawn darker and still leave the curves in view
 _POINTS = 120  # along a curve
 _GAP = 0.25  # of the time axis; a curve breaks where only other experts have rows for so long
 _MOST_PANELS, _MOST_NUMBERS, _PANELS_ABREAST = 12, 6, 3
@@ -73,7 +74,7 @@ class Curves:
             each.legend(frameon=False, fontsize="small", loc="best")
             heading(each, panel.title + part.replace(" ", "\n", 1), "" if ax is None else notes)
         if ax is None:
-            lines = [title, *textwrap.wrap(notes, 45 * min(len(panels), _PANELS_ABREAST))]
+            lines = [title, *textwrap.wrap(notes, 40 * min(len(panels), 2))]
             axes[0].figure.suptitle(literal("\n".join(lines)), fontsize="medium")
         return np.array(axes, object)
 
@@ -217,7 +218,7 @@ def _follows(column: pd.Series, t: np.ndarray) -> bool:
     steps = np.diff(values[first])
     turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
     commonest = np.unique(values, return_counts=True)[1].max()
-    return turns <= _MOST_TURNS and len(values) - commonest > 2 * _MOST_TURNS
+    return bool(turns <= _MOST_TURNS and len(values) - commonest > 2 * _MOST_TURNS)
 
 
 def _spans(t: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -267,8 +268,9 @@ def _series(ax: Axes, solution: Solution, t: np.ndarray, y: np.ndarray, rows: np
     whole, single = solution.problem.spec.subject_labels, np.bincount(subject)[subject] == 1
     if not whole:
         ax.plot(*joined(solution, rows, t, y), color="0.88", linewidth=0.4, zorder=1)
+    alpha = 0.3 if len(rows) > _FEW_ROWS else 0.55
     for k in np.unique(expert).tolist():
-        style: dict[str, Any] = {"color": colour(k), "alpha": 0.3, "zorder": 2}
+        style: dict[str, Any] = {"color": colour(k), "alpha": alpha, "zorder": 2}
         if whole:
             ax.plot(*joined(solution, rows[expert == k], t, y), linewidth=0.5, **style)
         dots = rows[(expert == k) & (single | (not whole))]
@@ -288,8 +290,8 @@ def _grid_of_axes(given: Any, count: int) -> list[Axes]:
         if len(axes := list(np.ravel(given))) != count:
             raise DataError(f"by= makes {count} panels, but ax= holds {len(axes)}. Give {count}.")
         return axes
-    across = min(count, _PANELS_ABREAST)
-    down = math.ceil(count / across)
+    down = math.ceil(count / _PANELS_ABREAST)
+    across = math.ceil(count / down)
     figure = plt.figure(figsize=(0.6 + 3.9 * across, 0.6 + 3.5 * down), layout="constrained")
     axes = []
     for place in range(count):

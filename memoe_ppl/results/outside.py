@@ -21,7 +21,8 @@ import scipy.stats
 from memoe_ppl.design import as_table, match_ids
 from memoe_ppl.design.formulas.formula import factors_of
 from memoe_ppl.design.messages import count, show
-from memoe_ppl.design.tables.frames import find_columns, has_column
+from memoe_ppl.design.tables.cleaning import read_columns
+from memoe_ppl.design.tables.frames import has_column
 from memoe_ppl.errors import ApproximationWarning, DataError, MissingDataWarning, warn
 from memoe_ppl.estimation.diagnosis import Finding
 from memoe_ppl.estimation.solution import Solution
@@ -333,8 +334,10 @@ def _by_subject(solution: Solution, column: Any, data: Any) -> pd.Series:
                 f"The fit keeps only the columns of its model, and {column!r} is not one. Give "
                 f"the table that has it: fit.compare_classes({column!r}, data)."
             )
-        found = find_columns(table, [column, str(subject)])
-        values, ids = pd.Series(found[column], name=column), pd.Index(found[str(subject)])
+        found = read_columns(table, [column, str(subject)], subject)
+        rows = np.flatnonzero(found.complete(found.values))
+        values = pd.Series(found.values[column][rows], name=column)
+        ids = pd.Index(found.values[str(subject)][rows])
     elif isinstance(column, pd.Series | Mapping) and data is None:
         values = pd.Series(column)
         values, ids = values.rename(values.name or "the column"), values.index

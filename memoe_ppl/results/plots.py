@@ -70,9 +70,13 @@ class Plots(DiagnosticPlots):
         solution, y = self._solution, self._solution.design.y
         t, expert = self._numbers(solution.design.table, time), solution.responsibilities.argmax(1)
         (rows, part), ax = rows_to_show(solution, t, np.arange(len(y))), new_axes(ax)
-        ax.plot(*joined(solution, rows, t, y), color="0.8", linewidth=0.5, zorder=1)
+        whole = solution.problem.spec.subject_labels
+        if not whole:
+            ax.plot(*joined(solution, rows, t, y), color="0.8", linewidth=0.5, zorder=1)
         for k in range(self.fit.model.n_experts):
             own = rows[expert[rows] == k]
+            if whole:
+                ax.plot(*joined(solution, own, t, y), c=colour(k), alpha=0.35, lw=0.5, zorder=1)
             ax.scatter(t[own], y[own], s=9, color=colour(k), linewidths=0, label=f"expert {k}")
         labelled(ax, time, self._response, title := f"Rows by likeliest expert{part}")
         if means:
