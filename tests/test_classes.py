@@ -294,3 +294,18 @@ def test_bad_columns_to_compare(best):
         best.compare_classes("trt", subjects.assign(trt=subjects.trt.mask(subjects.id <= 12)))
     with pytest.warns(mm.errors.ApproximationWarning, match="add it to gate="):
         best.compare_classes("age")
+
+
+def test_own_covariances_and_fixed_values(sitka):
+    rows, fixed = sitka.assign(volume=np.exp(sitka["size"])), {"beta[0, t]": 1.25}
+    model = growth("log(volume) ~ t + (1 + t | tree)", expert_covariance="separate", fixed=fixed)
+    fit = model.fit(rows, n_starts=4)
+    summary, numbers = fit.summary(), ["estimate", "std_error", "lower", "upper", "df"]
+    np.testing.assert_allclose(fit.test(summary.index).table[numbers], summary[numbers])
+    gap = fit.test(["beta[0, t] = 1.25", "beta[1, t] - beta[0, t]"])
+    assert (gap.df, gap.p_value) == (1, pytest.approx(fit.test("beta[1, t] = 1.25").p_value))
+    means = fit.expert_means({"t": [0]}, scale="original").loc[0].unstack().T
+    mean = "exp(beta[{0}, Intercept] + (sigma[{0}]^2 + cov_u[{0}, Intercept, Intercept]) / 2)"
+    np.testing.assert_allclose(means, fit.test([mean.format(k) for k in (0, 1)]).table[list(means)])
+    pd.testing.assert_frame_equal(fit.classify(rows), fit.class_probabilities)
+    assert fit.compare_classes("treat", rows).table["std_error"].gt(0).all()

@@ -93,8 +93,12 @@ class Plots(DiagnosticPlots):
         *,
         history_includes_training: bool | None = None,
         scale: str = "formula",
+        calibration: Any = None,
     ) -> Axes:
-        """One subject's seen rows, and its predictions and sets at the rows of `new`."""
+        """One subject's seen rows, and its predictions and sets at the rows of `new`.
+
+        The options are as for `Fit.prediction_sets`.
+        """
         solution, new = self._solution, as_table(new)
         design = solution.encoder.encode(new, response="optional")
         if len(design.subject_ids.unique()) != 1:
@@ -104,8 +108,9 @@ class Plots(DiagnosticPlots):
             )
         t, ax = self._numbers(new, time), new_axes(ax)
         options = {"history": history, "history_includes_training": history_includes_training}
-        pieces = self.fit.prediction_sets(new, level, scale=scale, **options).intervals
-        label = f"{100 * level:g}% prediction set"
+        sets = self.fit.prediction_sets(new, level, scale=scale, calibration=calibration, **options)
+        kind = "calibrated" if sets.calibrated.all() else "prediction"
+        pieces, label = sets.intervals, f"{100 * level:g}% {kind} set"
         order, mean = np.argsort(t), self.fit.predict(new, scale=scale, **options).to_numpy()
         ax.plot(t[order], mean[order], color=_HIT, marker="_", label="prediction")
         sources = [solution.design] if solution.encoder.formulas.subject_column else []
