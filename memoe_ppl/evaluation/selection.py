@@ -1,8 +1,9 @@
 """Cross-validation, and the choice of the number of experts."""
 
 import functools
+import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, warn
 from memoe_ppl.evaluation.comparison import criteria, degeneracy, problem_of
 from memoe_ppl.model import LMM, Model, check_search
 from memoe_ppl.prediction.scales import SCALES
+from memoe_ppl.results.diagnostics import time_values
 from memoe_ppl.results.fit import Fit
 from memoe_ppl.running import map_jobs
 
@@ -42,6 +44,8 @@ class Selection:
     table: pd.DataFrame
     by: str
     fits: dict[int, Fit]
+    _options: str = ""  # those of the call that its fits do not know, as text
+    _n_dropped: int = 0
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.5g}".format)
@@ -52,6 +56,17 @@ class Selection:
         from memoe_ppl.results.plots import choice_of_experts  # matplotlib is slow to import
 
         return choice_of_experts(self.table, self.by, self.best, ax)
+
+    def report(self, path: str | os.PathLike[str], time: str | None = None) -> None:
+        """Write one self-contained HTML page that compares the candidates.
+
+        With `time`, a numeric column of the model, it has each candidate's mean curves.
+        """
+        from memoe_ppl.evaluation.selection_report import write_report  # it imports matplotlib
+
+        if time is not None:
+            time_values(self.fits[self.best]._solution, time)
+        write_report(self, path, time)
 
 
 class _Scoring(NamedTuple):
@@ -107,7 +122,10 @@ def select_experts(
     results = dict(zip(models, fitted, strict=True))
     fits = {k: fit for k, fit in results.items() if isinstance(fit, Fit)}
     problems = pd.Series({k: problem_of(fits[k]) if k in fits else results[k] for k in models})
+    given: dict[str, object] = {"by": by}
     if by == "cv":
+        given |= {"score": score, "folds": folds, "split": split}
+        given |= {"condition": condition, "rule": rule}
         scoring = _Scoring(split, condition, rule)
         work = functools.partial(_score_fold, design, scoring, seed, options)
         scores = pd.DataFrame(map_jobs(work, jobs, executor, progress, "Folds"))
@@ -119,7 +137,10 @@ def select_experts(
     table["problem"], usable = problems, problems == ""
     _report(problems[~usable].rename("n_experts={}".format), all_failed=not usable.any())
     best = _fewest_of_the_best(table[by][usable], by)
-    return Selection(best, table.rename_axis("n_experts"), by, fits)
+    given |= {"n_starts": options["n_starts"]}
+    call = ", ".join(f"{name}={value!r}" for name, value in given.items() if value is not None)
+    n_dropped = len(design.index) - len(design.rows)
+    return Selection(best, table.rename_axis("n_experts"), by, fits, call, n_dropped)
 
 
 def _fewest_of_the_best(values: pd.Series, by: str) -> int:
@@ -209,7 +230,7 @@ def _fold_jobs(
 def _fit_rows(model: Model, design: Design, rows: Any, seed: int, options: dict[str, Any]) -> Fit:
     weights = design.weights[design.subject][rows]
     encoder, part = model._learn(design.table.iloc[rows], weights=weights)
-    return model._fit_design(encoder, part, seed, **options)
+    return model._fit_design(encoder, replace(part, dropped=design.dropped), seed, **options)
 
 
 def _fit_candidate(design: Design, seed: int, options: dict[str, Any], model: Model) -> Fit | str:

@@ -128,7 +128,8 @@ def checks(
     solution: Solution, found: Residuals, time: np.ndarray | None, effects: np.ndarray
 ) -> pd.DataFrame:
     """One line a check. `effects` holds the random effects' scores, [S, q]."""
-    z, weight, lines = found.score, found.weight, {}
+    z, weight = found.score, found.weight
+    lines: dict[str, tuple[float, float, str]] = {}
     size = (np.abs(z) - _MEAN_SIZE) / _SIZE_SD
     along = {"time": None if time is None else steps_in_time(time[found.row])}
     along["fitted value"] = cubic_in_fitted(solution, found)

@@ -1,7 +1,7 @@
 """A subject's rows in order, and what the program says of each at given random effects."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.prediction.residuals.tails import Description, Tails, describe
 from memoe_ppl.program.density import Affine, ProgramDensity
+
+Values = Any  # JAX's arrays in compiled code, and NumPy's after it
 
 
 class Placed(NamedTuple):
@@ -26,12 +28,12 @@ class Placed(NamedTuple):
 class RowLaws(NamedTuple):
     """Every array is [rows, points, K]."""
 
-    log_gate: np.ndarray  # the subject's, at each of its rows, where labels belong to subjects
-    log_density: np.ndarray  # of y, and of the row's further observed sites
-    log_subject: np.ndarray  # of the subject's further observed sites
-    mean: np.ndarray
+    log_gate: Values  # the subject's, at each of its rows, where labels belong to subjects
+    log_density: Values  # of y, and of the row's further observed sites
+    log_subject: Values  # of the subject's further observed sites
+    mean: Values
     description: Description
-    side: np.ndarray
+    side: Values
 
     def take(self, rows: np.ndarray) -> "RowLaws":
         return jax.tree.map(lambda part: part[rows], self)

@@ -29,6 +29,7 @@ _ROUNDS = 5  # each has four times the points of the one before
 _MOST_WORK = 2e7  # rows times points in a later round, or four times the first's
 _AT_ONCE = 1024  # posteriors sought together; it bounds the memory
 _LIGHTEST_MODE = 1e-3  # a lighter mode gets no points of its own
+_SHOULDER = 2.5  # its points then reach about 9 deviations
 _NARROWEST = 1e-20  # a variance that rounding cannot undercut
 
 
@@ -118,15 +119,18 @@ def _propose(series: _Series, at: _Stretches) -> _Proposal:
     sizes, axes = np.linalg.eigh(np.where(usable[..., None, None], covariance, np.eye(q)))
     root = axes * np.sqrt(np.maximum(sizes, _NARROWEST))[..., None, :]
 
-    stretch, side, mode = np.nonzero(np.stack([usable[before], usable[after]], 1))
-    end = np.where(side, after[stretch], before[stretch])
+    # The earlier posterior's leading mode comes a second time, wider, for any shoulder it has.
+    leading = (usable.cumsum(1) == 1) & usable & (ends[:, :1] > 0)
+    stretch, role, mode = np.nonzero(np.stack([usable[before], usable[after], leading[before]], 1))
+    end = np.where(role == 1, after[stretch], before[stretch])
     # The first coordinate of the points is the most even. It goes along the line on which the
     # stretch tells most, where a narrow noise makes a step of the tail's probability.
     own, later = root[end, mode], root[after, usable[after].argmax(1)][stretch]
     shrunk = np.linalg.solve(own, later)
     own = own @ np.linalg.eigh(shrunk @ shrunk.mT)[1]
     # Points spread too widely reach the tails; in many dimensions little can be spared.
-    return _Proposal(stretch, mean[end, mode], own * (1 + 0.7 / np.sqrt(q)))
+    wider = (1 + 0.7 / np.sqrt(q)) * np.where(role == 2, _SHOULDER, 1)
+    return _Proposal(stretch, mean[end, mode], own * wider[:, None, None])
 
 
 @functools.cache
@@ -163,7 +167,7 @@ def _sample(series: _Series, stretches: _Stretches, count: int) -> tuple[np.ndar
     problem, proposal = series.problem, _propose(series, stretches)
     standard = _standard_points(problem.density.n_random, count)
     shape = (len(proposal.stretch) * len(standard), *standard.shape[1:])
-    points = proposal.centre[:, None] + np.vstack(standard) @ proposal.root.mT
+    points = proposal.centre[:, None] + np.concatenate(standard) @ proposal.root.mT
     log_importance = _log_importance(proposal, points).reshape(shape[:2])
     stretch = proposal.stretch.repeat(len(standard))
     prefixes, source = series.prefixes(np.column_stack([stretches.stop, stretches.subject]))

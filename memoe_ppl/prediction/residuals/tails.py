@@ -171,7 +171,8 @@ def _log_sum(
         value = term(node[0]) + node[1]
         return jnp.logaddexp(total, jnp.where(value < jnp.inf, value, -jnp.inf)), None
 
-    return jax.lax.scan(add, jnp.full(y.shape, -jnp.inf), (steps, np.log(weights)))[0]
+    nodes = jnp.asarray(steps), jnp.log(weights)
+    return jax.lax.scan(add, jnp.full(y.shape, -jnp.inf), nodes)[0]
 
 
 def _with_rest(tail: Array, at: Array, is_lower: Array) -> tuple[Array, Array, Array]:
@@ -187,7 +188,7 @@ def _summed(law: dist.Distribution, y: Array) -> tuple[Array, Array, Array]:
         return jnp.where(inside, law.log_prob(jnp.where(inside, value, y)), -jnp.inf)
 
     at, binary = law.log_prob(y), law.support is dist.constraints.boolean
-    top = 1 if binary else getattr(law.support, "upper_bound", None)
+    top = 1 if binary else getattr(law.support, "upper_bound", np.inf)
     few = isinstance(top, int | np.integer) and top <= len(_STEPS)
     steps = np.arange(1.0, top + 1) if few else _STEPS
     weights = np.ones(len(steps)) if few else np.gradient(steps)
