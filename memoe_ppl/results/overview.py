@@ -47,6 +47,9 @@ def by_expert(fit: Any, solution: Solution) -> pd.DataFrame:
     shares = solution.row_weights @ solution.responsibilities / solution.row_weights.sum()
     parts = [params["beta"].to_pandas().T] if "beta" in params else []
     own = {f"({name})": v.to_numpy() for name, v in params.items() if v.dims == ("expert",)}
+    if solution.problem.layout.roots_by_expert:
+        for place, term in enumerate(solution.encoder.random_terms):
+            own[f"(sd_u: {term})"] = params["cov_u"].to_numpy()[:, place, place] ** 0.5
     table = pd.concat([*parts, pd.DataFrame(own | {"(share of rows)": shares}).T])
     return table.rename(columns="expert {}".format).rename_axis(index=None, columns=None)
 
