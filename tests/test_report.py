@@ -158,7 +158,7 @@ def test_a_failure_is_told_and_an_interruption_leaves_the_old_file(
 
 
 def test_bad_input_writes_nothing(fit, tmp_path):
-    with pytest.raises(mm.DataError, match="time must name"):
+    with pytest.raises(mm.DataError, match="not numeric"):
         fit.report(tmp_path / "r.html", time="arm")
     with pytest.raises(mm.DataError, match="kind"):
         fit.report(tmp_path / "r.html", kind="robust")

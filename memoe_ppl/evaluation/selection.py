@@ -15,7 +15,7 @@ from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, warn
 from memoe_ppl.evaluation.comparison import criteria, degeneracy, problem_of
 from memoe_ppl.model import LMM, Model, check_search
 from memoe_ppl.prediction.scales import SCALES
-from memoe_ppl.results.diagnostics import time_values
+from memoe_ppl.results.classification import numbers_in
 from memoe_ppl.results.fit import Fit
 from memoe_ppl.running import map_jobs
 
@@ -65,7 +65,7 @@ class Selection:
         from memoe_ppl.evaluation.selection_report import write_report  # it imports matplotlib
 
         if time is not None:
-            time_values(self.fits[self.best]._solution, time)
+            numbers_in(self.fits[self.best]._solution.design.table, time)
         write_report(self, path, time)
 
 

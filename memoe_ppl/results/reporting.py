@@ -12,6 +12,7 @@ from memoe_ppl.estimation.uncertainty import check_kind
 from memoe_ppl.prediction.residuals import quantiles
 from memoe_ppl.prediction.residuals.rows import Placed
 from memoe_ppl.results import diagnostics
+from memoe_ppl.results.classification import numbers_in
 from memoe_ppl.results.fitted import Fitted
 
 if TYPE_CHECKING:
@@ -122,7 +123,8 @@ class Reporting(Fitted):
         """
         from memoe_ppl.results.report.of_fit import write_report  # matplotlib is slow to import
 
-        self._time(time)
+        if time is not None:
+            numbers_in(self._solution.design.table, time)
         write_report(cast("Fit", self), path, time, check_kind(kind), loo)
 
     @cached_property
