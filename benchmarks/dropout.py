@@ -52,4 +52,4 @@ def slope(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, 40, slope)
+    run_parts(__doc__, 20, slope)
