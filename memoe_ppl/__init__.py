@@ -6,6 +6,8 @@ Names are imported on first use, so that ``memoe --help`` need not wait for JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from memoe_ppl.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from memoe_ppl import datasets, errors
     from memoe_ppl.caching import cache_compiled_code
@@ -25,7 +27,6 @@ if TYPE_CHECKING:
     from memoe_ppl.results.fit import Fit
     from memoe_ppl.running import process_pool
 
-__version__ = "0.1.0"
 __all__ = [
     "LMM", "Data", "DataError", "Event", "Fit", "FitError", "MEMoE", "MEMoEWarning", "MoE",
     "PredictionSets", "ProgramError", "ReMoE", "backtest", "bootstrap_test", "cache_compiled_code",

@@ -32,7 +32,9 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"memoe {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
 
-    fit = _command(commands, "fit", "Fit a model; write its summary, the saved fit and plots.")
+    fit = _command(
+        commands, "fit", "Fit a model; write its summary, the saved fit, plots and a report."
+    )
     _model(fit).add_argument("--experts", type=int, default=2, metavar="K", help="default: 2")
     fit.add_argument("--out", type=Path, required=True, metavar="FOLDER", help="for the results")
     fit.add_argument("--time", metavar="COLUMN", help="also plot trajectories and gate along it")
@@ -65,7 +67,11 @@ def parser() -> argparse.ArgumentParser:
     add("--by", choices=["bic", "aic", "icl", "cv"], default="bic", help="default: bic")
     add("--folds", type=int, default=5, help="for --by cv (default: 5)")
     add("--split", choices=["subjects", "rows"], default="subjects", help="what a fold holds out")
-    add("--out", type=Path, metavar="FOLDER", help="also write the table and its plot there")
+    add("--out", type=Path, metavar="FOLDER", help="also write the table, its plot and a report")
+    add("--time", metavar="COLUMN", help="for the mean curves in the report")
+    add("--t", nargs="+", dest="text", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+    for command in fit, select:
+        command.add_argument("--no-report", action="store_true", help="write no HTML report")
 
     backtest = _command(
         commands, "backtest", "Score forecasts of held-out subjects, and save their calibration."

@@ -19,7 +19,8 @@ from memoe_ppl.files import atomically
 def fit(options: Namespace) -> int:
     names = ["summary.txt", "summary.csv", "fit.nc", "coefficients.png", "prediction_sets.png"]
     names += ["trajectories.png", "gate.png"] * bool(options.time)
-    _refuse_to_overwrite((options.out / name for name in names), options)
+    page = [] if options.no_report else ["report.html"]
+    _refuse_to_overwrite((options.out / name for name in names + page), options)
     start = _start(options)
     data, model = read(options.table, options), _model(options, options.experts)
     if options.time:
@@ -37,17 +38,25 @@ def fit(options: Namespace) -> int:
         _figure(lambda: fitted.plot.trajectories(options.time)),
         _figure(lambda: fitted.plot.gate(options.time, kind=options.errors)),
     ]
-    _write_all(options.out, dict(zip(names, writers, strict=False)))
+    files = dict(zip(names, writers, strict=False))
+    files |= dict.fromkeys(
+        page, lambda path: fitted.report(path, options.time, kind=options.errors)
+    )
+    _write_all(options.out, files)
     print(report, end="")
     return 0 if fitted.converged else 1
 
 
 def select(options: Namespace) -> int:
     names = ["selection.csv", "selection.png"] if options.out else []
-    _refuse_to_overwrite((options.out / name for name in names), options)
+    page = ["selection.html"] if options.out and not options.no_report else []
+    _refuse_to_overwrite((options.out / name for name in names + page), options)
+    model, data = _model(options, 1), read(options.table, options)
+    if options.time:
+        _check_time(options.time, model, data)
     selection = mm.select_experts(
-        _model(options, 1),
-        read(options.table, options),
+        model,
+        data,
         options.candidates,
         by=options.by,
         folds=options.folds,
@@ -57,7 +66,9 @@ def select(options: Namespace) -> int:
     if options.out:
         table = as_csv(selection.table.reset_index())
         writers = [lambda path: path.write_text(table, "utf-8"), _figure(selection.plot)]
-        _write_all(options.out, dict(zip(names, writers, strict=True)))
+        files = dict(zip(names, writers, strict=True))
+        files |= dict.fromkeys(page, lambda path: selection.report(path, options.time))
+        _write_all(options.out, files)
     print(selection)
     return 0
 
