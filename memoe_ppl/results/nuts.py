@@ -6,22 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.optimize import linear_sum_assignment
 
 from memoe_ppl.design.limits import check_count
 from memoe_ppl.errors import DataError, warn
 from memoe_ppl.estimation.diagnosis import Finding
 from memoe_ppl.estimation.parameters import dimensions, values
-from memoe_ppl.estimation.relabel import expert_places, relabel, relabellings
+from memoe_ppl.estimation.relabel import nearest_order, reordered
 from memoe_ppl.estimation.solution import Solution
-from memoe_ppl.inference.integration.quadrature import COARSE
 from memoe_ppl.results import arviz_lines, inference_data
 from memoe_ppl.results.chains import run_chains
 from memoe_ppl.results.estimates import coordinates, entry_name, remarks, standard_errors
 from memoe_ppl.results.mixing import check_run
 from memoe_ppl.running import one_blas_thread
-
-_SAME_MODEL = 0.05  # in log-likelihood; what a coarse rule may change when experts swap places
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,21 +98,8 @@ def _prior_precision(solution: Solution, prior_sd: float) -> np.ndarray:
 
 def _align(solution: Solution, theta: np.ndarray) -> np.ndarray:
     """Undo label switching: match each expert to the fit's nearest, in its standard errors."""
-    problem, index = solution.problem, solution.problem.layout.index
-    own = expert_places(problem)
-    places = np.hstack([index.beta, index.log_sigma.reshape(len(own), -1), own])
-    scale = np.sqrt(np.diag(solution.covariances.model))[places].mean(0) + 1e-12
-    distance = (((solution.theta[places][:, None] - theta[places]) / scale) ** 2).sum(-1)
-    kinds = problem.coordinates.kinds
-    order = linear_sum_assignment(np.where(kinds[:, None] == kinds, distance, np.inf))[1]
-    if problem.spec.program is None or (order == np.arange(len(order))).all():
-        return relabel(problem, theta, order)
-    # A program may treat its experts differently; then they keep their places.
-    before = solution.objective.log_marginals(theta, COARSE).sum()
-    for moved in relabellings(problem, theta, order):
-        if abs(solution.objective.log_marginals(moved, COARSE).sum() - before) < _SAME_MODEL:
-            return moved
-    return theta
+    order = nearest_order(solution.problem, solution.theta, solution.covariances.model, theta)
+    return reordered(solution.problem, solution.objective, theta, order)
 
 
 def _table(
