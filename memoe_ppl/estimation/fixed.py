@@ -18,6 +18,7 @@ from memoe_ppl.program.sites import Site, places
 FIXABLE = ("beta", "alpha", "kappa", "sigma")
 _ENTRY = re.compile(rf"\s*({'|'.join(FIXABLE)})\s*\[(.+)\]\s*", re.DOTALL)
 _EXAMPLE = "{'beta[0, t]': 0, 'sigma[1]': 2.5}"
+_LEAST_SIGMA = 2e-5  # of the response's scale; the search takes half of this for a collapse
 
 Entry = tuple[Site, tuple[int, ...]]  # a parameter, and a place in it
 
@@ -111,6 +112,11 @@ def hold(
         row = places(sites)[site.name].start + int(np.ravel_multi_index(at, site.shape))
         if not matrix[row].any():
             raise DataError(f"fixed names {name!r}, but {_why_absent(site)}")
+        if site.name == "sigma" and fixed[name] < (least := _LEAST_SIGMA * np.exp(origin[row])):
+            raise DataError(
+                f"fixed[{name!r}] = {fixed[name]:g} is so far below the response's spread that it "
+                f"cannot be told from a collapsed variance. Use at least {1.1 * least:.2g}."
+            )
         tied = np.flatnonzero((matrix == matrix[row]).all(1))  # shared by the experts
         earlier = named.setdefault(tied[0], name)
         if fixed[earlier] != fixed[name]:

@@ -22,6 +22,7 @@ _METHODS = {
     "sandwich": "Sandwich standard errors, too small where few subjects stand behind a parameter",
     "model": "Model-based standard errors",
 }
+_RATIO = "sd_ratio[k] is expert k's sd_u over expert 0's, and its p-value tests for 1."
 
 
 class _Quantity(NamedTuple):
@@ -85,6 +86,7 @@ def summarise(solution: Solution, findings: list[Finding], kind: str, level: flo
     table = Summary(list(rows.values()), pd.Index(list(rows), name="parameter"), columns)
     table.attrs["notes"] = (
         f"{_METHODS[kind]}; {100 * level:g}% intervals from Student's t on df degrees of freedom.",
+        *[_RATIO] * bool(solution.problem.layout.spread_places.size),
         *notes(solution, findings),
     )
     return table
