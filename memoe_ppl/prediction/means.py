@@ -14,7 +14,7 @@ from memoe_ppl.estimation.problem import take_rows
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.panel import Batch, ragged_range
-from memoe_ppl.inference.integration.quadrature import Nodes, log_marginals, split_into_tasks
+from memoe_ppl.inference.integration.quadrature import Nodes, split_into_tasks
 from memoe_ppl.prediction import posterior
 from memoe_ppl.prediction.history import Past, stack
 from memoe_ppl.program.density import Affine, ProgramDensity
@@ -113,8 +113,8 @@ def log_predictive(solution: Solution, new: Design, past: Past, group: np.ndarra
     copied = order[np.repeat(first[owner], counts[owner]) + ragged_range(counts[owner])]
     groups = np.concatenate([group, np.repeat(np.arange(len(owner)), counts[owner])])
     both = stack(new, [new, take_rows(past.design, copied)], owner[groups])
-    joint = log_marginals(problem.target(take_rows(both, np.arange(len(groups)), groups)), theta)
+    joint = problem.likelihood(take_rows(both, np.arange(len(groups)), groups)).log_marginals(theta)
     before = np.zeros(len(new.w))
     if len(past.subject):
-        before[past.subject] = log_marginals(problem.target(past.design), theta)
+        before[past.subject] = problem.likelihood(past.design).log_marginals(theta)
     return joint - before[owner]
