@@ -42,7 +42,8 @@ class Design:
     observed
         [n, m], for `Formulas.all_observed`; NaN where missing.
     bounds
-        [n, b] what limits each row's response: its trials, or where it is censored.
+        [n, b] what limits each row's response: its trials, the scores of all levels, or the lower
+        and upper limit at which it is censored. See `Outcome.bounded_by`.
     """
 
     y: np.ndarray

@@ -78,6 +78,12 @@ def check_response(y: np.ndarray, name: str, kind: str) -> None:
             f"The response {name!r} must be binary (0 or 1, or boolean), but has "
             f"{listing(np.unique(y[bad]), 3)}. Recode it, as in I({name} == {y.max():g})."
         )
+    if kind == "trials" and (bad := (y != 0) & (y != 1)).any():
+        raise DataError(
+            f"The response {name!r} has {listing(np.unique(y[bad]), 3)}, but one column alone must "
+            "be 0 or 1 under family='binomial'. For k successes in n trials write "
+            "cbind(k, n - k); weights= cannot stand for the trials."
+        )
 
 
 def check_varies(y: np.ndarray, name: str) -> None:

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.design.encoding.arrays import Design, build_matrices, describe_missing
-from memoe_ppl.design.encoding.checks import check_response
 from memoe_ppl.design.encoding.evaluate import Evaluator
 from memoe_ppl.design.encoding.factors import apply_coding
 from memoe_ppl.design.encoding.model_matrix import Layout, lay_out
 from memoe_ppl.design.encoding.notes import degree_notes, differences_from_r
 from memoe_ppl.design.encoding.observed import read_observed
-from memoe_ppl.design.encoding.schema import Learnt, conform, single_number
+from memoe_ppl.design.encoding.response import Outcome
+from memoe_ppl.design.encoding.schema import Learnt, conform
 from memoe_ppl.design.encoding.serialisation import dump_encoder, load_encoder
 from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.formulas.formula import PARTS, Formulas, factors_of, response_of
@@ -49,6 +49,11 @@ class Encoder:
     @cached_property
     def _layouts(self) -> dict[str, Layout]:
         return lay_out(self.formulas, self._learnt.codings)
+
+    @property
+    def outcome(self) -> Outcome:
+        """How the response is read: what bounds it, and its levels if it is ordinal."""
+        return Outcome(self.formulas, self._learnt.response, self._learnt.levels)
 
     @property
     def response_name(self) -> str:
@@ -128,7 +133,7 @@ class Encoder:
         parts
             Which of "x", "z", "gate", "w", "covariates", "subject_covariates" and "offset" to
             build; by default all. The others have no columns, and what only they use need not be
-            in the table.
+            in the table. The response's bounds come with "x", and with the response.
         """
         check_choice("response", response, ("ignore", "optional", "require"))
         wanted = PARTS if parts is None else tuple(parts)
@@ -137,6 +142,12 @@ class Encoder:
         frame, factors = as_table(data), factors_of(self.formulas, wanted)
         frame = with_codes(frame, [n for n, kind in self._learnt.kinds.items() if kind != "text"])
         inputs = [name for factor in factors for name in factor.columns]
+        bounded = "x" in wanted or response != "ignore"
+        for name in self.outcome.bound_columns * bounded:
+            if not has_column(frame, name):
+                refuse_near_miss(frame, name, others=self._learnt.kinds)
+                raise self.outcome.lacks(name)
+            inputs.append(name)
         needed = inputs + response_of(self.formulas).columns * (response == "require")
         extras = self._optional_columns(frame, response)
         columns = read_columns(frame, needed + extras, self.formulas.subject_column)
@@ -154,8 +165,9 @@ class Encoder:
         observed = np.full((len(rows), len(self.formulas.all_observed)), np.nan)
         if response == "require":
             observed = read_observed(self.formulas, columns, rows, subject, ids)
+        bounds = self._bounds(columns, rows, frame.index, bounded)
         return Design(
-            y=self._response(columns, rows, frame.index, response),
+            y=self._response(columns, rows, frame.index, response, bounds),
             **build_matrices(self.formulas, layouts, coded, subject, ids),
             weights=weights,
             subject=subject,
@@ -165,6 +177,7 @@ class Encoder:
             dropped=dropped,
             table=columns.frame(rows, frame.index[rows]),
             observed=observed,
+            bounds=bounds,
         )
 
     def response_transform(self, training: pd.DataFrame) -> Transform:
@@ -218,8 +231,19 @@ class Encoder:
         evaluator, codings = self._evaluator(factors, columns, rows, index), self._learnt.codings
         return {f.text: apply_coding(f, codings[f.text], evaluator.value(f)) for f in factors}
 
+    def _bounds(
+        self, columns: Columns, rows: np.ndarray, index: pd.Index, wanted: bool
+    ) -> np.ndarray:
+        """Bounds that are not `wanted` have values that any row may have."""
+        expressions = self.outcome.bound_expressions
+        if expressions and not wanted:
+            none = [-np.inf, np.inf] if self.outcome.bounded_by == "limits" else [1.0]
+            return np.tile(none, (len(rows), 1))
+        needed = expressions if len(rows) else []
+        return self.outcome.bounds(self._evaluator(needed, columns, rows, index))
+
     def _response(
-        self, columns: Columns, rows: np.ndarray, index: pd.Index, response: str
+        self, columns: Columns, rows: np.ndarray, index: pd.Index, response: str, bounds: np.ndarray
     ) -> np.ndarray:
         outcome, y = response_of(self.formulas), np.full(len(rows), np.nan)
         if response == "ignore" or not set(outcome.columns) <= set(columns.values):
@@ -227,6 +251,5 @@ class Encoder:
         given = columns.complete(outcome.columns)[rows]
         if given.any():
             evaluator = self._evaluator([outcome], columns, rows[given], index)
-            y[given] = single_number(outcome, evaluator, "response")
-            check_response(y[given], outcome.text, self._learnt.response)
+            y[given] = self.outcome.response(evaluator, bounds[given])
         return y

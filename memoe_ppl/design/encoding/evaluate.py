@@ -24,6 +24,7 @@ class Evaluator:
     columns: dict[str, Values]
     index: pd.Index
     states: dict[str, State]
+    finite: bool = True  # whether an infinite column is refused
 
     def value(self, node: Expression) -> Values:
         """The labels, or the finite numbers, that `node` stands for."""
@@ -32,6 +33,11 @@ class Evaluator:
         if not is_labels(values):
             self._check_finite(node, values)
         return values
+
+    def unchecked(self, node: Expression) -> Values:
+        """As `value`, but the numbers need not be finite."""
+        with np.errstate(all="ignore"):
+            return replace(self, finite=False)._evaluate(node)
 
     def numbers(self, node: Expression) -> np.ndarray:
         """As `value`, but as floats; labels are refused."""
@@ -66,7 +72,8 @@ class Evaluator:
         if not is_labels(values):
             if values.dtype.kind in "mM":
                 raise date_refusal(node.value)
-            self._check_finite(node, values)
+            if self.finite:
+                self._check_finite(node, values)
         return values
 
     def _transform(self, node: Expression) -> np.ndarray:

@@ -47,7 +47,7 @@ def learn_coding(factor: Expression, values: Values) -> Coding:
     check_distinct(levels, f"The factor {factor.text!r}")
     if (declared := factor.settings.get("levels")) is not None:
         if isinstance(declared, list):
-            declared = [_level_named(name, levels) for name in declared]
+            declared = [level_named(name, levels) for name in declared]
         if not isinstance(declared, list) or not set(levels) <= set(declared):
             raise DataError(f"The levels in {factor.text} must list all of {listing(levels)}.")
         levels = [plain_label(level) for level in dict.fromkeys(declared) if level in levels]
@@ -61,7 +61,7 @@ def learn_coding(factor: Expression, values: Values) -> Coding:
     return Coding(levels=tuple(levels))
 
 
-def _level_named(name: Any, levels: list[Any]) -> Any:
+def level_named(name: Any, levels: list[Any]) -> Any:
     """The level that R would print as `name`, such as 2 for '2'; otherwise `name` itself."""
     printed = {str(v).upper() if isinstance(v, bool) else str(v): v for v in levels}
     return name if name in levels else printed.get(name, name)
@@ -72,7 +72,7 @@ def _reference(factor: Expression, levels: list[Any]) -> int:
     ref = factor.settings["ref"]
     if type(ref) is int and 1 <= ref <= len(levels):
         return ref - 1
-    if type(ref) is not int and (level := _level_named(ref, levels)) in levels:
+    if type(ref) is not int and (level := level_named(ref, levels)) in levels:
         return levels.index(level)
     raise DataError(
         f"In {factor.text}, the reference must be one of the levels, in quotes: "

@@ -6,13 +6,14 @@ import numpy as np
 
 from memoe_ppl.design.encoding.evaluate import Evaluator, as_numbers
 from memoe_ppl.design.encoding.factors import Coding
+from memoe_ppl.design.encoding.levels import MAX_LEVELS, Levels
 from memoe_ppl.design.encoding.transforms import State
 from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.messages import listing
 from memoe_ppl.design.tables.cleaning import Values, date_refusal, is_labels
 from memoe_ppl.errors import DataError
 
-RESPONSES = ("real", "count", "binary")
+RESPONSES = ("real", "count", "binary", "trials", "levels")
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Learnt:
     codings: dict[str, Coding]  # by the text of a factor
     response: str
     weights_column: str | None
+    levels: Levels | None = None  # of an ordinal response
 
 
 def column_kind(values: Values) -> str:
@@ -61,6 +63,11 @@ def single_number(expression: Expression, evaluator: Evaluator, role: str) -> np
             f"{listing(values.categories)}. For a binary response write "
             f"I({expression.text} == {listing(values.categories[-1:])})."
         )
+    if is_labels(values) and role == "response" and len(values.categories) <= MAX_LEVELS:
+        try:
+            as_numbers(expression, values)
+        except DataError as error:
+            raise DataError(f"{error} For ordered levels, use family='ordinal'.") from None
     numbers = as_numbers(expression, values)
     if expression.kind == "C" or numbers.ndim != 1:
         raise DataError(f"The {role} {expression.text!r} must be one number a row.")

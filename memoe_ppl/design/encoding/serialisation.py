@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.design.encoding.factors import Coding
+from memoe_ppl.design.encoding.levels import Levels
 from memoe_ppl.design.encoding.model_matrix import lay_out
+from memoe_ppl.design.encoding.response import Outcome, check_left_side
 from memoe_ppl.design.encoding.schema import RESPONSES, Learnt
 from memoe_ppl.design.encoding.transforms import state_keys
 from memoe_ppl.design.formulas.formula import Formulas, factors_of, response_of
@@ -39,7 +41,9 @@ def load_encoder(text: str) -> tuple[Formulas, pd.Index, Learnt]:
         if content["version"] not in (1, _VERSION):
             raise DataError("The saved design has an unknown format. Upgrade memoe_ppl to read it.")
         codings = {key: _coding(**value) for key, value in content["learnt"]["codings"].items()}
-        learnt = Learnt(**content["learnt"] | {"codings": codings})
+        levels = content["learnt"].get("levels")
+        levels = None if levels is None else _levels(**levels)
+        learnt = Learnt(**content["learnt"] | {"codings": codings, "levels": levels})
         fields = content["formulas"]
         formulas = _version_1(fields, codings) if content["version"] == 1 else Formulas(**fields)
         _check(formulas, learnt)
@@ -76,10 +80,17 @@ def _coding(levels: list[Any] | None, width: int | None, boolean: bool = False) 
     return Coding(levels=tuple(levels))
 
 
+def _levels(labels: list[Any], scores: list[int]) -> Levels:
+    _require(_coding(labels, None).size == len(scores), "the response's levels")
+    _require(all(type(score) is int for score in scores), "the response's levels")
+    _require(scores == sorted(set(scores)), "the response's levels")
+    return Levels(tuple(labels), tuple(scores))
+
+
 def _check(formulas: Formulas, learnt: Learnt) -> None:
     """Stored keys are only ever compared with the parsed formulas, never parsed themselves."""
-    factors = factors_of(formulas)
-    nodes = [node for root in [response_of(formulas), *factors] for node in root.walk()]
+    factors, bounds = factors_of(formulas), Outcome(formulas, learnt.response).bound_expressions
+    nodes = [node for root in [response_of(formulas), *factors, *bounds] for node in root.walk()]
     calls = {node.text: node for node in nodes if node.kind == "learnt"}
     _require(set(learnt.codings) == {factor.text for factor in factors}, "the factors")
     _require(set(learnt.kinds) == {n.value for n in nodes if n.kind == "column"}, "the columns")
@@ -89,6 +100,8 @@ def _check(formulas: Formulas, learnt: Learnt) -> None:
         _require(set(state) == state_keys(calls[text]), text)
         _require(all(v is None or np.array(v).dtype.kind in "bif" for v in state.values()), text)
     _require(learnt.response in RESPONSES, "the kind of response")
+    _require((learnt.response == "levels") == (learnt.levels is not None), "the response's levels")
+    check_left_side(formulas, learnt.response)
     _require(isinstance(learnt.weights_column, str | None), "the weights column")
     lay_out(formulas, learnt.codings)
 

@@ -7,18 +7,21 @@ import pandas as pd
 
 from memoe_ppl.design.encoding.absent import explain_absent
 from memoe_ppl.design.encoding.arrays import Design, build_matrices, describe_missing
-from memoe_ppl.design.encoding.checks import check_rank, check_response, check_varies
+from memoe_ppl.design.encoding.checks import check_rank
 from memoe_ppl.design.encoding.encoder import Encoder
 from memoe_ppl.design.encoding.evaluate import Evaluator
 from memoe_ppl.design.encoding.factors import Coding, apply_coding, learn_coding
+from memoe_ppl.design.encoding.levels import learn_levels
 from memoe_ppl.design.encoding.model_matrix import ROLES, Layout, lay_out, random_span
 from memoe_ppl.design.encoding.observed import check_observed, read_observed
+from memoe_ppl.design.encoding.response import Outcome, check_left_side
 from memoe_ppl.design.encoding.schema import RESPONSES, Learnt, column_kind, single_number
+from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.formulas.formula import Formulas, factors_of, response_of
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.design.messages import listing
 from memoe_ppl.design.tables.cleaning import Columns, check_true_factor, is_labels, read_columns
-from memoe_ppl.design.tables.frames import as_table
+from memoe_ppl.design.tables.frames import as_table, find_columns
 from memoe_ppl.design.tables.subjects import number_subjects, warn_of_letter_case
 from memoe_ppl.design.tables.weights import row_weights, subject_weights
 from memoe_ppl.errors import DataError, FormulaWarning, MissingDataWarning, warn
@@ -33,7 +36,7 @@ def learn_design(
     *,
     missing: Literal["drop", "raise"] = "drop",
     weights: Any = None,
-    response: Literal["real", "count", "binary"] = "real",
+    response: Literal["real", "count", "binary", "trials", "levels"] = "real",
 ) -> tuple[Encoder, Design]:
     """Check a training table and turn it into arrays.
 
@@ -50,7 +53,7 @@ def learn_design(
         Positive subject weights: a column name, a Series or mapping by subject id, or one value
         a row.
     response
-        The values that the response may take.
+        The values that the response may take; "trials" are binomial and "levels" ordinal.
 
     Returns
     -------
@@ -61,12 +64,14 @@ def learn_design(
     """
     check_choice("missing", missing, ("drop", "raise"))
     check_choice("response", response, RESPONSES)
+    check_left_side(formulas, response)
     frame = as_table(data)
     if len(frame) == 0:
         raise DataError("The data are empty: they have no rows.")
     outcome, id_column = response_of(formulas), formulas.subject_column
     weights_column = weights if isinstance(weights, str) else None
     inputs = [name for factor in [outcome, *factors_of(formulas)] for name in factor.columns]
+    inputs += Outcome(formulas, response).bound_columns
     needed = inputs + ([id_column] if id_column else [])
     explain_absent(frame, outcome.columns, inputs, id_column)
     others = [weights] * (weights_column is not None) + list(formulas.all_observed)
@@ -75,9 +80,15 @@ def learn_design(
     values = columns.take(columns.values, rows)
     evaluator = Evaluator(values, frame.index[rows], states={})
 
-    y = single_number(outcome, evaluator, "response").copy()
-    check_response(y, outcome.text, response)
-    check_varies(y, outcome.text)
+    levels, ordered = None, {}
+    if response == "levels":
+        ordered = _ordered_response(frame, outcome, columns, rows)
+        order = next((column.categories.tolist() for column in ordered.values()), None)
+        levels = learn_levels(outcome, evaluator.value(outcome), order)
+    reader = Outcome(formulas, response, levels)
+    bounds = reader.bounds(evaluator)
+    y = reader.response(evaluator, bounds)
+    reader.check_training(y, bounds, evaluator)
     codings, coded = _learn_factors(formulas, evaluator, columns.undeclared)
     layouts = lay_out(formulas, codings)
 
@@ -98,6 +109,8 @@ def learn_design(
         _check_matrices(matrices | {"z": span.build(coded, len(rows))}, layouts | {"z": span})
     else:
         _check_matrices(matrices | {"z": matrices["z"][:, : len(layouts["z"].names)]}, layouts)
+    if levels is not None:
+        _check_intercept(matrices["x"])
     if weights_column is None:
         by_subject = subject_weights(weights, frame.index, rows, subject, ids)
     else:
@@ -109,7 +122,7 @@ def learn_design(
     values = values | {name: column.copy() for name, column in own if name not in inputs}
 
     kinds = {name: column_kind(values[name]) for name in inputs}
-    learnt = Learnt(kinds, evaluator.states, codings, response, weights_column)
+    learnt = Learnt(kinds, evaluator.states, codings, response, weights_column, levels)
     design = Design(
         y=y,
         **matrices,
@@ -119,8 +132,9 @@ def learn_design(
         rows=rows,
         index=frame.index.copy(),
         dropped=dropped,
-        table=pd.DataFrame(values, index=evaluator.index, copy=False),
+        table=pd.DataFrame(values | ordered, index=evaluator.index, copy=False),
         observed=observed,
+        bounds=bounds,
     )
     encoder = Encoder(formulas, ids, learnt)
     if len(set(terms := encoder.random_terms)) < len(terms):
@@ -128,6 +142,27 @@ def learn_design(
     for message in encoder.differences_from_r:
         warn(message, FormulaWarning)
     return encoder, design
+
+
+def _ordered_response(
+    frame: pd.DataFrame, response: Expression, columns: Columns, rows: np.ndarray
+) -> dict[str, pd.Categorical]:
+    """The response's column with all its categories, if they are ordered. Folds need them too."""
+    column = response.arguments[0] if response.kind == "C" else response
+    if column.kind != "column":
+        return {}
+    ordered = getattr(find_columns(frame, [column.value])[column.value].dtype, "ordered", False)
+    return {column.value: columns.values[column.value][rows].as_ordered()} if ordered else {}
+
+
+def _check_intercept(x: np.ndarray) -> None:
+    scaled = x / np.abs(x).max(0)
+    if (x == 1).all(0).any() or np.allclose(scaled @ np.linalg.lstsq(scaled, x[:, 0] ** 0)[0], 1):
+        return
+    raise DataError(
+        "family='ordinal' fixes the first cutpoint at 0, so the experts need an intercept. Take "
+        "0 + or - 1 out of the formula."
+    )
 
 
 def _usable_rows(

@@ -6,11 +6,11 @@ from typing import Any
 
 from memoe_ppl.design.formulas.bars import Bar, join_bars, parse_bars
 from memoe_ppl.design.formulas.expressions import Expression, parse_expression
+from memoe_ppl.design.formulas.left_side import Censor, check_censor, limits_of, parse_response
 from memoe_ppl.design.formulas.syntax import check_text, inside, split
 from memoe_ppl.design.formulas.terms import (
     Term,
     is_factor,
-    parse_factor,
     parse_terms,
     signed_pieces,
 )
@@ -65,7 +65,7 @@ def _parse(text: str) -> Formula:
             f"The response {show(response)} must be one column. Put arithmetic inside I(), "
             "and a name with spaces or symbols in `backticks`."
         )
-    parse_factor(response)
+    parse_response(response)
     _refuse_bare_bar(response, right)
     fixed, pieces, offsets = _sort_pieces(right)
     parse_terms(fixed)
@@ -142,6 +142,8 @@ class Formulas:
         The names of further columns that a program observes, by row and by subject.
     further_effects
         The names of random effects that no bar term has. Each has a column of zeros in z.
+    censor
+        The response's lower and upper limit, each a number, a column's name or None.
     """
 
     mean: str
@@ -154,10 +156,12 @@ class Formulas:
     observed: tuple[str, ...] = ()
     subject_observed: tuple[str, ...] = ()
     further_effects: tuple[str, ...] = ()
+    censor: Censor | None = None
 
     def __post_init__(self) -> None:
         for role in NAME_LISTS:
             object.__setattr__(self, role, as_names(getattr(self, role), role))
+        object.__setattr__(self, "censor", check_censor(self.censor))
         grouping = self.parsed.subject
         if self.subject is not None and not isinstance(self.subject, str):
             raise DataError(f"subject must be the name of a column, not {show(self.subject)}.")
@@ -175,6 +179,12 @@ class Formulas:
                 raise DataError(
                     f"The response {listing(outcome)} is also used as a covariate. Remove it; "
                     "a baseline or lagged value needs a column of its own."
+                )
+        for limit in limits_of(self.censor) if self.censor else ():
+            if set(limit.columns) & set(outcome) and len(outcome) == 1:
+                raise DataError(
+                    f"censor= names the response {listing(outcome)}, so every row would be "
+                    "censored. Name a column that holds each row's limit."
                 )
         for name in self.all_observed:
             if name in (*outcome, self.subject_column) or self.all_observed.count(name) > 1:
@@ -210,7 +220,7 @@ def as_names(given: Any, role: str) -> tuple[str, ...]:
 
 def response_of(formulas: Formulas) -> Expression:
     """The left side of the main formula."""
-    return parse_factor(formulas.parsed.response)
+    return parse_response(formulas.parsed.response)
 
 
 def part_terms(formulas: Formulas) -> dict[str, tuple[Term, ...]]:

@@ -99,6 +99,8 @@ COMPARISONS: dict[type, Callable[..., Any]] = {
 ALTERNATIVES = {
     "ordered": "For polynomial contrasts write C(column, Poly).",
     "as.ordered": "For polynomial contrasts write C(column, Poly).",
+    "cbind": "It stands only on the left side, as cbind(k, n - k) with family='binomial'.",
+    "Surv": "For a censored response pass censor=(lower, upper).",
     "dummy": "Write as.numeric(column == 'level').",
     "interaction": "Write a:b.",
     "s": "For a spline of fixed df write ns(column, df=3).",

@@ -144,6 +144,8 @@ def read_transform(left: Expression, evaluate: Evaluate) -> Transform:
         If it cannot be undone; the message names the part at fault.
     """
     try:
+        if left.kind == "cbind":
+            raise _NoInverse("its predictions are counts of successes already")
         if len(left.columns) > 1:
             raise _NoInverse(f"it uses the columns {', '.join(map(repr, left.columns))}")
         return Transform(left.columns[0], _steps(left, evaluate))
@@ -158,7 +160,7 @@ def _steps(node: Expression, evaluate: Evaluate) -> tuple[Step, ...]:
     if node.kind == "column":
         return ()
     inner = [argument for argument in node.arguments if argument.columns]
-    if node.value == "I":
+    if node.value in ("I", "C"):
         return _steps(inner[0], evaluate)
     function = functions.ARITHMETIC.get(node.value) or functions.ELEMENTWISE.get(node.value, [0])[0]
     if function is np.divide and len(inner) == 2:
