@@ -10,6 +10,7 @@ from jax import Array
 from numpyro.distributions.transforms import biject_to
 
 from memoe_ppl.design import Transform
+from memoe_ppl.program.distributions import Censored
 
 # A double-exponential rule: 0.04 spreads apart at the centre, and reaching 1e30 spreads out.
 _STEP = 0.04
@@ -44,9 +45,11 @@ class Sums(NamedTuple):
 
 def expect(law: Any, transform: Transform, share: Array) -> Sums:
     """For the inverse transform of a continuous `law`, whose batch broadcasts to `share`."""
-    zeros = jnp.zeros(share.shape)
+    zeros, limits = jnp.zeros(share.shape), None
+    if isinstance(law, Censored):
+        law, limits = law.base, (law.lower, law.upper)
     kinds = [step.kind for step in transform.steps if step.kind != "affine"]
-    if type(law) is dist.Normal and kinds == ["log"]:
+    if type(law) is dist.Normal and kinds == ["log"] and limits is None:
         last = transform.steps[-1]
         slope = last.a if last.kind == "affine" else 1.0
         mean = share * transform.inverse(law.loc + law.scale**2 / (2 * slope), jnp)
@@ -71,7 +74,7 @@ def expect(law: Any, transform: Transform, share: Array) -> Sums:
         used = jnp.isfinite(log_mass) & ((log_mass > _UNDERFLOW) | heavy)
         mass = jnp.where(used, share * jnp.exp(log_mass), 0)
         used &= mass > BESIDE_POLE if crosses_pole else share > 0
-        y, stray = transform.inverse_and_strays(t, jnp)
+        y, stray = transform.inverse_and_strays(t if limits is None else jnp.clip(t, *limits), jnp)
         term = jnp.where(used, mass * y, 0)
         far = (log_mass < _FAR_LOG_MASS) | (jnp.abs(z) > _FAR_NODE)
         far |= crosses_pole & (mass < _NEAR_POLE)

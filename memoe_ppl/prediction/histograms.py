@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from memoe_ppl.prediction.paper import runs
 from memoe_ppl.program.families import Support
 
-_GRID = 64  # points at which a density is evaluated: 0.13 sd apart at a normal's centre
+GRID = 64  # points at which a density is evaluated: 0.13 sd apart at a normal's centre
 _CELLS = 8  # between two such points
 _QUANTILES = (1 - np.cos(np.linspace(0, np.pi, 513))) / 2  # cells of a sample; finer in the tails
 
@@ -51,10 +51,10 @@ def grid_around(draws: np.ndarray, scale: Scale, whole: bool) -> np.ndarray:
     start, stop = np.arcsinh((low - centre) / width) - 1, np.arcsinh((high - centre) / width) + 1
     if whole:
         start = np.where(low < 0, start, np.maximum(start, np.arcsinh(-centre / width)))
-    grid = scale.back(centre + width * np.sinh(start + (stop - start) * np.linspace(0, 1, _GRID)))
+    grid = scale.back(centre + width * np.sinh(start + (stop - start) * np.linspace(0, 1, GRID)))
     if not whole:
         return grid
-    place = np.arange(_GRID)
+    place = np.arange(GRID)
     return np.maximum.accumulate(np.round(grid) - place, axis=-1) + place  # without repeats
 
 
@@ -63,7 +63,7 @@ def from_density(grid: np.ndarray, height: np.ndarray, scale: Scale, whole: bool
     steps = np.diff(grid)[..., None] * np.linspace(0, 1, _CELLS + 1)
     edges = grid[..., :-1, None] + (np.round(steps) - 0.5 if whole else steps)
     middle = scale.forward((edges[..., 1:] + edges[..., :-1]) / 2)
-    window = np.clip(np.arange(-1, _GRID - 2), 0, _GRID - 4) + np.arange(4)[:, None]
+    window = np.clip(np.arange(-1, GRID - 2), 0, GRID - 4) + np.arange(4)[:, None]
     log_height = np.log(np.maximum(height, 1e-300))
     knots, terms = ([part[..., at] for at in window] for part in (scale.forward(grid), log_height))
     for order in range(1, 4):  # Newton's divided differences

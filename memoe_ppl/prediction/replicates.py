@@ -16,12 +16,13 @@ from memoe_ppl.inference.integration.quadrature import Nodes
 from memoe_ppl.prediction.posterior import class_probabilities, moments
 from memoe_ppl.program import tracing
 from memoe_ppl.program.density import Affine, ProgramDensity
+from memoe_ppl.program.distributions import NegativeBinomialLogMean
 
 # `target` is always a program's here, never the fast path's.
 
 # JAX draws Poisson counts in single precision, which distorts their spread from rates of about 1e5.
 # For these laws compiled code therefore draws only the rate, and NumPy the count.
-_POISSON_LAWS = ("Poisson", "ZeroInflatedPoisson")
+_POISSON_LAWS = ("Poisson", "ZeroInflatedPoisson", "NegativeBinomialLogMean")
 _NORMAL_RATE = 1e12  # NumPy's draws fail in turn, where a count is normal to one part in a million
 
 
@@ -86,6 +87,8 @@ def draw_responses(
 def start_draws(law: dist.Distribution, shape: tuple[int, ...], key: Array) -> Array:
     """The part of a draw from `law` that compiled code does. `finish_draws` does the rest."""
     inner = tracing.unwrap(law)
+    if isinstance(inner, NegativeBinomialLogMean):
+        return jax.random.gamma(key, inner.size, shape, float) / inner.rate
     if type(inner).__name__ in _POISSON_LAWS:
         zero = jax.random.uniform(key, shape) < inner.gate if hasattr(inner, "gate") else False
         return jnp.where(zero, 0.0, jnp.broadcast_to(inner.rate, shape))

@@ -60,6 +60,8 @@ def transform_for(solution: Solution, scale: str) -> Transform | None:
 def describe_response(solution: Solution, new: Any, design: Design) -> Response | None:
     """For the table `new`, or None for the training rows. None if the left side is a column."""
     left, transform = response_of(solution.encoder.formulas), None
+    if left.kind in ("cbind", "C"):
+        return None
     with contextlib.suppress(DataError):
         if (transform := transform_for(solution, "original")) is None:
             return None
@@ -87,6 +89,7 @@ def log_jacobians(solution: Solution, design: Design, transform: Transform) -> n
     if solution.problem.density.support in ("count", "binary"):
         return np.zeros(len(design.y))
     terms = transform.log_jacobian(_numbers(design.table[transform.column]))
+    terms[(design.y[:, None] == design.bounds).any(1)] = 0  # a censored row has a probability too
     if not np.isfinite(terms).all():
         raise DataError(
             f"{transform.column!r} has no density on its original scale in "

@@ -25,7 +25,7 @@ class GaussianRows(Integrated):
         cls, density: RowDensity, penalty: Penalty, data: Standardised, order: np.ndarray
     ) -> "GaussianRows":
         """`order` lists the rows subject by subject."""
-        observed = [column[:, None] for column in density.law.observed(data.response)]
+        observed = [column[:, None] for column in density.law.observed(data)]
         rows = [data.y[:, None], data.x, data.z, data.gate, *observed]
         subjects = data.shifts.reshape(len(data.shifts), -1)
         panel = Panel.of(rows, subjects, data.subject, data.weights, order)
@@ -54,7 +54,7 @@ class GaussianRows(Integrated):
         theta, _, tiles, count = laplace_em.run_sweeps(
             self.layout, data, theta, e, tiles, HELD_SWEEPS, 60, 1e-3
         )
-        return Run(np.append(theta, extra), self.packed.to_rows(tiles), int(count))
+        return Run(np.asarray(theta), self.packed.to_rows(tiles), int(count))
 
     def to_fixed_point(self, theta: np.ndarray) -> tuple[np.ndarray, int, bool]:
         unused = np.zeros((self.layout.n_experts, *self.packed.source.shape))

@@ -5,7 +5,7 @@ for beta, kappa and the modes together, which removes the slow trade between bet
 another law it takes one reweighted step, which is near enough for a start.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +32,7 @@ class Data:
     weights: Any  # [slots], 0 at padding
     gate_precision: Any  # of the prior on alpha[1:], flattened
     law: Law = field(metadata={"static": True})
-    extra: Any  # the law's own parameters, which sweeps leave as they are
+    extra: Any  # the law's own parameters, which only `run_sweeps` may move
     along: Any = None  # [P, P] projects on the steps allowed to `joint_sweep`, if some are not
 
     @property
@@ -51,6 +51,7 @@ class _Progress(NamedTuple):
     moved: Array
     step: Array
     state: State
+    extra: Array
 
 
 def _rows(layout: Layout, data: Data, blocks: Blocks, e: Array) -> Rows:
@@ -140,18 +141,31 @@ def _update_coefficients(
     return State(blocks._replace(beta=beta, shared=shared), e, gamma)
 
 
+def _unknown(layout: Layout, data: Data, blocks: Blocks, covariance: Array) -> Array:
+    """The variance of each row's z' u, [L, T]."""
+    loading = combine(blocks.root.T, Columns.of(layout, data.batch).z)
+    return add_slices(loading * small_matrices.apply(data.batch.spread(covariance), loading))
+
+
+def _update_extra(layout: Layout, data: Data, state: State) -> Array:
+    """A scoring step in the law's own parameters, with u one deviation to each side of its mode."""
+    if not (data.law.swept and len(data.extra)):
+        return data.extra
+    at, covariance = _rows(layout, data, state.blocks, state.e), _mode_step(layout, data, state)[1]
+    deviation = jnp.sqrt(_unknown(layout, data, state.blocks, covariance))
+    at = at._replace(residual=jnp.stack([at.residual - deviation, at.residual + deviation]))
+    scores = jax.jacfwd(lambda extra: data.law.log_density(at._replace(extra=extra)))(data.extra)
+    weighted = ((state.gamma * data.row_weights)[..., None] * scores).reshape(-1, len(data.extra))
+    step = _solve(weighted.T @ scores.reshape(weighted.shape), weighted.sum(0))
+    return data.law.stepped(data.extra, step)
+
+
 def _update_sigma(layout: Layout, data: Data, state: State, covariance: Array) -> State:
     if not layout.scales:
         return state
-    (blocks, e, gamma), batch = state, data.batch
-    loading = combine(blocks.root.T, Columns.of(layout, batch).z)
-    unknown = add_slices(loading * small_matrices.apply(batch.spread(covariance), loading))
+    blocks, e, gamma = state
     weights, at = gamma * data.row_weights, _rows(layout, data, blocks, e)
-    squares = at.residual**2 + unknown
-    if not isinstance(data.law, Normal):
-        squares *= data.law.weight(at._replace(residual=jnp.sqrt(squares))) * jnp.exp(
-            2 * at.log_sigma
-        )
+    squares = data.law.squares(at, _unknown(layout, data, blocks, covariance))
     squares = (weights * squares).sum((1, 2))
     rows = weights.sum((1, 2))
     if layout.scales == 1:
@@ -270,14 +284,17 @@ def run_sweeps(
 ) -> tuple[Array, Array, Array, Array]:
     """Joint sweeps until nothing but the gate moves by `tolerance`, or `most` are done.
 
-    The first `held` use the responsibilities `gamma`. Returns theta, the modes, the
-    responsibilities and the number of sweeps.
+    The first `held` use the responsibilities `gamma`. Returns theta with the law's own parameters,
+    the modes, the responsibilities and the number of sweeps.
     """
 
     def advance(carry: _Progress) -> _Progress:
-        count, _, last, state = carry
-        fresh = _responsibilities(layout, data, state.blocks, state.e)
-        new = joint_sweep(layout, data, state._replace(gamma=jnp.where(count < held, gamma, fresh)))
+        count, _, last, state, extra = carry
+        now = replace(data, extra=extra)
+        fresh = _responsibilities(layout, now, state.blocks, state.e)
+        state = state._replace(gamma=jnp.where(count < held, gamma, fresh))
+        new = joint_sweep(layout, now, state)
+        extra = jnp.where(count > held, _update_extra(layout, now, state), extra)
         before = layout.pack(state.blocks)
         step = (layout.pack(new.blocks) - before) * (count >= held)
         # EM creeps. While its steps keep their direction, take up to three at once.
@@ -287,12 +304,12 @@ def run_sweeps(
         blocks = blocks._replace(log_sigma=jnp.maximum(blocks.log_sigma, SMALLEST_LOG_SIGMA))
         moved = jnp.max(jnp.abs(step[: layout.slices["alpha"].start]))
         new = State(blocks, new.e + further * (new.e - state.e), new.gamma)
-        return _Progress(count + 1, jnp.where(count <= held, jnp.inf, moved), step, new)
+        return _Progress(count + 1, jnp.where(count <= held, jnp.inf, moved), step, new, extra)
 
     state = State(layout.unpack(theta), e, gamma)
-    count, _, _, state = jax.lax.while_loop(
+    count, _, _, state, extra = jax.lax.while_loop(
         lambda carry: (carry.sweeps < most) & (carry.moved > tolerance),
         advance,
-        _Progress(jnp.asarray(0), jnp.asarray(jnp.inf), jnp.zeros_like(theta), state),
+        _Progress(jnp.asarray(0), jnp.asarray(jnp.inf), jnp.zeros_like(theta), state, data.extra),
     )
-    return layout.pack(state.blocks), state.e, state.gamma, count
+    return jnp.append(layout.pack(state.blocks), extra), state.e, state.gamma, count

@@ -4,8 +4,9 @@ The residual is the standardised working response less the linear predictor. The
 law equal to the NumPyro program's.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ import scipy.special
 from jax import Array
 
 from memoe_ppl.inference.integration.integrand import LOG_2PI
-from memoe_ppl.inference.likelihoods.standard_columns import AnyArray
+from memoe_ppl.inference.likelihoods.special import log_sigmoid, modules, sigmoid
+from memoe_ppl.inference.likelihoods.standard_columns import AnyArray, Standardised
 
 _LARGEST_LOG = 300.0  # of a mean; squares of larger ones would overflow
 
@@ -36,28 +38,60 @@ class Expansion(NamedTuple):
     second: dict[tuple[int, int], np.ndarray]  # a'' + a' a'^T, on and above the diagonal
 
 
-class Law(Protocol):
-    """It is hashable. Only `observed` and `expand` run outside compiled code."""
+class Law(ABC):
+    """It is hashable. `observed`, `expand` and `extra_columns` run outside compiled code.
 
-    def observed(self, y: np.ndarray) -> list[np.ndarray]:
+    If it is `concave`, `log_density` and `pull` also work in NumPy.
+    """
+
+    concave = True  # whether the log density is concave in the mean
+    swept = False  # whether EM sweeps move its extra parameters, by `stepped`
+
+    def observed(self, data: Standardised) -> list[np.ndarray]:
         """What the law needs of the response besides the residual."""
+        return []
 
-    def log_density(self, rows: Rows) -> Array: ...
+    @abstractmethod
+    def log_density(self, rows: Rows) -> AnyArray: ...
 
-    def pull(self, rows: Rows) -> tuple[Array, Array]:
+    @abstractmethod
+    def pull(self, rows: Rows) -> tuple[AnyArray, AnyArray]:
         """The slope in the mean, and the size of the curvature."""
 
+    @abstractmethod
     def weight(self, rows: Rows) -> Array:
         """A curvature with which a Newton step does not overshoot, for EM sweeps."""
 
+    @abstractmethod
     def expand(self, rows: Rows) -> Expansion: ...
+
+    def squares(self, rows: Rows, unknown: Array) -> Array:
+        """What EM averages into sigma^2, where the residual has the variance `unknown`."""
+        squares = rows.residual**2 + unknown
+        weight = self.weight(rows._replace(residual=jnp.sqrt(squares)))
+        return squares * weight * jnp.exp(2 * rows.log_sigma)
+
+    def stepped(self, extra: Array, step: Array) -> Array:
+        """The extra parameters after as much of a scoring step as is safe."""
+        return extra
+
+    def extra_columns(self, observed: np.ndarray, extra: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For a law whose rows each feel different extra parameters: the slopes in those of the
+        row's mean, each its own derivative, and of the one spread that `expand` then has.
+
+        Other laws have no such columns of the mean, and a column of ones for every spread.
+        """
+        return np.zeros((0, *observed.shape[1:])), np.ones((1, *observed.shape[1:]))
+
+
+def bounding_curvature(log_odds: Array) -> Array:
+    """That of the quadratic which bounds the logarithm of a logistic curve from below."""
+    size = jnp.maximum(jnp.abs(log_odds), 1e-3)
+    return jnp.tanh(size / 2) / (2 * size)
 
 
 @dataclass(frozen=True)
-class Normal:
-    def observed(self, y: np.ndarray) -> list[np.ndarray]:
-        return []
-
+class Normal(Law):
     def log_density(self, rows: Rows) -> Array:
         return -0.5 * self.weight(rows) * rows.residual**2 - (rows.log_sigma + 0.5 * LOG_2PI)
 
@@ -65,7 +99,13 @@ class Normal:
         return self.weight(rows) * rows.residual, self.weight(rows)
 
     def weight(self, rows: Rows) -> Array:
-        return jnp.exp(-2 * rows.log_sigma)
+        return modules(rows.log_sigma)[0].exp(-2 * rows.log_sigma)
+
+    def squares(self, rows: Rows, unknown: Array) -> Array:
+        return rows.residual**2 + unknown
+
+    def df(self, extra: AnyArray) -> None:
+        return None
 
     def expand(self, rows: Rows) -> Expansion:
         precision = np.exp(-2 * rows.log_sigma)
@@ -77,14 +117,15 @@ class Normal:
 
 
 @dataclass(frozen=True)
-class Student:
+class Student(Law):
     """Its one extra parameter is the logit of df's place between `lowest` and `highest`."""
 
     lowest: float
     highest: float
+    concave = False
 
-    def observed(self, y: np.ndarray) -> list[np.ndarray]:
-        return []
+    def df(self, extra: AnyArray) -> AnyArray:
+        return self.lowest + (self.highest - self.lowest) * sigmoid(extra[0])
 
     def log_density(self, rows: Rows) -> Array:
         df, squared = self._df_and_square(rows)
@@ -128,15 +169,15 @@ class Student:
         return Expansion(-(df + 1) / 2 * log_term - rows.log_sigma, first, second)
 
     def _df_and_square(self, rows: Rows) -> tuple[Array, Array]:
-        df = self.lowest + (self.highest - self.lowest) * jax.nn.sigmoid(rows.extra[0])
-        return df, rows.residual**2 * jnp.exp(-2 * rows.log_sigma)
+        return self.df(rows.extra), rows.residual**2 * jnp.exp(-2 * rows.log_sigma)
 
 
 @dataclass(frozen=True)
-class Poisson:
+class Poisson(Law):
     """The working response is log(y + 1/2), so that large counts lose no digits."""
 
-    def observed(self, y: np.ndarray) -> list[np.ndarray]:
+    def observed(self, data: Standardised) -> list[np.ndarray]:
+        y = data.response
         return [y, y * np.log(y + 0.5) - (y + 0.5) - scipy.special.gammaln(y + 1)]
 
     def log_density(self, rows: Rows) -> Array:
@@ -158,29 +199,28 @@ class Poisson:
         return Expansion(slope - y * rows.residual, [slope], {(0, 0): slope**2 - mean})
 
     def _mean(self, rows: Rows) -> Array:
-        return (rows.observed[0] + 0.5) * jnp.exp(jnp.minimum(-rows.residual, _LARGEST_LOG))
+        xp, _ = modules(rows.residual)
+        return (rows.observed[0] + 0.5) * xp.exp(xp.minimum(-rows.residual, _LARGEST_LOG))
 
 
 @dataclass(frozen=True)
-class Bernoulli:
+class Bernoulli(Law):
     """The working response is `working` for a 1, and minus that for a 0."""
 
     working: float
 
-    def observed(self, y: np.ndarray) -> list[np.ndarray]:
-        return [2 * y - 1]
+    def observed(self, data: Standardised) -> list[np.ndarray]:
+        return [2 * data.response - 1]
 
     def log_density(self, rows: Rows) -> Array:
-        return jax.nn.log_sigmoid(self._log_odds(rows))
+        return log_sigmoid(self._log_odds(rows))
 
     def pull(self, rows: Rows) -> tuple[Array, Array]:
-        other = jax.nn.sigmoid(-self._log_odds(rows))
+        other = sigmoid(-self._log_odds(rows))
         return rows.observed[0] * other, other * (1 - other)
 
     def weight(self, rows: Rows) -> Array:
-        """That of the quadratic which bounds the log density from below."""
-        size = jnp.maximum(jnp.abs(self._log_odds(rows)), 1e-3)
-        return jnp.tanh(size / 2) / (2 * size)
+        return bounding_curvature(self._log_odds(rows))
 
     def expand(self, rows: Rows) -> Expansion:
         log_odds = self._log_odds(rows)

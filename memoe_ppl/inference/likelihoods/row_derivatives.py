@@ -48,9 +48,10 @@ def derivatives(
     pull, *spreads = (gamma * part for part in expansion.first)
     spread = spreads[0] if len(spreads) == 1 else np.concatenate([gamma[:0], *spreads])
     first = [pull, spread, gamma[1:], pull.sum(0) * e]
+    shifts, scales = law.extra_columns(columns.observed, extra)
     features = [
-        np.concatenate([columns.own, columns.shared]),
-        mask[None] * 1.0,
+        np.concatenate([columns.own, columns.shared, shifts]),
+        mask * scales,
         columns.gate,
         columns.z,
     ]
@@ -75,7 +76,12 @@ def derivatives(
     if not by_slot:
         rooted = rooted.transpose(1, 0, 2).reshape(len(hessian), -1)
     hessian += rooted @ rooted.mT
-    fold, scores = _fold(layout), np.einsum("spq,sq->sp", scores, weights[: len(scores)])
+    fold = _fold(layout, len(shifts) > 0)
+    scores = np.einsum("spq,sq->sp", scores, weights[: len(scores)])
+    # Each column of `shifts` is its own derivative.
+    cuts = np.arange(len(pull) * len(features[_MEAN])).reshape(len(pull), -1)
+    cuts = cuts[:, cuts.shape[1] - len(shifts) :].ravel()
+    hessian[..., cuts, cuts] += scores[:, cuts] if by_slot else scores[:, cuts].sum(0)
     return fold(scores), fold(fold(hessian).mT)
 
 
@@ -153,11 +159,15 @@ def _node_scores(
 
 
 @functools.lru_cache(maxsize=8)
-def _fold(layout: Layout) -> Callable[[np.ndarray], np.ndarray]:
-    """Adds each (coordinate, column) pair, along the last axis, into its place in `theta`."""
-    index = layout.index
-    extra = np.arange(layout.size)[layout.slices["extra"]].repeat(layout.n_experts)
-    places = [layout.mean_places, index.log_sigma, extra, index.alpha[1:], index.root.T]
+def _fold(layout: Layout, cutpoints: bool) -> Callable[[np.ndarray], np.ndarray]:
+    """Adds each (coordinate, column) pair, along the last axis, into its place in `theta`.
+
+    With `cutpoints` the law's own parameters are columns, and otherwise coordinates.
+    """
+    index, mean = layout.index, layout.mean_places
+    extra = np.tile(np.arange(layout.size)[layout.slices["extra"]], (layout.n_experts, 1))
+    mean, extra = (np.hstack([mean, extra]), extra) if cutpoints else (mean, extra.T)
+    places = [mean, index.log_sigma, extra, index.alpha[1:], index.root.T]
     place = np.concatenate([part.ravel() for part in places])
     matrix = scipy.sparse.eye_array(layout.size + 1, format="csr")[place][:, :-1]
     if layout.size < _DENSE_FOLD:

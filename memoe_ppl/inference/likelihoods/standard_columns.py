@@ -23,6 +23,8 @@ class Standardised(NamedTuple):
     shifts: np.ndarray  # [S, q, kappa] d(mean of u) / d(kappa)
     weights: np.ndarray  # [S]
     log_scale: float  # of what y was divided by
+    bounds: np.ndarray = np.zeros(0)  # [rows, b] the response's trials, levels or limits
+    working: np.ndarray = np.zeros(0)  # [rows] the working response itself
 
 
 class Columns(NamedTuple):
