@@ -83,6 +83,10 @@ class CollapsedVarianceWarning(MEMoEWarning):
     """An expert's noise has shrunk towards 0, where the likelihood has no maximum."""
 
 
+class FamilyWarning(MEMoEWarning):
+    """Another family, or censoring, suits the response better."""
+
+
 class SeparationWarning(MEMoEWarning):
     """The gate, or a binary or count response, is separated by the covariates."""
 

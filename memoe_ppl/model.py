@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, Self
 
 from memoe_ppl.design import Design, Encoder, Formulas, check_size, learn_design
+from memoe_ppl.design.encoding.response import check_left_side
 from memoe_ppl.design.formulas.formula import NAME_LISTS, as_names
 from memoe_ppl.design.limits import check_choice, check_count
 from memoe_ppl.errors import DataError, warn
@@ -18,7 +19,7 @@ from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.estimation.warm_start import warm_solution
-from memoe_ppl.program.families import FAMILIES, LAWS
+from memoe_ppl.program.families import FAMILIES
 from memoe_ppl.program.memoe import Program
 from memoe_ppl.results.fit import Fit
 from memoe_ppl.running import in_threads, map_jobs, one_blas_thread, progress_bar
@@ -56,6 +57,7 @@ class Model:
     random_mean: str | None = None
     subject: str | None = None
     family: str = "gaussian"
+    censor: tuple[float | str | None, float | str | None] | None = None
     labels: str = "observation"
     shared_terms: Iterable[str] = ()
     shared_variance: bool = False
@@ -81,7 +83,7 @@ class Model:
             raise DataError(f"gate_prior_sd must be positive, or None for no prior, not {sd!r}.")
         if self.program is not None and not callable(self.program):
             raise DataError("program must be a function program(data, n_experts).")
-        if self.shared_variance and self.program is None and LAWS[self.family][1] != "real":
+        if self.shared_variance and self.program is None and FAMILIES[self.family].takes != "real":
             raise DataError(
                 f"family={self.family!r} has no variance to share. Drop shared_variance."
             )
@@ -91,6 +93,7 @@ class Model:
             if getattr(self, name) and self.program is None:
                 raise DataError(f"{name}= is for a program of your own. Pass program=, or drop it.")
         self._check_kind()
+        self._check_response()
         object.__setattr__(self, "fixed", check_fixed(self.fixed))
         has_effects = self._formulas.parsed.random is not None or bool(self.further_effects)
         check_expert_covariance(self.expert_covariance, self.labels, has_effects)
@@ -166,7 +169,7 @@ class Model:
     def _learn(
         self, data: Any, missing: str = "drop", weights: Any = None
     ) -> tuple[Encoder, Design]:
-        options: dict[str, Any] = {"missing": missing, "response": LAWS[self.family][1]}
+        options: dict[str, Any] = {"missing": missing, "response": FAMILIES[self.family].takes}
         return learn_design(self._formulas, data, weights=weights, **options)
 
     def _fit_design(
@@ -206,7 +209,7 @@ class Model:
     def _formulas(self) -> Formulas:
         by_subject = self.labels == "subject"
         gate = "~ 1" if by_subject and self.gate is None else self.gate
-        own = {name: getattr(self, name) for name in ("subject_covariates", *NAME_LISTS)}
+        own = {name: getattr(self, name) for name in ("subject_covariates", "censor", *NAME_LISTS)}
         return Formulas(
             self.formula, gate, self.random_mean, self.covariates, self.subject, by_subject, **own
         )
@@ -224,6 +227,15 @@ class Model:
             expert_covariance=self.expert_covariance,
             fixed=self.fixed,
         )
+
+    def _check_response(self) -> None:
+        object.__setattr__(self, "censor", self._formulas.censor)
+        check_left_side(self._formulas, FAMILIES[self.family].takes)
+        if self.program is not None and (self.censor or self.family == "ordinal"):
+            raise DataError(
+                f"{'censor=' if self.censor else 'family=' + repr(self.family)} is for the "
+                "built-in program. A program of your own gives y its law itself; drop one of them."
+            )
 
     def _check_kind(self) -> None:
         if Formulas(self.formula).parsed.random is None:
@@ -254,8 +266,13 @@ class MEMoE(Model):
     random_mean
         w, constant within a subject. Entries of kappa that would duplicate beta are fixed at 0.
     family
-        "gaussian", "student_t", "poisson" (log link) or "bernoulli" (logit link). Under
-        "student_t", sigma is a scale: the standard deviation is sigma sqrt(df / (df - 2)).
+        "gaussian" or "student_t"; "poisson" or "negative_binomial" (log link); "bernoulli" or
+        "binomial" (logit link), the latter with ``cbind(k, n - k)``; or "ordinal" (cumulative
+        logit). Under "student_t", sigma is a scale: the standard deviation is
+        sigma sqrt(df / (df - 2)). docs/families.md has the details.
+    censor
+        (lower, upper), each a number, a column's name or None. A response at or past a limit is
+        censored there. The limits are on the scale of the formula's left side.
     labels
         "observation" gives each row its own expert; "subject" gives each subject one, which is
         the growth mixture of lcmm's ``hlme``.

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from memoe_ppl import __version__
+from memoe_ppl.cli.families import FAMILIES, add_censor
 from memoe_ppl.cli.settings import add_settings
 from memoe_ppl.cli.tables import add_reading_options
 
@@ -148,10 +149,11 @@ def _model(command: argparse.ArgumentParser) -> Any:
     add("--subject", metavar="COLUMN", help="the subjects, for a formula with no bar term")
     add(
         "--family",
-        choices=["gaussian", "student_t", "poisson", "bernoulli"],
+        choices=FAMILIES,
         default="gaussian",
         help="default: gaussian",
     )
+    add_censor(group)
     add(
         "--labels",
         choices=["observation", "subject"],

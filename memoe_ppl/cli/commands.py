@@ -95,6 +95,8 @@ def predict(options: Namespace) -> int:
         for low, high in zip(pieces["lower"], pieces["upper"], strict=True)
     ]
     found["set"] = pd.Series(spans, pieces["row"], dtype=str).groupby(level=0).agg(" ".join)
+    if sets.levels is not None:
+        found["set"] = sets.levels.map(lambda held: " | ".join(map(str, held))).to_numpy()
     if options.calibration:
         found["calibrated"] = sets.calibrated
     while set(found) & set(new):
@@ -129,7 +131,7 @@ def _check_time(time: str, model: Any, data: pd.DataFrame) -> None:
 
 
 def _model(options: Namespace, n_experts: int) -> Any:
-    names = "gate", "subject", "family", "labels", "shared_terms", "shared_variance"
+    names = "gate", "subject", "family", "censor", "labels", "shared_terms", "shared_variance"
     settings = {name: getattr(options, name) for name in (*names, "expert_covariance", "fixed")}
     if parse_formula(options.formula).random is None and not options.random_mean:
         return mm.MoE(options.formula, n_experts, **settings)

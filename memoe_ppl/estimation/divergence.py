@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from memoe_ppl.estimation.parameters import site_values
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.panel import Batch
@@ -34,8 +35,21 @@ def _between(solution: Solution, j: int, k: int, weights: np.ndarray) -> float:
     if layout.scales:
         log_sigma = blocks.log_sigma
         return apart * np.exp(-2 * log_sigma[j]) + 2 * (log_sigma[j] - log_sigma[k]) ** 2
-    mean = np.average(solution.design.y, weights=weights)
-    return apart * (mean * (1 - mean) if solution.problem.density.support == "binary" else mean)
+    return apart * _information(solution, weights)
+
+
+def _information(solution: Solution, weights: np.ndarray) -> float:
+    """What a typical row of a discrete response tells of its linear predictor."""
+    design, density = solution.design, solution.problem.density
+    mean = np.average(design.y, weights=weights)
+    if density.bounded_by == "levels":
+        shares = np.bincount(np.unique(design.y, return_inverse=True)[1], weights) / weights.sum()
+        return (1 - np.sum(shares**3)) / 3
+    if density.bounded_by == "trials":
+        return mean * (1 - mean / max(np.average(design.bounds[:, 0], weights=weights), 1e-300))
+    if density.support == "binary":
+        return mean * (1 - mean)
+    return mean / (1 + mean / site_values(solution.problem, solution.theta).get("size", np.inf))
 
 
 def _log_densities(solution: Solution) -> np.ndarray:

@@ -13,13 +13,14 @@ from memoe_ppl.estimation.coordinates import (
 )
 from memoe_ppl.estimation.programs import program_density, refuse_impossible
 from memoe_ppl.estimation.spec import Spec
-from memoe_ppl.estimation.working import BINARY_WORKING, working_response
+from memoe_ppl.estimation.working import working_response
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.panel import Batch, Panel
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods import laws
 from memoe_ppl.inference.likelihoods.any_density import AnyDensity
 from memoe_ppl.inference.likelihoods.family_rows import FamilyRows
+from memoe_ppl.inference.likelihoods.family_subjects import FamilySubjects
 from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianRows
 from memoe_ppl.inference.likelihoods.gaussian_subjects import GaussianSubjects
 from memoe_ppl.inference.likelihoods.interface import Likelihood, Penalty
@@ -28,17 +29,11 @@ from memoe_ppl.inference.likelihoods.standard_columns import Standardised
 from memoe_ppl.inference.search.features import Features
 from memoe_ppl.inference.search.guide import Guide
 from memoe_ppl.program.density import ProgramDensity, own_penalty
-from memoe_ppl.program.families import DF_RANGE
+from memoe_ppl.program.families import FAMILIES
 
 BY_ROW: tuple[str, ...] = ("y", "x", "z", "gate", "covariates", "offset", "rows")
 BY_ROW += ("subject_covariates", "observed", "bounds")
-_NEAREST = {"count": "poisson", "binary": "bernoulli"}  # built-in family, by support
-_LAWS: dict[str, laws.Law] = {
-    "gaussian": laws.Normal(),
-    "student_t": laws.Student(DF_RANGE.lower_bound, DF_RANGE.upper_bound),
-    "poisson": laws.Poisson(),
-    "bernoulli": laws.Bernoulli(BINARY_WORKING),
-}
+_NEAREST = {"count": "poisson", "binary": "bernoulli", "trials": "binomial"}  # built-in family
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,19 +55,22 @@ class Problem:
         """The one place that chooses a kind of likelihood: a closed form where one applies."""
         if self._traced:
             return self.program_likelihood(design)
-        return self.coordinates.holding(self._closed_form(design, self.layout, self.spec.family))
+        return self.coordinates.holding(self._closed_form(design, self.layout, self._law))
 
     def guide(self, design: Design) -> Guide | None:
-        """The nearest closed form to a model that has none. Without beta, none is near."""
-        layout, family = self.layout, _NEAREST.get(self.density.support, "gaussian")
-        if not self._traced or not layout.own or layout.n_experts == 1:
+        """The nearest closed form to a model with slow sweeps. Without beta, none is near."""
+        layout, bounded_by = self.layout, self.density.bounded_by
+        family = _NEAREST.get(bounded_by or self.density.support, "gaussian")
+        slow = self._traced or (self.spec.subject_labels and self._law != laws.Normal())
+        if not slow or not layout.own or layout.n_experts == 1:
             return None
         scales = layout.scales or layout.n_experts
-        if family != "gaussian":  # a variance for each expert would collapse onto tied counts
+        if family != "gaussian" or bounded_by:  # each expert's variance would collapse onto ties
             family, scales = ("gaussian", 1) if self.spec.subject_labels else (family, 0)
         gate = design.gate.shape[1]
         layout = replace(layout, scales=scales, n_random=design.z.shape[1], gate=gate, extra=0)
-        return Guide(self._closed_form(design, layout, family), layout, plain_start(layout))
+        law = FAMILIES[family].closed_form
+        return Guide(self._closed_form(design, layout, law), layout, plain_start(layout))
 
     def program_likelihood(self, design: Design) -> Likelihood:
         """The likelihood from the program's trace, which serves every model."""
@@ -118,15 +116,20 @@ class Problem:
     @property
     def _traced(self) -> bool:
         spec = self.spec
-        return spec.program is not None or (spec.subject_labels and spec.family != "gaussian")
+        return spec.program is not None or (spec.subject_labels and not self._law.concave)
 
-    def _closed_form(self, design: Design, layout: Layout, family: str) -> Likelihood:
+    @property
+    def _law(self) -> laws.Law:
+        return FAMILIES[self.spec.family].closed(self.density.bounded_by == "limits")
+
+    def _closed_form(self, design: Design, layout: Layout, law: laws.Law) -> Likelihood:
         penalty, columns = self._penalty(layout, None), self._standardised(design, layout)
-        if self.spec.subject_labels:
+        if self.spec.subject_labels and law == laws.Normal():
             return GaussianSubjects(self.program_target(design), penalty, layout, columns)
-        kind = GaussianRows if family == "gaussian" else FamilyRows
-        density = RowDensity(layout, _LAWS[family])
-        return kind.of(density, penalty, columns, _order(design, columns.y))
+        if self.spec.subject_labels:
+            return FamilySubjects(self.program_target(design), penalty, layout, law, columns)
+        kind = GaussianRows if law == laws.Normal() else FamilyRows
+        return kind.of(RowDensity(layout, law), penalty, columns, _order(design, columns.y))
 
     def _standardised(self, design: Design, layout: Layout) -> Standardised:
         _, scale, x_map, z_map, gate_map, basis = self.coordinates.standardisation
@@ -144,6 +147,8 @@ class Problem:
             shifts=np.linalg.inv(z_map) @ shifts,
             weights=design.weights,
             log_scale=float(np.log(scale)),
+            bounds=design.bounds,
+            working=working_response(design, self.density) + design.offset,
         )
 
     def _penalty(self, layout: Layout, own: tuple[Target, Batch] | None) -> Penalty:

@@ -10,6 +10,7 @@ from memoe_ppl.design import Design, Encoder
 from memoe_ppl.errors import DataError, ProgramError
 from memoe_ppl.estimation.own_covariances import check_program, with_covariance
 from memoe_ppl.estimation.spec import Spec
+from memoe_ppl.estimation.working import family_parameters
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.program import contract
 from memoe_ppl.program.data import Data
@@ -31,8 +32,10 @@ def program_density(
     program = spec.program or built_in(spec.family, spec.labels)
     bare = ProgramDensity(program, spec.n_experts, widths, spec.subject_labels)
     bare = replace(bare, stand_ins=tuple(map(_stand_in, design.observed.T)))
+    bare = replace(bare, bounded_by=encoder.outcome.bounded_by)
     if spec.program is None:
-        density, initial = contract.describe_built_in(bare, spec.family)
+        own = family_parameters(spec.family, encoder, design)
+        density, initial = contract.describe_built_in(bare, spec.family, own)
         return with_covariance(density, spec.expert_covariance), initial
     sample = _sample(bare, design)
     density, initial = contract.inspect(bare, sample)

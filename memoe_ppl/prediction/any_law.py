@@ -7,6 +7,7 @@ draws grow in number until separate parts of them agree.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from memoe_ppl.estimation.programs import single_rows
 from memoe_ppl.prediction import histograms
 from memoe_ppl.prediction.conditional import BLOCK, CHUNK, Cases, Conditional
 from memoe_ppl.prediction.highest_density import Pieces
-from memoe_ppl.prediction.histograms import Histogram, Scale
+from memoe_ppl.prediction.histograms import GRID, Histogram, Scale
 from memoe_ppl.prediction.posterior import Belief
 
 _AVERAGED = (BLOCK, 1024, 4096)  # numbers of draws, tried in turn
@@ -30,6 +31,7 @@ _MASS_ERROR = 1e-3
 _DRAWS_OUTSIDE = 500
 # The parts of a smooth quasi-random average offset each other: their spread overstates its error.
 _SMOOTH_GAIN = 2
+_FEW_VALUES = (2, 8, 16, GRID)  # sizes of a grid of all values; each is compiled once
 _ROWS_AT_ONCE = 256  # it bounds the memory
 
 
@@ -46,10 +48,21 @@ class RowLaw(NamedTuple):
     rows: np.ndarray
     parts: list[Histogram]  # their sum is the law
     error: float  # a bound on that of the distribution function
+    top: float = np.inf  # the greatest count: a number of trials, or the last level's place
+    levels: np.ndarray | None = None  # an ordinal response's scores; `parts` are of their places
 
     def shortest_set(self, level: float, whole: bool) -> tuple[np.ndarray, np.ndarray]:
         noise = np.clip(self.error, 2e-3 * (1 - level), 0.1 * (1 - level))
-        return histograms.shortest_set(self.parts, level, noise, whole)
+        return self.possible(*histograms.shortest_set(self.parts, level, noise, whole))
+
+    def possible(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The responses that can occur within some pieces on the scale of `parts`."""
+        lower, upper = lower[lower <= self.top], np.minimum(upper[lower <= self.top], self.top)
+        if self.levels is None:
+            return lower, upper
+        places = np.arange(len(self.levels))[:, None]
+        held = self.levels[((lower <= places) & (places <= upper)).any(1)]
+        return held[np.diff(held, prepend=-np.inf) > 1], held[np.diff(held, append=np.inf) > 1]
 
 
 def numerical_sets(
@@ -84,6 +97,9 @@ def numerical_laws(
 ) -> Iterator[RowLaw]:
     """Every row's law, accurate enough for sets of `level`."""
     model = Conditional(problem.density, problem.coordinates.affine, theta, directions)
+    levels = new.bounds[0] if problem.density.bounded_by == "levels" else None
+    if levels is not None:
+        new = replace(new, bounds=np.broadcast_to(np.arange(len(levels)) * 1.0, new.bounds.shape))
     known = np.where(belief.seen[new.subject], new.subject, -1)
     columns = [known, new.x, new.z, new.gate, new.w[new.subject], new.offset, new.covariates]
     columns += [new.subject_covariates, new.bounds]
@@ -103,7 +119,7 @@ def numerical_laws(
         for own in np.split(np.arange(len(owner)), np.flatnonzero(np.diff(owner)) + 1):
             parts = [Histogram(e, m * share[i]) for i in own.tolist() for e, m in laws[i].parts]
             error = 3 * sum(laws[i].error * share[i] for i in own.tolist())
-            yield RowLaw(next(alike), parts, error)
+            yield RowLaw(next(alike), parts, error, _tops(model, cases)[own[0]], levels)
     if rough:
         warn(
             f"Some sets come from {_SIMULATED[-1]} simulated responses, too few to place the ends "
@@ -132,26 +148,41 @@ def _cases(
     return Cases(data, *centres, *normals, np.where(labelled[place], expert, -1)), row, share
 
 
+def _tops(model: Conditional, cases: Cases) -> np.ndarray:
+    """The greatest response of each case."""
+    if model.density.bounded_by in ("trials", "levels"):
+        return cases.data.bounds[:, 0, -1]
+    return np.full(len(cases.expert), 1.0 if model.density.support == "binary" else np.inf)
+
+
 def _averaged(
     model: Conditional, cases: Cases, share: np.ndarray, level: float
 ) -> tuple[Cases, dict[int, _Law]]:
     """The cases, aligned, and the laws of those whose density can be averaged."""
     support, shape = model.density.support, (len(share), model.density.n_experts)
-    binary, whole = support == "binary", support == "count"
-    pilot = np.ones((*shape, BLOCK)) if binary else model.responses(cases, BLOCK)[0]
+    tops, whole = _tops(model, cases)[:, None, None], support == "count"
+    few = tops.max() < GRID  # then every value has a cell of its own
+    pilot = np.ones((*shape, BLOCK)) * (tops > 0) if few else model.responses(cases, BLOCK)[0]
     cases, scale = model.aligned(cases, pilot), Scale.of(support, pilot)
-    grids = (
-        np.tile([0.0, 1], (*shape, 1)) if binary else histograms.grid_around(pilot, scale, whole)
-    )
+    if few:
+        size = next(size for size in _FEW_VALUES if size > tops.max())
+        grids = np.tile(np.arange(float(size)), (*shape, 1))
+    else:  # a grid ends one past the last count, where its last cell does
+        last = np.maximum(tops + 2 - GRID, 0) + np.arange(GRID)
+        grids = np.minimum(histograms.grid_around(pilot, scale, whole), last)
     laws, left = {}, np.arange(len(share))
     most_lost = np.clip(0.01 * (1 - level), 0.1 * _MASS_ERROR, 0.5 * _MASS_ERROR)
     for count in _AVERAGED:
         grid = grids[left]
         height, probability = model.heights(cases.take(left), grid, count)
-        if binary:
-            edges, masses = np.tile([-0.5, 0.5, 1.5], (*grid.shape[:2], 1)), height.mean(-1)
-        else:
-            edges, masses = histograms.from_density(grid, height.mean(-1), scale, whole)
+        masses = height.mean(-1)
+        if few:
+            edges = np.concatenate([grid - 0.5, grid[..., -1:] + 0.5], -1)
+        else:  # no cubic may run through the jump to 0
+            masses[..., -1] = np.where(
+                grid[..., -1] > tops[left, 0], masses[..., -2], masses[..., -1]
+            )
+            edges, masses = histograms.from_density(grid, masses, scale, whole)
         total, probability = masses.sum(-1), probability.mean(-1)
         # A grid that misses a spike or a tail does not find the expert's whole mass.
         lost = np.abs(total - probability).sum(1) * share[left] / most_lost

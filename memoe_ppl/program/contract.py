@@ -17,7 +17,7 @@ from memoe_ppl.errors import ProgramError
 from memoe_ppl.program import further, tracing
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.density import ProgramDensity
-from memoe_ppl.program.families import DF_RANGE, DF_START, LAWS, Support
+from memoe_ppl.program.families import FAMILIES, Own, Support
 from memoe_ppl.program.sites import STANDARD, Site
 from memoe_ppl.program.tracing import Trace
 
@@ -56,18 +56,18 @@ def inspect(bare: ProgramDensity, sample: Data) -> tuple[ProgramDensity, dict[st
 
 
 def describe_built_in(
-    bare: ProgramDensity, family: str
+    bare: ProgramDensity, family: str, own: Own
 ) -> tuple[ProgramDensity, dict[str, np.ndarray]]:
     """What `inspect` finds for the built-in program, without the seconds that probing takes."""
-    law, support = LAWS[family]
-    sizes, linear = _sizes(bare), support == "real"
+    law, support = FAMILIES[family].law, FAMILIES[family].support
+    sizes, linear = _sizes(bare), support == "real" and not bare.bounded_by
     sites, initial = [], {}
-    for name in ("beta", "alpha", "kappa", "scale_u", *["sigma"] * linear):
+    for name in ("beta", "alpha", "kappa", "scale_u", *["sigma"] * (support == "real")):
         shape = tuple(sizes[dim] for dim in STANDARD[name])
         sites.append(Site(name, STANDARD[name], shape, shape, ""))
-    if family == "student_t":
-        sites.append(Site("df", (), (), (), repr(DF_RANGE), biject_to(DF_RANGE)))
-        initial["df"] = np.log(np.array(DF_START - 1) / (1000 - DF_START))
+    for site, raw in own:
+        sites.append(site)
+        initial[site.name] = raw
     return dataclasses.replace(
         bare, sites=tuple(sites), support=support, law=law, linear=linear, fingerprint=family
     ), initial

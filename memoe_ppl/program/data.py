@@ -50,7 +50,7 @@ class Data(_Core):
         The columns that the model names under those settings. Where one is missing it holds some
         other row's value, and the engine leaves out the sites that read it.
     bounds : array [rows, bounds] or None
-        What limits a built-in family's response: its trials, or where it is censored.
+        What limits a built-in family's response: its trials, its levels, or where it is censored.
     """
 
     observed: dict[str, Any]

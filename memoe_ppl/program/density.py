@@ -75,11 +75,12 @@ class ProgramDensity:
     subject_labels: bool
     sites: tuple[Site, ...] = ()
     support: Support = "real"
-    law: str = ""  # the class of y's distribution
+    law: str = ""  # the class of y's distribution, before any censoring
     linear: bool = False  # y is normal or Student, and u moves only its location, linearly
     penalised: bool = False
     fingerprint: str = ""  # of the program's code and of the values that it closes over
     further: tuple[Further, ...] = ()  # the observed sites other than y
+    bounded_by: str = ""  # what `Data.bounds` holds: "trials", "levels" or "limits"
     # A value of each observed column, for where it is missing. Compiled code never reads it.
     stand_ins: tuple[float, ...] = field(default=(), compare=False)
 

@@ -134,4 +134,3 @@ FAMILIES = {
     "binomial": Family(binomial, "Binomial", "count", "trials", discrete_laws.Binomial()),
     "ordinal": Family(ordinal, "Ordinal", "count", "levels", discrete_laws.Ordinal(), _cutpoints),
 }
-LAWS = {name: (f.law, f.support) for name, f in FAMILIES.items()}

@@ -31,7 +31,7 @@ def memoe(
     alpha = numpyro.param("alpha", jnp.zeros((n_experts, data.gate.shape[1])))
     kappa = numpyro.param("kappa", jnp.zeros((q, d)))
     scale_u = numpyro.param("scale_u", jnp.eye(q), constraint=constraints.lower_cholesky)
-    response = FAMILIES[family](n_experts)
+    response = FAMILIES[family](n_experts, data.bounds)
     subjects, rows = numpyro.plate("subjects", n_subjects, dim=-1), numpyro.plate("rows", n_rows)
 
     with subjects:

@@ -20,7 +20,7 @@ from memoe_ppl.prediction.replicates import draw_responses
 from memoe_ppl.results import estimates, overview, storage, summary
 from memoe_ppl.results.checking import Checking
 from memoe_ppl.results.describing import Describing
-from memoe_ppl.results.predicting import Predicting
+from memoe_ppl.results.ordinal import PredictingLevels
 from memoe_ppl.results.reporting import Reporting
 from memoe_ppl.results.sampling import Sampling
 from memoe_ppl.running import one_blas_thread
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Predicting, Describing, Sampling, Checking, Reporting):
+class Fit(PredictingLevels, Describing, Sampling, Checking, Reporting):
     """A fitted model. It cannot be changed, and what it hands out are copies.
 
     Experts are numbered from 0, in order of their share of the rows; those that ``fixed=`` tells
@@ -183,12 +183,17 @@ class Fit(Predicting, Describing, Sampling, Checking, Reporting):
         return pd.Series(values, design.index, name="posterior_mean")
 
     def simulate(self, seed: int = 0) -> pd.Series:
-        """A new response for each row used, with fresh random effects and labels."""
+        """A new response for each row used, with fresh random effects and labels.
+
+        An ordinal response whose levels have names comes as an ordered categorical.
+        """
         solution, rng = self._solution, np.random.default_rng(seed)
         design = solution.design
         e, classes = rng.normal(size=(len(design.w), design.z.shape[1])), np.full(len(design.w), -1)
         y = draw_responses(solution.problem.program_target(design), solution.theta, e, classes, rng)
-        return pd.Series(y, design.index[design.rows], name=solution.encoder.response_name)
+        levels = solution.encoder.outcome.levels
+        drawn = levels.label(y) if levels and levels.named else y
+        return pd.Series(drawn, design.index[design.rows], name=solution.encoder.response_name)
 
     @property
     def plot(self) -> "Plots":
