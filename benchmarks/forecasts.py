@@ -22,7 +22,8 @@ MODELS = {
     "growth": mm.MEMoE(LINE + RANDOM, random_mean="~ w", labels="subject"),
 }
 COUNTS = mm.LMM(LINE + " + (1 | id)", family="poisson")
-CANDIDATES, ROW_LABEL_STARTS = (1, 2, 3), 3
+MOST_EXPERTS = {"MoE": 3, "ReMoE": 2, "MEMoE": 2, "growth": 3}  # a third is slow in ReMoE and MEMoE
+ROW_LABEL_STARTS = 3
 
 
 def forecast(fit, check, test: pd.DataFrame, origin: float) -> pd.DataFrame:
@@ -104,7 +105,8 @@ def chosen_fit(model: str, training: pd.DataFrame) -> mm.Fit:
     if model == "LMM":
         return MODELS[model].fit(training)
     starts = None if model == "growth" else ROW_LABEL_STARTS
-    selection = mm.select_experts(MODELS[model], training, CANDIDATES, n_starts=starts)
+    candidates = range(1, MOST_EXPERTS[model] + 1)
+    selection = mm.select_experts(MODELS[model], training, candidates, n_starts=starts)
     return selection.fits[selection.best]
 
 
