@@ -12,6 +12,7 @@ import numpy as np
 from memoe_ppl.design import Design
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.any_law import RowLaw, as_pieces, numerical_laws
+from memoe_ppl.prediction.censored_sets import censored_log_tails, censored_sets
 from memoe_ppl.prediction.highest_density import Pieces, log_tails, sets_leaving
 from memoe_ppl.prediction.histograms import Histogram
 from memoe_ppl.prediction.history import Past
@@ -48,6 +49,10 @@ def nested_sets(
         mixture = predictive_mixture(problem, theta, directions, new, belief)
         sets = [sets_leaving(mixture, tail) for tail in tails]
         return Nested(sets, log_tails(mixture, new.y) if score else scores)
+    if problem.density.bounded_by == "limits":
+        mixture = predictive_mixture(problem, theta, directions, new, belief)
+        sets = [censored_sets(mixture, new.bounds, tail) for tail in tails]
+        return Nested(sets, censored_log_tails(mixture, new.bounds, new.y) if score else scores)
     ends: list[dict[int, tuple[np.ndarray, np.ndarray]]] = [{} for _ in tails]
     for law in numerical_laws(problem, theta, directions, new, belief, _ACCURACY):
         tailed = _Tailed.of(law, problem.density.support)
@@ -72,7 +77,7 @@ class _Tailed(NamedTuple):
         low, high = min(p.edges[0] for p in law.parts), max(p.edges[-1] for p in law.parts)
         floor = 0.0 if support != "real" and low >= -0.5 * whole else -np.inf
         unit = support == "binary" or (support == "bounded" and floor == 0 and high <= 1)
-        ceiling = 1.0 if unit else np.inf
+        ceiling = 1.0 if unit else law.top
         heaviest = max(law.parts, key=lambda part: part.masses.sum())
         centre = heaviest.edges[
             np.searchsorted(heaviest.masses.cumsum(), heaviest.masses.sum() / 2)
@@ -87,7 +92,7 @@ class _Tailed(NamedTuple):
 
     def leaving(self, log_tail: float) -> tuple[np.ndarray, np.ndarray]:
         if log_tail < _DEEPEST:
-            return np.array(self.limits[:1]), np.array(self.limits[1:])
+            return self.law.possible(np.array(self.limits[:1]), np.array(self.limits[1:]))
         return self.law.shortest_set(-np.expm1(log_tail), self.whole)
 
     def score(self, y: float) -> float:

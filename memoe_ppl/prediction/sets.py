@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.design import Design, Transform
+from memoe_ppl.design.encoding.levels import Levels
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import DataError, ScaleWarning, warn
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.any_law import numerical_sets
+from memoe_ppl.prediction.censored_sets import censored_sets
 from memoe_ppl.prediction.highest_density import Pieces, highest_density_sets, join_pieces
 from memoe_ppl.prediction.history import Past
 from memoe_ppl.prediction.mixtures import predictive_mixture
@@ -47,6 +49,7 @@ class PredictionSets:
     scale: str = "formula"
     _response: Response | None = None  # None if the left side is a plain column
     _calibrated: np.ndarray | None = None
+    _levels: Levels | None = None  # of an ordinal response
 
     def __len__(self) -> int:
         return len(self._index)
@@ -57,7 +60,17 @@ class PredictionSets:
         return (
             f"{100 * self.level:g}% prediction sets{of} for {len(self)} rows, of which "
             f"{self.conditioned.sum()} used history{checked}; "
-            f"mean length {self.length.mean():.4g}\n{self.intervals!r}"
+            f"mean length {self.length.mean():.4g}\n"
+            f"{self.levels if self._levels and self._levels.named else self.intervals!r}"
+        )
+
+    @property
+    def levels(self) -> pd.Series | None:
+        """For an ordinal response, each set as a tuple of its levels; `intervals` has scores."""
+        if self._levels is None:
+            return None
+        return pd.Series(
+            self._levels.within(*self._pieces, len(self)), self._index, object, "levels"
         )
 
     @property
@@ -93,7 +106,9 @@ class PredictionSets:
         scale or the "original" one. By default the rows' own responses are recognised on either.
         Other values are taken on the sets' scale, with a `ScaleWarning` if they seem not to be.
         """
-        values, response = self.align(y), self._response
+        scores = scale == "formula" and isinstance(y, np.ndarray) and y.dtype.kind == "f"
+        values = (replace(self, _levels=None) if scores else self).align(y)
+        response = self._response
         if scale is not None:
             check_choice("scale", scale, SCALES)
         elif response is not None:
@@ -126,6 +141,8 @@ class PredictionSets:
             y = y.reindex(self._index)
         try:
             column = pd.Series([y] * len(self) if np.ndim(y) == 0 else y)
+            if self._levels is not None:
+                column = self._levels.as_scores(column)
             values = column.to_numpy(float, na_value=np.nan)
         except (TypeError, ValueError) as error:
             raise DataError(f"y must hold one number for each row: {error}") from None
@@ -227,14 +244,17 @@ def as_sets(
     history_rows[new.rows] = past.rows_by_subject(len(new.w))[new.subject]
     discrete = solution.problem.density.support in ("count", "binary")
     pieces = join_pieces([(new.rows, pieces)])
-    return PredictionSets(level, discrete, new.index, pieces, history_rows, scale, response)
+    sets = PredictionSets(level, discrete, new.index, pieces, history_rows, scale, response)
+    return replace(sets, _levels=solution.encoder.outcome.levels)
 
 
 def _pieces(solution: Solution, new: Design, past: Past, level: float, method: str) -> Pieces:
     problem = solution.problem
     if method == "paper":
-        if problem.spec.program is not None or problem.spec.family != "gaussian":
-            raise DataError("method='paper' is for the built-in Gaussian model. Use 'exact'.")
+        if problem.spec.program is not None or problem.spec.family != "gaussian" or new.bounds.size:
+            raise DataError(
+                "method='paper' is for the built-in Gaussian model, without censor=. Use 'exact'."
+            )
         return grid_sets(paper_mixture(solution, new), level)
     theta, directions = solution.theta, np.zeros((len(solution.theta), 0))
     if method == "exact":
@@ -244,4 +264,7 @@ def _pieces(solution: Solution, new: Design, past: Past, level: float, method: s
         return highest_density_sets(
             predictive_mixture(problem, theta, directions, new, belief), level
         )
+    if problem.density.bounded_by == "limits":
+        mixture = predictive_mixture(problem, theta, directions, new, belief)
+        return censored_sets(mixture, new.bounds, np.full(len(new.y), np.log1p(-level)))
     return numerical_sets(problem, theta, directions, new, belief, level)
