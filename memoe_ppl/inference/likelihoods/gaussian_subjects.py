@@ -76,12 +76,18 @@ class GaussianSubjects(Likelihood):
             information += scores[:, :, None] * scores[:, None]
             yield SubjectDerivatives(place * size + np.arange(len(scores)), scores, information)
 
-    def short(self, theta: np.ndarray, gamma: np.ndarray, along: np.ndarray | None = None) -> Run:
+    def short(
+        self,
+        theta: np.ndarray,
+        gamma: np.ndarray,
+        along: np.ndarray | None = None,
+        most: int = _MOST_SWEEPS,
+    ) -> Run:
         """`along` [P, P] projects on the steps that are allowed."""
         held = np.zeros((self.layout.n_experts, len(self.data.weights)))
         held[:, self.data.subject] = gamma.T
         last = np.zeros_like(theta)
-        for count in range(1, _MOST_SWEEPS + 1):
+        for count in range(1, most + 1):
             given = held if count <= HELD_SWEEPS else None
             step = sweep(self.layout, self.summaries, self.penalty, theta, given, along) - theta
             # EM creeps. While its steps keep their direction, take up to three at once.

@@ -33,6 +33,7 @@ from memoe_ppl.inference.likelihoods.numerical_em import EffectsDensity
 from memoe_ppl.inference.plane import Plane
 
 _STIFFNESS = 100.0  # the prior's precision: about the information that a parameter has from data
+_TRIAL_SWEEPS = 4  # two with the start's labels held, and two free
 
 
 class Held(Likelihood):
@@ -72,14 +73,20 @@ class Held(Likelihood):
     def short(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
         """The best run over the ways to cast the start's groups of rows as the experts."""
 
+        if not self.kinds.any():
+            return self._sweeps(self.plane.project(theta), gamma, trial=False)
+
         def attempt(order: np.ndarray) -> tuple[float, Run]:
             run = self._sweeps(
-                self.plane.project(self.layout.reorder(theta, order)), gamma[:, order]
+                self.plane.project(self.layout.reorder(theta, order)), gamma[:, order], trial=True
             )
-            rivalled = self.kinds.any() and np.isfinite(run.theta).all()
-            return self.value(run.theta, ROUGH) if rivalled else -np.inf, run
+            return self.value(run.theta, ROUGH) if np.isfinite(run.theta).all() else -np.inf, run
 
-        return assignments(self.kinds, attempt)[0]
+        best = assignments(self.kinds, attempt)[0]
+        if isinstance(self.free, GaussianSubjects) and np.isfinite(best.theta).all():
+            rest = self._sweeps(best.theta, best.gamma, trial=False)
+            return rest._replace(sweeps=best.sweeps + rest.sweeps)
+        return best
 
     def compile_ahead(self, theta: np.ndarray) -> None:
         self.free.compile_ahead(theta)
@@ -94,8 +101,11 @@ class Held(Likelihood):
     def _numerical(self) -> AnyDensity:
         return AnyDensity(self.target, self.penalty)
 
-    def _sweeps(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
-        if isinstance(self.free, GaussianSubjects | GaussianRows):
+    def _sweeps(self, theta: np.ndarray, gamma: np.ndarray, trial: bool) -> Run:
+        """A `trial` only ranks the assignments, and is cut short where the sweeps are in NumPy."""
+        if trial and isinstance(self.free, GaussianSubjects):
+            run = self.free.short(theta, gamma, self.plane.along, _TRIAL_SWEEPS)
+        elif isinstance(self.free, GaussianSubjects | GaussianRows):
             run = self.free.short(theta, gamma, self.plane.along)
         else:
             run = self._numerical.short(theta, gamma)
