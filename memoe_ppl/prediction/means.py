@@ -27,6 +27,15 @@ class ExpertMeans(NamedTuple):
 
 def expert_means(solution: Solution, new: Design, past: Past) -> ExpertMeans:
     """Each expert's probability and mean, averaged over what is known of the subject."""
+    problem, found = solution.problem, _averaged(solution, new, past, 0)
+    if problem.layout.covariance == "separate" and not problem.density.linear:
+        for k in range(1, problem.spec.n_experts if problem.spec.program is None else 1):
+            found.means[:, k] = _averaged(solution, new, past, k).means[:, k]
+    return found
+
+
+def _averaged(solution: Solution, new: Design, past: Past, expert: int) -> ExpertMeans:
+    """With nodes along the line on which `expert` feels e, where they lie along a line."""
     problem, theta, k = solution.problem, solution.theta, solution.problem.spec.n_experts
     q = problem.density.n_random
     along_lines = q > 1 and problem.spec.program is None and not problem.density.linear
@@ -39,7 +48,9 @@ def expert_means(solution: Solution, new: Design, past: Past) -> ExpertMeans:
     if problem.density.linear:  # the mean of e is then all that matters
         points, weights = np.zeros((len(unseen), 1, q)), np.ones(1)
     elif along_lines:
-        points, weights = posterior.nodes_along_lines(problem, theta, new.z[groups == apart])
+        points, weights = posterior.nodes_along_lines(
+            problem, theta, new.z[groups == apart], expert
+        )
     else:
         rule = posterior.prior_rule(q)
         points, weights = np.tile(rule.points, (len(unseen), 1, 1)), rule.normal_weights
