@@ -30,7 +30,7 @@ def simulate(rng, covariance, count):
     g = rng.normal(size=count)
     label = (rng.random(count) < expit(ALPHA[0] + ALPHA[1] * g)).astype(int)
     (first, second, r), e = SPREADS[covariance][label].T, rng.normal(size=(2, count))
-    line = BETA[label].T + [first * e[0], second * (r * e[0] + np.sqrt(1 - r**2) * e[1])]
+    line = BETA[label].T + np.array([first * e[0], second * (r * e[0] + np.sqrt(1 - r**2) * e[1])])
     ids, t = np.repeat(np.arange(count), VISITS + 1), np.tile(0.5 * np.arange(VISITS + 1), count)
     y = line[0, ids] + line[1, ids] * t + SIGMA[label[ids]] * rng.normal(size=len(t))
     return pd.DataFrame({"id": ids, "t": t, "g": g[ids], "y": y})
