@@ -10,6 +10,7 @@ import numpy as np
 from memoe_ppl import errors
 from memoe_ppl.estimation.divergence import divergence
 from memoe_ppl.estimation.estimate import has_collapsed, spurious_experts
+from memoe_ppl.estimation.family_checks import no_dispersion, pile_up
 from memoe_ppl.estimation.local_optimum import doubt
 from memoe_ppl.estimation.parameters import jacobians
 from memoe_ppl.estimation.separation import separating_directions
@@ -36,7 +37,16 @@ class Finding:
 
 def diagnose(solution: Solution) -> list[Finding]:
     checks = _search, _integration, _experts, _covariance, _separation, _information, _subjects
-    return [finding for check in checks for finding in check(solution)]
+    return [finding for check in (_family, *checks) for finding in check(solution)]
+
+
+def _family(solution: Solution) -> Iterator[Finding]:
+    if message := pile_up(solution):
+        yield Finding(errors.FamilyWarning, message)
+    if message := no_dispersion(solution):
+        yield Finding(
+            errors.FamilyWarning, message, "on the boundary", entries={"size": np.array(True)}
+        )
 
 
 def _search(solution: Solution) -> Iterator[Finding]:
@@ -81,7 +91,8 @@ def _experts(solution: Solution) -> Iterator[Finding]:
         yield Finding(
             errors.CollapsedVarianceWarning,
             f"Expert {k} fits its {rows[k]:.0f} rows almost exactly, so its sigma and the "
-            "likelihood mean nothing. Look for tied or censored responses; try "
+            "likelihood mean nothing. Look for tied responses: a floor or a ceiling needs censor=, "
+            "and a rating family='ordinal'. Otherwise try "
             "shared_variance=True, fewer experts or fewer random terms.",
             "collapsed variance",
             (k,),

@@ -152,7 +152,9 @@ def _statistic(null: Fit, alternative: Fit) -> float:
 
 def _replicate(null: Fit, options: dict[str, Any], warm: bool, seed: int) -> float:
     solution = null._solution
-    design = dataclasses.replace(solution.design, y=null.simulate(seed).to_numpy())
+    drawn, levels = null.simulate(seed), solution.encoder.outcome.levels
+    y = levels.score(drawn, "") if levels else drawn.to_numpy()
+    design = dataclasses.replace(solution.design, y=y)
     try:
         fits = _both(null.model, solution.encoder, design, seed, options, null if warm else None)
     except (DataError, FitError):

@@ -67,6 +67,8 @@ def for_own_parameter(solution: Solution, name: str) -> Interval:
     """For a program's own parameter: Wald's interval on its unconstrained scale, mapped back."""
     sites = solution.problem.density.sites
     site = next(site for site in sites if site.name == name)
+    if hasattr(site.transform, "interval"):  # a built-in family's
+        return site.transform.interval
     if "Real" in site.constraint:
         return wald
     if site.transform.domain.event_dim:  # its entries constrain one another, as in a simplex

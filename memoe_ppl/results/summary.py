@@ -10,6 +10,7 @@ import pandas as pd
 import scipy.stats
 
 from memoe_ppl.estimation.diagnosis import Finding
+from memoe_ppl.estimation.family_checks import family_notes
 from memoe_ppl.estimation.parameters import dimensions, jacobians, values
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import errors_of
@@ -109,7 +110,7 @@ def notes(solution: Solution, findings: list[Finding]) -> list[str]:
     density = solution.problem.density
     if density.law == "StudentT" and any(site.name == "sigma" for site in density.sites):
         lines.append("Under Student's t, sigma is a scale, not a standard deviation.")
-    lines += solution.encoder.notes
+    lines += [*family_notes(solution), *solution.encoder.notes]
     return lines + [f"{finding.category.__name__}: {finding.message}" for finding in findings]
 
 

@@ -20,6 +20,7 @@ from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.integration.quadrature import FINE, ROUGH, Accuracy
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.any_density import AnyDensity
+from memoe_ppl.inference.likelihoods.family_subjects import FamilySubjects
 from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianRows
 from memoe_ppl.inference.likelihoods.gaussian_subjects import GaussianSubjects
 from memoe_ppl.inference.likelihoods.interface import (
@@ -105,7 +106,7 @@ class Held(Likelihood):
         """A `trial` only ranks the assignments, and is cut short where the sweeps are in NumPy."""
         if trial and isinstance(self.free, GaussianSubjects):
             run = self.free.short(theta, gamma, self.plane.along, _TRIAL_SWEEPS)
-        elif isinstance(self.free, GaussianSubjects | GaussianRows):
+        elif isinstance(self.free, GaussianSubjects | GaussianRows | FamilySubjects):
             run = self.free.short(theta, gamma, self.plane.along)
         else:
             run = self._numerical.short(theta, gamma)
