@@ -8,6 +8,8 @@ import pandas as pd
 
 from memoe_ppl.design import Design, as_table, check_level
 from memoe_ppl.design.formulas.formula import PARTS, factors_of
+from memoe_ppl.design.messages import listing
+from memoe_ppl.design.tables.frames import has_column
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.uncertainty import check_kind
 from memoe_ppl.prediction.population import population_means
@@ -16,6 +18,8 @@ from memoe_ppl.results import classification, contrasts, outside
 from memoe_ppl.results.fitted import Fitted
 from memoe_ppl.results.wald import WaldTest
 from memoe_ppl.running import one_blas_thread
+
+_NO_BOUNDS = {"trials": [1.0], "limits": [-np.inf, np.inf]}
 
 
 class Describing(Fitted):
@@ -77,6 +81,7 @@ class Describing(Fitted):
         kind: str | None = None,
         *,
         scale: str = "formula",
+        latent: bool = False,
     ) -> pd.DataFrame:
         """Each expert's mean response in the population, with a confidence interval.
 
@@ -93,6 +98,9 @@ class Describing(Fitted):
             As for `standard_errors`.
         scale
             With a left side such as log(y), "original" gives the mean of y itself.
+        latent
+            True gives a binomial's probability and not its count, and a censored response's mean
+            before censoring. `new` then needs no trials or limits. It changes no other family.
 
         Returns
         -------
@@ -102,7 +110,7 @@ class Describing(Fitted):
         """
         level, kind, solution = check_level(level), check_kind(kind), self._solution
         transform, k = transform_for(solution, scale), solution.problem.spec.n_experts
-        design = solution.design if new is None else self._population(as_table(new))
+        design = self._population(new, latent)
         table = np.full((len(design.index), 3 * k), np.nan)
         if len(design.y):
             with one_blas_thread():
@@ -184,16 +192,35 @@ class Describing(Fitted):
                 solution, self._findings, column, data, level, categorical
             )
 
-    def _population(self, new: pd.DataFrame) -> Design:
+    def _population(self, new: Any, latent: bool) -> Design:
         """Rows that belong to no subject. The built-in model's means do not read the gate."""
-        solution, formulas = self._solution, self._solution.encoder.formulas
-        if not any(formulas.subject_column in factor.columns for factor in factors_of(formulas)):
-            new = new.loc[:, [name != formulas.subject_column for name in new.columns]]
-        if solution.problem.spec.program is not None:
-            return solution.encoder.encode(new)
-        design = solution.encoder.encode(new, parts=[part for part in PARTS if part != "gate"])
-        gate = np.zeros((len(design.y), solution.design.gate.shape[1]))
-        return dataclasses.replace(design, gate=gate)
+        solution, encoder = self._solution, self._solution.encoder
+        design, outcome = solution.design, encoder.outcome
+        if new is not None:
+            new, inputs = (
+                as_table(new),
+                {c for f in factors_of(encoder.formulas) for c in f.columns},
+            )
+            if (subject := encoder.formulas.subject_column) not in inputs:
+                new = new.loc[:, [name != subject for name in new.columns]]
+            own = [name for name in outcome.bound_columns if name not in inputs]
+            absent = [name for name in own if not has_column(new, name)]
+            if absent and not latent and outcome.bounded_by == "trials":
+                raise DataError(
+                    f"The mean of {encoder.response_name} is a count, so the rows need "
+                    f"{listing(absent)} for their trials. For the probability, pass latent=True."
+                )
+            if latent:  # any valid bounds will do, as they are replaced below
+                new = new.assign(**{name: design.table[name].iloc[0] for name in own})
+            traced = solution.problem.spec.program is not None
+            design = encoder.encode(new, parts=[p for p in PARTS if traced or p != "gate"])
+            if not traced:
+                gate = np.zeros((len(design.y), solution.design.gate.shape[1]))
+                design = dataclasses.replace(design, gate=gate)
+        if latent and outcome.bounded_by in _NO_BOUNDS:
+            bounds = np.tile(_NO_BOUNDS[outcome.bounded_by], (len(design.y), 1))
+            design = dataclasses.replace(design, bounds=bounds)
+        return design
 
     def _require_classes(self, instead: str) -> None:
         if not self._solution.problem.spec.subject_labels:

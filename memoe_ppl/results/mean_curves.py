@@ -47,6 +47,22 @@ class Curves:
     level: float = 0.95
     kind: str | None = None
     scale: str = "formula"
+    latent: bool = False
+
+    @property
+    def _latent(self) -> bool:
+        """Counts out of differing trials can share an axis only as proportions."""
+        return self.latent or self._solution.encoder.outcome.bounded_by == "trials"
+
+    def observed(self) -> tuple[np.ndarray, str]:
+        """The responses on the scale of the curves, and its name."""
+        design, encoder = self._solution.design, self._solution.encoder
+        if (transform := transform_for(self._solution, self.scale)) is not None:
+            return transform.inverse(design.y), transform.column
+        if encoder.outcome.bounded_by == "trials":
+            trials = np.where(design.bounds[:, 0] > 0, design.bounds[:, 0], np.nan)
+            return design.y / trials, f"{encoder.response_name}, as a proportion"
+        return design.y, encoder.response_name
 
     @property
     def _solution(self) -> Solution:
@@ -55,9 +71,7 @@ class Curves:
     def plot(self, by: str | None, observed: bool, ax: Any) -> Any:
         solution = self._solution
         t = numbers_in(solution.design.table, self.time)
-        transform = transform_for(solution, self.scale)
-        y = solution.design.y if transform is None else transform.inverse(solution.design.y)
-        response = solution.encoder.response_name if transform is None else transform.column
+        y, response = self.observed()
         held, panels = self._held(), self._panels(by)
         tables = [self._table(panel.rows, held | panel.at) for panel in panels]
         axes = [new_axes(ax, (7.6, 4.6))] if by is None else _grid_of_axes(ax, len(panels))
@@ -118,13 +132,15 @@ class Curves:
             kept = np.unique(np.searchsorted(seen, grid))
             grid, new = seen[kept], table.iloc[first[kept]][[self.time, *followers]]
             new = pd.concat([new, pd.DataFrame(held, new.index)], axis=1)
-        means = self.fit.expert_means(new, self.level, self.kind, scale=self.scale)
+        means = self.fit.expert_means(
+            new, self.level, self.kind, scale=self.scale, latent=self._latent
+        )
         inside = [((grid >= own[:, :1]) & (grid <= own[:, 1:])).any(0) for own in spans]
         return means.set_axis(grid).where(np.tile(np.column_stack(inside), 3))
 
     def _accepts(self, new: pd.DataFrame) -> bool:
         try:
-            self.fit._population(new)
+            self.fit._population(new, self._latent)
         except DataError:
             return False
         return True
@@ -136,7 +152,9 @@ class Curves:
         traced = solution.problem.spec.program is not None
         parts = tuple(part for part in PARTS if traced or part != "gate")
         factors = factors_of(solution.encoder.formulas, parts)
-        return list(dict.fromkeys(c for f in factors for c in f.columns if c != self.time))
+        names = [name for factor in factors for name in factor.columns]
+        names += [] if self._latent else solution.encoder.outcome.bound_columns
+        return [name for name in dict.fromkeys(names) if name != self.time]
 
     def _held(self) -> dict[str, Any]:
         """The value of each covariate that does not follow time."""
@@ -163,6 +181,8 @@ class Curves:
         values = [f"{name} = {_short(value)}" for name, value in held.items() if name != by]
         parts = [f"at {', '.join(values)}"] * bool(values)
         parts += [f"{', '.join(followers)} varying with {self.time}"] * bool(followers)
+        if self._solution.encoder.outcome.bounded_by == "limits":
+            parts.append(f"{'before' if self.latent else 'after'} censoring")
         return "; ".join(parts)
 
     def _panels(self, by: str | None) -> list[_Panel]:

@@ -39,6 +39,7 @@ class Plots(DiagnosticPlots):
         by: str | None = None,
         kind: str | None = None,
         scale: str = "formula",
+        latent: bool = False,
         observed: bool = True,
     ) -> Any:
         """Each expert's population mean along the column `time`, with its band, over the series.
@@ -54,12 +55,13 @@ class Plots(DiagnosticPlots):
         by
             A column with a panel for each value; one of more than 6 numbers is cut into thirds.
             `ax` then takes as many axes, and an array of them is returned.
-        level, kind, scale
-            As for `Fit.expert_means`.
+        level, kind, scale, latent
+            As for `Fit.expert_means`. A binomial response is always drawn as a proportion.
         observed
             False leaves out the series. Of more than 400 subjects, about 400 are drawn.
         """
-        return Curves(self.fit, time, at, check_level(level), kind, scale).plot(by, observed, ax)
+        curves = Curves(self.fit, time, at, check_level(level), kind, scale, latent)
+        return curves.plot(by, observed, ax)
 
     def trajectories(self, time: str, ax: Axes | None = None, *, means: bool = False) -> Axes:
         """Each subject's responses over the column `time`, coloured by likeliest expert.
@@ -67,7 +69,8 @@ class Plots(DiagnosticPlots):
         Of more than 400 subjects, about 400 from all experts are drawn, and the title says so.
         ``means=True`` adds the curves of `means`.
         """
-        solution, y = self._solution, self._solution.design.y
+        solution, curves = self._solution, Curves(self.fit, time)
+        y, response = curves.observed() if means else (solution.design.y, self._response)
         t, expert = self._numbers(solution.design.table, time), solution.responsibilities.argmax(1)
         (rows, part), ax = rows_to_show(solution, t, np.arange(len(y))), new_axes(ax)
         whole = solution.problem.spec.subject_labels
@@ -78,9 +81,9 @@ class Plots(DiagnosticPlots):
             if whole:
                 ax.plot(*joined(solution, own, t, y), c=colour(k), alpha=0.35, lw=0.5, zorder=1)
             ax.scatter(t[own], y[own], s=9, color=colour(k), linewidths=0, label=f"expert {k}")
-        labelled(ax, time, self._response, title := f"Rows by likeliest expert{part}")
+        labelled(ax, time, response, title := f"Rows by likeliest expert{part}")
         if means:
-            heading(ax, title, Curves(self.fit, time).overlay(ax))
+            heading(ax, title, curves.overlay(ax))
         return legend(ax)
 
     def forecast(
