@@ -318,13 +318,12 @@ def test_a_binomials_mean_as_a_count_and_as_a_probability():
     fit = model.fit(herds)
     centre, sd = fit.params.beta.sum().item(), fit.params.cov_u.item() ** 0.5
     expected = scipy.stats.norm(centre, sd).expect(expit)
-    share = fit.expert_means({"period": [1]}, latent=True)
+    share = fit.expert_means({"period": [1]})
     assert share["estimate"][0].item() == pytest.approx(expected)
     counts = fit.expert_means({"period": [1, 1], "size": [20, 0]})
     np.testing.assert_allclose(counts, np.outer([20, 0], share))
     assert fit.plot.means("period").lines[-1].get_ydata()[0] == pytest.approx(expected)
-    with pytest.raises(mm.DataError, match="latent=True"):
-        fit.expert_means({"period": [1]})
+    np.testing.assert_allclose(fit.expert_means({"period": [1], "size": [20]}, latent=True), share)
 
 
 @pytest.mark.slow

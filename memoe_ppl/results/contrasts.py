@@ -161,6 +161,8 @@ class _Parameters:
         row = _Row(estimate, error, lower, upper, 2 * scipy.stats.t.sf(abs(z), df), df, note)
         if lowest >= 0 or highest <= 0:
             row = _untested(row, "not tested: 0 is not inside its range")
+        elif np.isnan(lowest):  # as for a simplex or cutpoints
+            row = _untested(row, "not tested: other entries bound it")
         return row, float(z)
 
     def joint(self, tests: list[_Tested]) -> Joint:

@@ -8,7 +8,6 @@ import pandas as pd
 
 from memoe_ppl.design import Design, as_table, check_level
 from memoe_ppl.design.formulas.formula import PARTS, factors_of
-from memoe_ppl.design.messages import listing
 from memoe_ppl.design.tables.frames import has_column
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.uncertainty import check_kind
@@ -100,7 +99,8 @@ class Describing(Fitted):
             With a left side such as log(y), "original" gives the mean of y itself.
         latent
             True gives a binomial's probability and not its count, and a censored response's mean
-            before censoring. `new` then needs no trials or limits. It changes no other family.
+            before censoring. `new` then needs no limits. A binomial gives the probability too
+            where `new` has no trials. It changes no other family.
 
         Returns
         -------
@@ -204,12 +204,8 @@ class Describing(Fitted):
             if (subject := encoder.formulas.subject_column) not in inputs:
                 new = new.loc[:, [name != subject for name in new.columns]]
             own = [name for name in outcome.bound_columns if name not in inputs]
-            absent = [name for name in own if not has_column(new, name)]
-            if absent and not latent and outcome.bounded_by == "trials":
-                raise DataError(
-                    f"The mean of {encoder.response_name} is a count, so the rows need "
-                    f"{listing(absent)} for their trials. For the probability, pass latent=True."
-                )
+            if outcome.bounded_by == "trials" and own:
+                latent = latent or not any(has_column(new, name) for name in own)
             if latent:  # any valid bounds will do, as they are replaced below
                 new = new.assign(**{name: design.table[name].iloc[0] for name in own})
             traced = solution.problem.spec.program is not None
