@@ -11,6 +11,8 @@ import scipy.stats
 
 import memoe_ppl as mm
 from memoe_ppl.errors import ConvergenceWarning, IntegrationWarning, LocalOptimumWarning
+from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.inference.growth_marginal import growth_log_likelihood
 from memoe_ppl.inference.hamiltonian import log_joint
 from memoe_ppl.results import arviz_lines, mixing, nuts
 from memoe_ppl.results.chains import Chains, run_chains
@@ -22,7 +24,9 @@ def test_the_frames_of_several_modes_keep_the_likelihood(short_fit):
     solution = short_fit._solution
     target, count = solution.objective.target, short_fit.n_subjects
     theta = solution.theta + solution.covariances.root @ np.full(len(solution.theta), 2.0)
-    everyone = frames_at(target, solution.theta, np.arange(count), np.ones(count))
+    everyone = frames_at(
+        target, solution.problem.layout, solution.theta, np.arange(count), np.ones(count)
+    )
     assert everyone.log_mass.shape[0] > 1 and everyone.log_mass.shape[1] > 10
     exact, grid = solution.objective.log_marginals(theta), np.linspace(-30, 30, 1201)
 
@@ -35,7 +39,9 @@ def test_the_frames_of_several_modes_keep_the_likelihood(short_fit):
 
     modes = []
     for subject in range(8):
-        frames = frames_at(target, solution.theta, np.array([subject]), np.ones(1))
+        frames = frames_at(
+            target, solution.problem.layout, solution.theta, np.array([subject]), np.ones(1)
+        )
         modes.append(frames.log_mass.size)
         with jax.enable_x64(True):
             assert float(integral(frames)) == pytest.approx(exact[subject], abs=1e-3)
@@ -78,6 +84,31 @@ def test_weights_are_powers_of_the_marginal_likelihood(weights):
     assert table["ess_bulk"].min() > 200  # so a mean is known to 0.07 deviations
     np.testing.assert_allclose((table["mean"] - mean) / sd, 0, atol=0.2)
     np.testing.assert_allclose(table["sd"], sd, rtol=0.2)
+
+
+@pytest.mark.slow
+def test_a_fixed_value_stays_and_the_rest_have_their_conditional_posterior():
+    rng = np.random.default_rng(0)
+    x = rng.normal(1, size=200)
+    data = {"x": x, "y": 1 + x + rng.normal(size=200)}
+    posterior = mm.MoE("y ~ x", 1, fixed={"beta[0, x]": 0.5}).fit(data).nuts(400, 100, 2)
+    np.testing.assert_allclose(posterior.inference_data.posterior["beta"].sel(term="x"), 0.5)
+    rest, row = data["y"] - 0.5 * x, posterior.table.loc["beta[0, Intercept]"]
+    assert row["sd"] == pytest.approx(rest.std() / np.sqrt(200), rel=0.15)
+    assert row["mean"] == pytest.approx(rest.mean(), abs=0.2 * row["sd"])
+
+
+@pytest.mark.parametrize("covariance", ["shared", "proportional", "separate"])
+def test_a_growth_mixtures_marginal_is_the_engines(sleep, covariance):
+    formula = "Reaction ~ Days + (1 + Days | Subject)"
+    model = mm.MEMoE(formula, 2, labels="subject", expert_covariance=covariance)
+    encoder, design = model._learn(sleep[9:], weights=1 + sleep.Subject[9:] % 3 / 2)
+    exact = Problem.of(model._spec, encoder, design).likelihood(design)
+    theta = np.random.default_rng(0).normal(size=exact.layout.size) / 2
+    with jax.enable_x64(True):
+        ours = jax.jit(growth_log_likelihood, static_argnums=0)
+        found = float(ours(exact.layout, exact.summaries, exact.data.log_scale, theta))
+    assert found == pytest.approx(design.weights @ exact.log_marginals(theta), rel=1e-12)
 
 
 def test_chains_in_different_modes_are_called_so():

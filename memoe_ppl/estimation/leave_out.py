@@ -17,6 +17,7 @@ from memoe_ppl.estimation.estimate import Estimate, has_collapsed
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.inference.covariance import covariances
 from memoe_ppl.inference.integration.quadrature import integrate
+from memoe_ppl.inference.likelihoods.held import Held
 from memoe_ppl.inference.likelihoods.interface import Likelihood, Point
 from memoe_ppl.inference.likelihoods.marginal import Integrated
 from memoe_ppl.inference.search.newton import maximise
@@ -183,6 +184,7 @@ def _alone(others: Likelihood, theta: np.ndarray, flat: np.ndarray, subject: int
 
 
 def _log_marginal(objective: Likelihood, subject: int, theta: np.ndarray) -> float:
-    if isinstance(objective, Integrated):  # one integral, not everyone's
+    free = objective.free if isinstance(objective, Held) else objective
+    if isinstance(free, Integrated):  # one integral, not everyone's
         return float(integrate(objective.target, theta, np.array([subject])).log_marginal[0])
     return float(objective.log_marginals(theta)[subject])

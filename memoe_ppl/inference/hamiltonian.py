@@ -36,9 +36,10 @@ class Frames(NamedTuple):
     batch: Batch  # a slot for each frame
     mean: Any  # [q, T]
     spread: Any  # [q, q, T] lower triangular
-    mean_slope: Any  # [q, T, P]
+    mean_slope: Any  # [q, T, P] in units of the noise
     spread_slope: Any  # [q (q + 1) / 2, T, P] of a triangular factor to the right of `spread`
     log_mass: Any  # [M, several]
+    columns: Any  # [q, P] 1 at the entries of theta in each column of Sigma's root
     weights: Any  # [subjects] the power of each one's likelihood
 
 
@@ -48,28 +49,17 @@ class _Placed(NamedTuple):
     mean: Array
     spread: Array
     whitener: Array  # [q, q, T] about the inverse of `spread`; it only draws the shares' borders
+    signs: Array  # [q] by which the frames' points are multiplied to give e
 
 
 def log_joint(
     density: Density, constants: Any, frames: Frames, theta: Array, noise: Array
 ) -> Array:
     """log p(y, n | theta) for noise [q, subjects]. With effects, every weight must be 1."""
-    q, shift = density.n_random, theta - frames.theta
-    if not q:
-        return (
-            frames.weights
-            @ conditional(density, theta, constants, frames.batch, noise[:, None])[0][0]
-        )
-    # Far from the estimate a line is no guide to a spread, so it levels off.
-    entries = iter(jnp.tanh(frames.spread_slope @ shift))
-    bend = [
-        [next(entries) if b <= a else jnp.zeros(frames.batch.slots) for b in range(q)]
-        for a in range(q)
-    ]
-    for a in range(q):
-        bend[a][a] = jnp.exp(bend[a][a])
-    spread = add_slices(frames.spread[:, :, None] * jnp.array(bend), axis=1)
-    placed = _Placed(frames.mean + frames.mean_slope @ shift, spread, _inverse(frames.spread))
+    if not density.n_random:
+        values = conditional(density, theta, constants, frames.batch, noise[:, None])[0]
+        return frames.weights @ values[0]
+    placed = _following(frames, theta)
     return _log_density(density, constants, frames, placed, theta, noise[:, None]).sum()
 
 
@@ -81,7 +71,8 @@ def log_marginal(
     Its gradient holds the nodes still, as Fisher's identity allows.
     """
     held, batch = jax.lax.stop_gradient(theta), frames.batch
-    start = (frames.mean + frames.mean_slope @ (held - frames.theta))[:, None]
+    near = _following(frames, held)
+    start = (near.signs[:, None] * near.mean)[:, None]
     gamma = conditional(density, held, constants, batch, start)[1]
     local = density.local(held, constants, batch)
     mode, precision, _ = climb(
@@ -89,10 +80,26 @@ def log_marginal(
     )
     spread = jnp.moveaxis(jnp.linalg.cholesky(jnp.linalg.inv(precision[:, :, 0].T)), 0, -1)
     spread *= _WIDER if density.n_experts > 1 else 1
-    placed = _Placed(mode[:, 0], spread, _inverse(spread))
+    placed = _Placed(mode[:, 0], spread, _inverse(spread), jnp.ones(len(mode)))
     nodes = rule.points.T[..., None] * jnp.ones(len(frames.weights))
     values = _log_density(density, constants, frames, placed, theta, nodes)
     return frames.weights @ logsumexp(values + rule.log_weights[:, None], axis=0)
+
+
+def _following(frames: Frames, theta: Array) -> _Placed:
+    """The mean's move is stretched like the noise. That holds u still as Sigma's root changes,
+    which is right for a subject whose rows determine u."""
+    # A column of the root and its effect may change sign together; the frames follow them there.
+    signs = jnp.where(frames.columns @ (theta * frames.theta) < 0, -1.0, 1.0)
+    q, shift = len(frames.mean), theta * (1 + (signs - 1) @ frames.columns) - frames.theta
+    # Far from the estimate a line is no guide to a spread, so it levels off.
+    entries = jnp.tanh(frames.spread_slope @ shift)
+    bend = [[jnp.zeros(frames.batch.slots)] * q for _ in range(q)]
+    for a, b, entry in zip(*np.tril_indices(q), jnp.unstack(entries), strict=True):
+        bend[a][b] = jnp.exp(entry) if a == b else entry
+    spread = add_slices(frames.spread[:, :, None] * jnp.array(bend), axis=1)
+    mean = frames.mean + _times(spread, frames.mean_slope @ shift)
+    return _Placed(mean, spread, _inverse(frames.spread), signs)
 
 
 def _log_density(
@@ -103,7 +110,9 @@ def _log_density(
     single = len(frames.weights) - several
     noise = jnp.concatenate([noise, *[noise[..., single:]] * (modes - 1)], axis=-1)
     e = placed.mean[:, None] + _times(placed.spread[:, :, None], noise)
-    values = conditional(density, theta, constants, frames.batch, e)[0]
+    values = conditional(density, theta, constants, frames.batch, placed.signs[:, None, None] * e)[
+        0
+    ]
     values += log_prior(e) + _log_determinant(placed.spread)
     if not several:
         return values

@@ -13,9 +13,14 @@ from numpyro.infer.hmc_util import dual_averaging
 
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.growth_marginal import growth_log_likelihood
 from memoe_ppl.inference.hamiltonian import Frames, log_joint, log_marginal
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.integrand import Density
+from memoe_ppl.inference.layout import Layout
+from memoe_ppl.inference.likelihoods.gaussian_subjects import GaussianSubjects
+from memoe_ppl.inference.likelihoods.growth_summaries import Summaries
+from memoe_ppl.inference.likelihoods.held import Held
 from memoe_ppl.program import tracing
 from memoe_ppl.program.density import ProgramDensity
 from memoe_ppl.results.frames import frames_at
@@ -23,6 +28,8 @@ from memoe_ppl.running import in_threads, progress_bar
 
 _STRETCH = 25  # iterations between two looks at the progress bar and at Ctrl-C
 _ACCEPTANCE = 0.85
+_CAREFUL_ACCEPTANCE = 0.93  # shorter steps, for the long tails that few subjects leave
+_FEW_SUBJECTS = 50
 _FIRST_STEP = 0.3
 _STAGES = (0.25, 0.7)  # the shares of warm-up after which the parameters are scaled afresh
 _FEWEST_DRAWS = 40  # from which to do so
@@ -46,13 +53,15 @@ class _Kind(NamedTuple):
     density: Density
     factors: bool  # whether the program has a prior of its own
     quadrature: bool
+    growth: Layout | None = None  # of a Gaussian growth mixture, whose effects need no sampling
 
 
 class _Posterior(NamedTuple):
-    """A position is (z, noise), with theta = frames.theta + root z."""
+    """A position is (z, noise), with theta = centre + root z."""
 
     constants: Any
-    frames: Frames
+    data: Frames | Summaries
+    centre: np.ndarray
     precision: np.ndarray
     root: np.ndarray
 
@@ -75,7 +84,8 @@ def run_chains(
     """Sample under a normal prior of mean 0 and this `precision`."""
     kind, posterior = _set_up(solution, precision)
     size = posterior.root.shape[1]
-    noise = 0 if kind.quadrature else kind.density.n_random * len(posterior.frames.weights)
+    sampled = not kind.quadrature and kind.growth is None
+    noise = sampled * kind.density.n_random * len(posterior.data.weights)
     chains = [_first(kind, posterior, rng.normal(size=size + noise), rng) for _ in range(count)]
     ends = [0, *(round(share * warmup) for share in _STAGES), warmup]
 
@@ -104,21 +114,28 @@ def run_chains(
 
 
 def _set_up(solution: Solution, precision: np.ndarray) -> tuple[_Kind, _Posterior]:
-    """A weight is a power of the marginal likelihood. A whole one is so many copies, each with
-    effects of its own; for any other the effects must be integrated out."""
-    target, weights = solution.objective.target, solution.design.weights
-    subjects, quadrature = np.arange(len(weights)), bool(target.density.n_random)
+    plane, along = solution.problem.coordinates.plane, np.eye(len(precision))
+    if plane is not None:  # the chains keep to the fixed values
+        along = scipy.linalg.null_space(plane.normals.T)
+    sizes, axes = np.linalg.eigh(along.T @ (solution.estimate.information + precision) @ along)
+    rest = solution.theta, precision, along @ axes / np.sqrt(np.maximum(sizes, _LEAST_INFORMATION))
+
+    objective, target = solution.objective, solution.objective.target
+    free = objective.free if isinstance(objective, Held) else objective
+    if isinstance(free, GaussianSubjects):
+        kind = _Kind(target.density, False, False, free.layout)
+        return kind, _Posterior(free.data.log_scale, free.summaries, *rest)
+
+    # A weight is a power of the marginal likelihood. A whole one is so many copies, each with
+    # effects of its own; for any other the effects must be integrated out.
+    weights, quadrature = solution.design.weights, bool(target.density.n_random)
+    subjects = np.arange(len(weights))
     if quadrature and (weights % 1 == 0).all() and weights.mean() <= _MOST_COPIES:
         subjects = subjects.repeat(weights.astype(int))
         weights, quadrature = np.ones(len(subjects)), False
-    plane, free = solution.problem.coordinates.plane, np.eye(len(precision))
-    if plane is not None:  # the chains keep to the fixed values
-        free = scipy.linalg.null_space(plane.normals.T)
-    sizes, axes = np.linalg.eigh(free.T @ (solution.estimate.information + precision) @ free)
-    root = free @ axes / np.sqrt(np.maximum(sizes, _LEAST_INFORMATION))
-    frames = frames_at(target, solution.theta, subjects, weights)
+    frames = frames_at(target, solution.problem.layout, solution.theta, subjects, weights)
     kind = _Kind(target.density, solution.problem.density.penalised, quadrature)
-    return kind, _Posterior(target.constants, frames, precision, root)
+    return kind, _Posterior(target.constants, frames, *rest)
 
 
 def _first(
@@ -167,6 +184,8 @@ def _stretch(
 ) -> tuple[_Chain, dict[str, Array]]:
     """`length` iterations. Their record repeats the last, up to `_STRETCH` entries."""
     size, (_, update) = posterior.root.shape[1], dual_averaging()
+    few = len(posterior.data.weights) < _FEW_SUBJECTS
+    acceptance = _CAREFUL_ACCEPTANCE if few else _ACCEPTANCE
     begin, advance = hmc(functools.partial(_potential, kind, posterior))
     first = begin(
         chain.position, 0, adapt_step_size=False, adapt_mass_matrix=False, rng_key=chain.key
@@ -175,7 +194,7 @@ def _stretch(
     def iterate(state: Any, tuning: Any) -> tuple[Any, Any]:
         step_size = jnp.exp(jnp.where(tune, tuning[0], tuning[1]))
         state = advance(state._replace(adapt_state=state.adapt_state._replace(step_size=step_size)))
-        tuned = update(_ACCEPTANCE - state.accept_prob, tuning)
+        tuned = update(acceptance - state.accept_prob, tuning)
         return state, jax.tree.map(functools.partial(jnp.where, tune), tuned, tuning)
 
     def step(carry: tuple[Any, Any], number: Array) -> tuple[tuple[Any, Any], dict[str, Array]]:
@@ -197,25 +216,26 @@ def _stretch(
 
 
 def _potential(kind: _Kind, posterior: _Posterior, position: Array) -> Array:
-    constants, frames, _, root = posterior
+    constants, data, centre, _, root = posterior
     (z, noise), q = jnp.split(position, [root.shape[1]]), kind.density.n_random
-    theta = frames.theta + root @ z
-    if kind.quadrature:
+    theta = centre + root @ z
+    if isinstance(data, Summaries):
+        assert kind.growth is not None
+        log_density = growth_log_likelihood(kind.growth, data, constants, theta)
+    elif kind.quadrature:
         rule = rules.gauss_hermite(q, _ORDERS[q]) if q in _ORDERS else rules.degree_five(q)
-        log_density = log_marginal(kind.density, constants, frames, theta, rule)
+        log_density = log_marginal(kind.density, constants, data, theta, rule)
     else:
-        noise = noise.reshape(q, len(frames.weights))
-        log_density = log_joint(kind.density, constants, frames, theta, noise)
+        noise = noise.reshape(q, len(data.weights))
+        log_density = log_joint(kind.density, constants, data, theta, noise)
     return -log_density - _log_prior(kind, posterior, z)
 
 
 def _log_prior(kind: _Kind, posterior: _Posterior, z: Array) -> Array:
-    constants, frames, precision, root = posterior
-    theta = frames.theta + root @ z
+    constants, data, centre, precision, root = posterior
+    theta = centre + root @ z
     log_prior = -0.5 * theta @ precision @ theta
     if kind.factors:
-        program = cast(ProgramDensity, kind.density)
-        log_prior += tracing.log_factors(
-            program.trace(theta, constants, program.data(frames.batch))
-        )
+        program, batch = cast(ProgramDensity, kind.density), cast(Frames, data).batch
+        log_prior += tracing.log_factors(program.trace(theta, constants, program.data(batch)))
     return log_prior

@@ -6,18 +6,19 @@ from memoe_ppl.inference.hamiltonian import Frames
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.panel import Batch, Panel, ragged_range
 from memoe_ppl.inference.integration.quadrature import Accuracy, Nodes, integrate_in_parts, join
+from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.marginal import subject_scores
 from memoe_ppl.prediction.posterior import moments
 
 _FOR_FRAMES = Accuracy(3e-3, 4, 1e-11)  # light nodes are kept, for the light modes' sake
 _MOST_MODES = 4  # every subject with several pays for as many as any has
-_LIGHTEST = 1e-6  # a mode with less of its subject's mass gets no frame
+_LIGHTEST = 1e-5  # a mode with less of its subject's mass gets no frame
 _LEAST_CLAIM = 0.02  # a lighter mode is given this much room, since it may grow as theta moves
 _ROUNDEST = 1e-10  # the least ratio of a frame's smallest variance to its largest
 
 
 def frames_at(
-    target: Target, theta: np.ndarray, subjects: np.ndarray, weights: np.ndarray
+    target: Target, layout: Layout, theta: np.ndarray, subjects: np.ndarray, weights: np.ndarray
 ) -> Frames:
     """For `subjects`, who may repeat, each with its weight."""
     q, count = target.density.n_random, target.panel.n_subjects
@@ -49,6 +50,7 @@ def frames_at(
         mean_slope,
         spread_slope,
         np.log(np.maximum(mass[ranked[several, place]], _LEAST_CLAIM)),
+        _columns(layout, q),
         weights[order],
     )
 
@@ -71,13 +73,23 @@ def _slopes(
     ]
     distinct, place = np.unique(chosen, return_inverse=True)
     slopes = np.zeros((q + len(squares), len(distinct), len(theta)))
+    classes = target.by_class()
     for mode in np.unique(nodes.mode) if q else ():
         here = nodes.mode == mode
+        given = classes[mode] if classes else target  # a class with its own Sigma is one mode
         own, at = Nodes(*nodes.take(here)), np.searchsorted(distinct, np.unique(group[here]))
-        for slope, factor in zip(slopes, [*gaps.T, *squares], strict=True):
+        for slope, factor in zip(slopes, [*noise, *squares], strict=True):
             weighted = own._replace(weights=own.weights * factor[here])
-            slope[at] = subject_scores(target, theta, weighted)[0]
+            slope[at] = subject_scores(given, theta, weighted)[0]
     return np.split(slopes[:, place], [q])
+
+
+def _columns(layout: Layout, q: int) -> np.ndarray:
+    """None is marked where experts have separate roots, whose signs need not change together."""
+    marks = np.zeros((q, layout.size + 1))
+    if layout.n_random and layout.covariance != "separate":
+        marks[np.arange(q), layout.index.root] = 1
+    return marks[:, :-1]
 
 
 def _batch(panel: Panel, subject: np.ndarray) -> Batch:
