@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+LARGEST_K = 0.7  # Pareto's shape, beyond which importance sampling converges too slowly to trust
+
 
 def _arviz() -> tuple[Any, bool]:
     with warnings.catch_warnings():

@@ -1,96 +1,236 @@
-"""The groups of an InferenceData, from a normal approximation at the estimate."""
+"""The groups of an InferenceData."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from memoe_ppl.design import Design, match_ids
-from memoe_ppl.design.limits import check_count
-from memoe_ppl.errors import ApproximationWarning, DataError, warn
+from memoe_ppl.design import Design
+from memoe_ppl.design.limits import check_choice, check_count
+from memoe_ppl.errors import ApproximationWarning, warn
 from memoe_ppl.estimation.parameters import dimensions, jacobians, values
+from memoe_ppl.estimation.problem import take_rows
 from memoe_ppl.estimation.solution import Solution
-from memoe_ppl.estimation.uncertainty import check_kind, covariance_of
-from memoe_ppl.inference.integration.quadrature import Accuracy, integrate_in_parts
-from memoe_ppl.prediction import replicates
-from memoe_ppl.prediction.history import gather_past
-from memoe_ppl.results.arviz_lines import pareto_k
+from memoe_ppl.estimation.uncertainty import check_kind
+from memoe_ppl.results import priors
+from memoe_ppl.results.arviz_lines import LARGEST_K, pareto_k
+from memoe_ppl.results.draws import parameters, responses, subjects
+from memoe_ppl.results.draws.verdict import judge
 from memoe_ppl.results.estimates import coordinates
-from memoe_ppl.running import one_blas_thread, progress_bar
+from memoe_ppl.running import one_blas_thread
 
 _SAMPLE = ("chain", "draw")
-_FOR_DRAWS = Accuracy(3e-3, 5, 1e-5)
+_ROUGHEST = 0.7  # the deviation of the sampler's error in log-likelihood that the draws can bear
+_RESAMPLED = (
+    "importance resampling from a heavy-tailed proposal, adapted from the normal approximation; "
+    "not MCMC"
+)
+_NORMAL = "normal, on the unconstrained scale; independent draws, not MCMC"
+_UNITS = {
+    "subject": "y is each subject's marginal log-likelihood, but posterior_predictive is by row. "
+    "For loo_pit, loo_metrics and their like, use to_inference_data(pointwise='row').",
+    "row": "y is each row's log density given its subject's other rows. The posterior_predictive "
+    "of a row is drawn given those too. For checks of whole series, use pointwise='subject'.",
+}
 
 
-class Draws(NamedTuple):
-    """Parameters and what goes with them; the leading axis runs over draws."""
-
-    theta: np.ndarray
-    e: np.ndarray  # [draws, S, q]
-    log_likelihood: np.ndarray  # [draws, S]
-
-
-def normal_draws(
-    solution: Solution, count: int, rng: np.random.Generator, kind: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of theta, and their log density up to a constant."""
-    covariance = covariance_of(solution, check_kind(kind, "covariance"))
-    if np.isnan(covariance).any():
-        raise DataError("There are too few subjects for a sandwich. Use covariance='model'.")
-    sizes, axes = np.linalg.eigh(covariance)
-    used = sizes > 1e-24 * sizes[-1]
-    noise = rng.normal(size=(check_count("draws", count), len(sizes))) @ axes * used
-    deviations = (noise * np.sqrt(sizes * used)) @ (solution.narrowing @ axes).T
-    return solution.theta + deviations, -0.5 * (noise**2).sum(1)
-
-
-def with_subjects(
-    solution: Solution, thetas: np.ndarray, rng: np.random.Generator, progress: bool | None
-) -> Draws:
-    """For each theta, every subject's marginal log-likelihood and a draw of its effects."""
-    effects, log_likelihood = [], []
-    with one_blas_thread(), progress_bar(progress, "Drawing", len(thetas)) as bar:
-        for theta in thetas:
-            parts = integrate_in_parts(solution.objective.target, theta, _FOR_DRAWS)
-            log_likelihood.append(np.concatenate([part.log_marginal for part in parts]))
-            effects.append(np.concatenate([replicates.draw_effects(p.nodes, rng) for p in parts]))
-            bar.update()
-    return Draws(thetas, np.array(effects), np.array(log_likelihood))
-
-
-def importance_k(solution: Solution, draws: Draws, log_proposal: np.ndarray) -> float:
-    """Pareto k of posterior over approximation; the prior is flat but for the gate's."""
-    penalties = np.array([solution.objective.penalty(theta)[0] for theta in draws.theta])
-    return pareto_k(draws.log_likelihood @ solution.design.weights - penalties - log_proposal)
+def check_pointwise(pointwise: str) -> None:
+    check_choice("pointwise", pointwise, tuple(_UNITS))
 
 
 def groups(
-    solution: Solution, count: int, seed: int, new: Any, kind: str, progress: bool | None
+    solution: Solution,
+    count: int,
+    seed: int,
+    new: Any,
+    kind: str,
+    progress: bool | None,
+    pointwise: str = "subject",
 ) -> dict[str, xr.Dataset]:
+    """Every group: from the posterior for the kind "model", and otherwise from a normal law."""
+    count, kind = check_count("draws", count), check_kind(kind, "covariance")
+    check_pointwise(pointwise)
     rng = np.random.default_rng(seed)
     design = None if new is None else solution.encoder.encode(new)
-    thetas, log_proposal = normal_draws(solution, count, rng, kind)
-    draws = with_subjects(solution, thetas, rng, progress)
-    found = subject_groups(solution, draws, 1, rng, design)
-    k = importance_k(solution, draws, log_proposal)
-    found["posterior"].attrs |= approximation_attrs(solution, kind) | {"pareto_k": k}
-    if k > 0.7:
+    if kind != "model":
+        return _normal_groups(solution, count, kind, rng, progress, pointwise, design)
+    with one_blas_thread():
+        sample = parameters.posterior_sample(solution, count, rng, progress)
+    found, total = _groups(solution, sample.draws, 1, rng, progress, pointwise, design)
+    found |= _prior_groups(solution, sample.draws, 1, rng, pointwise, priors.PRIOR_SD)
+    verdict = judge(solution, sample)
+    found["posterior"].attrs |= _attrs(solution, kind, _RESAMPLED) | verdict.attrs
+    if verdict.flaw:
         warn(
-            f"The normal approximation to the posterior is poor (Pareto k = {k:.2f}, over 0.7). "
-            "Treat the draws and LOO as rough, and check with fit.nuts().",
+            f"The draws follow the posterior poorly ({verdict.flaw}), above all in "
+            f"{', '.join(verdict.at_fault)}. Treat the draws and ArviZ's LOO as rough. Use "
+            "fit.nuts() for the posterior, and fit.loo(), which needs no draws.",
+            ApproximationWarning,
+        )
+    checked = total + priors.log_density(solution, priors.PRIOR_SD, sample.draws)
+    if not (error := np.std(checked - sample.pool.log_density[sample.chosen])) < _ROUGHEST:
+        warn(
+            f"The draws were weighted by a log-likelihood that errs by {error:.2g}, since some "
+            "subjects' random effects are hard to integrate. Check them with fit.nuts().",
             ApproximationWarning,
         )
     return found
 
 
-def approximation_attrs(solution: Solution, kind: str) -> dict[str, Any]:
+def groups_of(
+    solution: Solution,
+    thetas: np.ndarray,
+    chains: int,
+    rng: np.random.Generator,
+    progress: bool | None,
+    pointwise: str = "subject",
+    prior_sd: float = priors.PRIOR_SD,
+) -> dict[str, xr.Dataset]:
+    """Every group, for draws from the posterior under `prior_sd`, chain after chain."""
+    found, _ = _groups(solution, thetas, chains, rng, progress, pointwise, None)
+    return found | _prior_groups(solution, thetas, chains, rng, pointwise, prior_sd)
+
+
+def with_subjects(
+    solution: Solution, thetas: np.ndarray, rng: np.random.Generator, progress: bool | None
+) -> tuple[np.ndarray, bool | None]:
+    return thetas, progress
+
+
+def subject_groups(
+    solution: Solution, drawn: tuple[np.ndarray, bool | None], chains: int, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    return groups_of(solution, drawn[0], chains, rng, drawn[1])
+
+
+def saved_groups(
+    solution: Solution, draws: int, seed: int, complete: bool
+) -> dict[str, xr.Dataset]:
+    """What a saved fit holds for ArviZ."""
+    if complete:
+        return groups(solution, draws, seed, None, "model", None)
+    count, rng = check_count("draws", draws), np.random.default_rng(seed)
+    thetas, _ = parameters.normal_draws(solution, count, rng, "model")
+    posterior = parameter_group(solution, thetas, 1)
+    posterior.attrs |= _attrs(solution, "model", _NORMAL)
+    return {"posterior": posterior, **data_groups(solution)}
+
+
+def _normal_groups(
+    solution: Solution,
+    count: int,
+    kind: str,
+    rng: np.random.Generator,
+    progress: bool | None,
+    pointwise: str,
+    new: Design | None,
+) -> dict[str, xr.Dataset]:
+    """The only prior that bears on these draws is the fit's own, on the gate."""
+    thetas, log_proposal = parameters.normal_draws(solution, count, rng, kind)
+    found, total = _groups(solution, thetas, 1, rng, progress, pointwise, new)
+    penalties = np.array([solution.objective.penalty(theta)[0] for theta in thetas])
+    k = pareto_k(total - penalties - log_proposal)
+    found["posterior"].attrs |= _attrs(solution, kind, _NORMAL) | {"pareto_k": k}
+    if k > LARGEST_K:
+        warn(
+            f"The normal approximation to the posterior is poor (Pareto k = {k:.2f}, over 0.7). "
+            "Treat the draws and LOO as rough, and check with fit.nuts().",
+            ApproximationWarning,
+        )
+    if solution.problem.spec.gate_prior_sd and "alpha" in found["posterior"]:
+        found["prior"] = _prior(solution, priors.PRIOR_SD, count, rng)[["alpha"]]
+    return found
+
+
+def _attrs(solution: Solution, kind: str, approximation: str) -> dict[str, Any]:
     return {
         "inference_library": "memoe_ppl",
-        "approximation": "normal, on the unconstrained scale; independent draws, not MCMC",
+        "approximation": approximation,
         "covariance": kind,
         "directions_held_fixed": solution.covariances.flat.shape[1],
     }
+
+
+def _groups(
+    solution: Solution,
+    thetas: np.ndarray,
+    chains: int,
+    rng: np.random.Generator,
+    progress: bool | None,
+    pointwise: str,
+    new: Design | None,
+) -> tuple[dict[str, xr.Dataset], np.ndarray]:
+    """All groups but the prior's, and each draw's log-likelihood."""
+    design, target = solution.design, solution.objective.target
+    coords = {"subject": labels(design.subject_ids), "row": _row_labels(design)}
+
+    def group(array: np.ndarray, dim: str) -> xr.Dataset:
+        own = _sample_coords(len(thetas), chains) | {dim: coords[dim]}
+        return xr.Dataset({"y": ((*_SAMPLE, dim), _by_chain(array, chains))}, own)
+
+    posterior, found = parameter_group(solution, thetas, chains), data_groups(solution)
+    with one_blas_thread():
+        units = subjects.by_subject(target, solution.theta, thetas, rng, progress)
+        if solution.problem.density.n_random:
+            u = _by_chain(responses.effects(solution, thetas, units), chains)
+            terms = list(solution.encoder.random_terms)
+            posterior["u"] = ((*_SAMPLE, "subject", "random_term"), u)
+            posterior = posterior.assign_coords(subject=coords["subject"], random_term=terms)
+        if pointwise == "subject":
+            log_likelihood = units.log_marginal * design.weights
+            y = responses.responses(solution, design, thetas, units, rng, progress)
+        else:
+            # ArviZ weights a draw by 1 / p(y_ij | the other rows, theta). That takes the row out
+            # of theta only, so the effects behind its replicate must not have seen it.
+            others = subjects.without_each_row(target, solution.theta, thetas, rng, progress)
+            log_likelihood = units.log_marginal[:, design.subject] - others.log_marginal
+            log_likelihood *= solution.row_weights
+            alone = take_rows(design, *2 * [np.arange(len(design.y))])
+            y = responses.responses(solution, alone, thetas, others, rng, progress)
+        if new is not None:
+            coords["new_row"] = labels(new.index)
+            y_new = responses.predictions(solution, new, thetas, units, rng, progress)
+            found["predictions"] = group(y_new, "new_row")
+            found["predictions_constant_data"] = _constants(solution, new, "new_row", "new_subject")
+    drawn = {
+        "posterior": posterior,
+        "posterior_predictive": group(_as_response(solution, y), "row"),
+        "log_likelihood": group(log_likelihood, pointwise).assign_attrs(note=_UNITS[pointwise]),
+    }
+    return drawn | found, units.log_marginal @ design.weights
+
+
+def _prior_groups(
+    solution: Solution,
+    thetas: np.ndarray,
+    chains: int,
+    rng: np.random.Generator,
+    pointwise: str,
+    prior_sd: float,
+) -> dict[str, xr.Dataset]:
+    found = {"prior": _prior(solution, prior_sd, len(thetas), rng)}
+    # Power-scaling needs log_prior. It would be wrong by row, where the terms do not add up to
+    # the likelihood.
+    if pointwise == "subject":
+        density = _by_chain(priors.log_density(solution, prior_sd, thetas), chains)
+        coords = _sample_coords(len(thetas), chains)
+        found["log_prior"] = xr.Dataset({"parameters": (_SAMPLE, density)}, coords)
+    return found
+
+
+def _prior(solution: Solution, prior_sd: float, count: int, rng: np.random.Generator) -> xr.Dataset:
+    drawn = parameters.prior_sample(solution, prior_sd, count, rng)
+    if isinstance(drawn, np.ndarray):
+        return parameter_group(solution, drawn, 1).assign_attrs(prior_sd=prior_sd)
+    verdict = judge(solution, drawn)
+    if verdict.flaw:
+        warn(
+            f"The group 'prior' follows the program's factors poorly ({verdict.flaw}), above all "
+            f"in {', '.join(verdict.at_fault)}. The other groups do not depend on it.",
+            ApproximationWarning,
+        )
+    return parameter_group(solution, drawn.draws, 1).assign_attrs(verdict.attrs, prior_sd=prior_sd)
 
 
 def parameter_group(solution: Solution, thetas: np.ndarray, chains: int) -> xr.Dataset:
@@ -109,76 +249,13 @@ def parameter_group(solution: Solution, thetas: np.ndarray, chains: int) -> xr.D
 def data_groups(solution: Solution) -> dict[str, xr.Dataset]:
     design = solution.design
     observed = xr.Dataset(
-        {"y": ("row", _as_response(solution, design.y))}, {"row": _row_labels(design)}
+        {"y": ("row", _as_response(solution, design.y.copy()))}, {"row": _row_labels(design)}
     )
     observed["y"].attrs["long_name"] = solution.encoder.response_name
     return {
         "observed_data": observed,
         "constant_data": _constants(solution, design, "row", "subject"),
     }
-
-
-def subject_groups(
-    solution: Solution,
-    draws: Draws,
-    chains: int,
-    rng: np.random.Generator,
-    new: Design | None = None,
-) -> dict[str, xr.Dataset]:
-    """Every group, for draws from any source."""
-    design, problem = solution.design, solution.problem
-    target, sample = problem.program_target(design), _sample_coords(len(draws.theta), chains)
-    subjects = {"subject": labels(design.subject_ids)}
-
-    def group(array: Any, dim: str, coords: dict[str, Any]) -> xr.Dataset:
-        return xr.Dataset({"y": ((*_SAMPLE, dim), _by_chain(array, chains))}, sample | coords)
-
-    pairs = list(zip(draws.theta, draws.e, strict=True))
-    classes = [replicates.draw_classes(target, theta, e, rng) for theta, e in pairs]
-    y = [
-        replicates.draw_responses(target, *pair, c, rng)
-        for pair, c in zip(pairs, classes, strict=True)
-    ]
-    posterior = parameter_group(solution, draws.theta, chains)
-    if problem.density.n_random:
-        u = [replicates.effects_in_units(target, theta, e) for theta, e in pairs]
-        posterior["u"] = ((*_SAMPLE, "subject", "random_term"), _by_chain(u, chains))
-        posterior = posterior.assign_coords(
-            subjects | {"random_term": list(solution.encoder.random_terms)}
-        )
-    found = {
-        "posterior": posterior,
-        "posterior_predictive": group(
-            _as_response(solution, y), "row", {"row": _row_labels(design)}
-        ),
-        "log_likelihood": group(draws.log_likelihood * design.weights, "subject", subjects),
-    }
-    if new is not None:
-        y_new = _predictions(solution, new, pairs, classes, rng)
-        found["predictions"] = group(y_new, "new_row", {"new_row": labels(new.index)})
-        constants = _constants(solution, new, "new_row", "new_subject")
-        found["predictions_constant_data"] = constants
-    return found | data_groups(solution)
-
-
-def _predictions(
-    solution: Solution,
-    new: Design,
-    pairs: list[Any],
-    classes: list[np.ndarray],
-    rng: np.random.Generator,
-) -> np.ndarray:
-    y = np.full((len(pairs), len(new.index)), np.nan)
-    if not len(new.y):
-        return y
-    gather_past(solution, new, True, None)  # for its checks
-    known = match_ids(solution.design.subject_ids, new.subject_ids)
-    target = solution.problem.program_target(new)
-    for draw, (theta, e) in enumerate(pairs):
-        effects = np.where(known[:, None] >= 0, e[known], rng.normal(size=e[known].shape))
-        label = np.where(known >= 0, classes[draw][known], -1)
-        y[draw, new.rows] = replicates.draw_responses(target, theta, effects, label, rng)
-    return y
 
 
 def _constants(solution: Solution, design: Design, row: str, subject: str) -> xr.Dataset:
@@ -218,7 +295,7 @@ def _row_labels(design: Design) -> np.ndarray:
 
 
 def _as_response(solution: Solution, y: Any) -> np.ndarray:
-    return np.array(y, int if solution.problem.density.support in ("count", "binary") else float)
+    return np.asarray(y, int if solution.problem.density.support in ("count", "binary") else float)
 
 
 def _by_chain(array: Any, chains: int) -> np.ndarray:
@@ -228,15 +305,3 @@ def _by_chain(array: Any, chains: int) -> np.ndarray:
 
 def _sample_coords(count: int, chains: int) -> dict[str, np.ndarray]:
     return {"chain": np.arange(chains), "draw": np.arange(count // chains)}
-
-
-def saved_groups(
-    solution: Solution, draws: int, seed: int, complete: bool
-) -> dict[str, xr.Dataset]:
-    """What a saved fit holds for ArviZ."""
-    if complete:
-        return groups(solution, draws, seed, None, "model", None)
-    thetas, _ = normal_draws(solution, draws, np.random.default_rng(seed), "model")
-    posterior = parameter_group(solution, thetas, 1)
-    posterior.attrs |= approximation_attrs(solution, "model")
-    return {"posterior": posterior, **data_groups(solution)}

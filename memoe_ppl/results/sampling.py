@@ -16,21 +16,31 @@ class Sampling(Fitted):
         *,
         new: Any = None,
         covariance: str = "model",
+        pointwise: str = "subject",
         progress: bool | None = None,
     ) -> Any:
         """The fit in the installed ArviZ's own container.
 
-        The draws are independent, from a normal approximation on the unconstrained scale, so
-        R-hat says nothing of them. ``posterior.attrs["pareto_k"]`` does: above 0.7 the
-        approximation is poor, and an `ApproximationWarning` says so.
+        The draws follow the posterior under the weak priors of `nuts`, around this fit's optimum.
+        They come from importance resampling, so R-hat says nothing of them.
+        ``posterior.attrs["pareto_k"]`` does: above 0.7 they are poor, and an
+        `ApproximationWarning` names the parameters at fault.
 
         Parameters
         ----------
         new
             Rows for a ``predictions`` group. Subjects seen in training keep their random effects.
         covariance
-            A kind of `standard_errors`. LOO takes the draws for a posterior, which needs "model".
+            With "sandwich" or "small-sample", the draws come instead from a normal law with that
+            kind of `standard_errors`, on the unconstrained scale. They are then no posterior, so
+            LOO from them is not valid.
+        pointwise
+            The unit of ``log_likelihood``. With "subject", ``az.loo`` leaves out whole subjects,
+            and what pairs it with the rows' predictions does not apply. With "row", each row's
+            density and its ``posterior_predictive`` are given its subject's other rows. Use that
+            for ``az.loo_pit``, ``az.loo_metrics``, ``az.loo_r2`` and their like.
         """
-        groups = inference_data.groups(self._solution, draws, seed, new, covariance, progress)
-        warn_of_narrow_draws(self._solution, self._findings, check_kind(covariance))
+        solution = self._solution
+        groups = inference_data.groups(solution, draws, seed, new, covariance, progress, pointwise)
+        warn_of_narrow_draws(solution, self._findings, check_kind(covariance))
         return arviz_lines.container(groups)

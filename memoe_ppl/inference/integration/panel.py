@@ -9,6 +9,7 @@ nodes, and memory follows the number of rows.
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -99,6 +100,8 @@ class Panel:
     weights: np.ndarray  # [S]
     n_rows: int
     memo: dict[Any, Any] = field(default_factory=dict)  # see `over_parts`
+    batch_size: int = 0  # tiles and slots of a batch; with 0 they are chosen from the data
+    keeps_batches: bool = False  # those of all subjects, for a caller that asks again and again
 
     @classmethod
     def of(
@@ -133,6 +136,15 @@ class Panel:
         """Whether bigger batches, on which threads wait less for Python, repay their compiling."""
         return bool(self.first_tile[-1] > 32 * TILES_PER_BATCH)
 
+    def take(self, subjects: np.ndarray) -> "Panel":
+        """The panel of some subjects, which may repeat. Rows keep their numbers."""
+        counts = np.diff(self.first_tile)[subjects]
+        tile = self.first_tile[subjects].repeat(counts) + ragged_range(counts)
+        tile, first_tile = np.append(tile, self.first_tile[-1]), np.append(0, np.cumsum(counts))
+        tiles, source = self.tiles.take(tile, axis=2), self.source.take(tile, axis=1)
+        own = self.subjects[subjects], self.weights[subjects]
+        return Panel(tiles, source, first_tile, *own, self.n_rows)
+
     def whole(self) -> Packed:
         """All subjects in one batch, its size rounded up to a power of two."""
         n_tiles = _bucket(self.first_tile[-1], TILES_PER_BATCH)
@@ -141,6 +153,15 @@ class Panel:
 
     def batches(self, subject: np.ndarray) -> Iterator[Packed]:
         """Pack tasks, given as the subject of each, into batches."""
+        if self.keeps_batches and np.array_equal(subject, np.arange(self.n_subjects)):
+            return iter(self._batches_of_all)
+        return self._batches(subject)
+
+    @cached_property
+    def _batches_of_all(self) -> list[Packed]:
+        return list(self._batches(np.arange(self.n_subjects)))
+
+    def _batches(self, subject: np.ndarray) -> Iterator[Packed]:
         # Short series fill the slots before the tiles. A few subjects' lengths are too much a
         # matter of chance to choose a compiled shape by.
         many = self.n_subjects > 32 or len(self.source) == 1
@@ -148,6 +169,8 @@ class Panel:
         single_rows = len(self.source) == 1 and self.n_subjects > TILES_PER_BATCH
         size = TILES_PER_BATCH * (4 if single_rows else 1 + self.is_large)
         slots = size if short else size // 4
+        if self.batch_size:
+            size = slots = self.batch_size
         ends = np.cumsum(self.first_tile[subject + 1] - self.first_tile[subject])
         start = 0
         while start < len(subject):

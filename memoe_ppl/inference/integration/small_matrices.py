@@ -28,3 +28,13 @@ def inverse(matrix: Array) -> Array:
 def apply(matrix: Array, vector: Array) -> Array:
     """[a, b, ...] times [b, ...]."""
     return add_slices(matrix * vector[None], axis=1)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """The inverse of the lower Cholesky factor of positive definite matrices [q, q, ...]."""
+    identity, lines = plus_identity(jnp.zeros_like(matrix)), list[Array]()
+    for a in range(len(matrix)):
+        factor = [add_slices(line * matrix[a]) for line in lines]  # row a, left of the diagonal
+        line = identity[a] - sum(entry * line for entry, line in zip(factor, lines, strict=True))
+        lines.append(line / jnp.sqrt(matrix[a, a] - sum(entry**2 for entry in factor)))
+    return jnp.stack(lines)
