@@ -30,9 +30,9 @@ def test_groups_and_names(idata, sleep, sleep_fit):
     )
 
     pooled = ("chain", "draw")
-    np.testing.assert_allclose(
-        idata.posterior["beta"].std(pooled), sleep_fit.standard_errors("model").beta, rtol=0.1
-    )
+    # With 18 subjects the posterior is a t law, and wider than the standard errors.
+    widening = idata.posterior["beta"].std(pooled) / sleep_fit.standard_errors("model").beta
+    assert ((widening > 1.05) & (widening < 1.3)).all()
     np.testing.assert_allclose(
         idata.posterior["u"].mean(pooled), sleep_fit.random_effects, atol=3.5
     )
@@ -79,8 +79,9 @@ def test_pareto_k_can_fail():
     assert arviz_lines.pareto_k(rng.exponential(1.2, 20_000)) == pytest.approx(1.2, abs=0.2)
     x, y = rng.normal(size=(2, 150))  # one population, so that two experts are barely identified
     fit = mm.MoE("y ~ x", 2).fit({"x": x, "y": y})
-    with pytest.warns(mm.errors.ApproximationWarning, match="Pareto k"):
-        assert fit.to_inference_data().posterior.attrs["pareto_k"] > 0.7
+    with pytest.warns(mm.errors.ApproximationWarning, match=r"Pareto k.*above all in beta\[1, "):
+        attrs = fit.to_inference_data(200).posterior.attrs
+    assert attrs["pareto_k"] > 0.7 and "sigma[1]" in attrs["poor_parameters"]
 
 
 def test_nuts_agrees_with_the_fit_on_case_2(case2_fit):

@@ -19,7 +19,20 @@ def _arviz() -> tuple[Any, bool]:
 def container(groups: dict[str, xr.Dataset]) -> Any:
     """An `xarray.DataTree` under 1.x, an `InferenceData` under 0.23."""
     arviz, modern = _arviz()
-    return xr.DataTree.from_dict(dict(groups)) if modern else arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(_unpaired(groups)) if modern else arviz.InferenceData(**groups)
+
+
+def _unpaired(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Keep 1.x from weighting each row's predictions by every subject's log-likelihood.
+
+    It would broadcast the two and give a plausible number. Once the rows have an index of their
+    subjects, xarray refuses to align them with the subjects themselves.
+    """
+    if "posterior_predictive" not in groups or "subject" not in groups["log_likelihood"].dims:
+        return dict(groups)
+    subject = ("row", groups["constant_data"]["subject_of_row"].to_numpy())
+    indexed = groups["posterior_predictive"].assign_coords(subject=subject).set_xindex("subject")
+    return groups | {"posterior_predictive": indexed}
 
 
 def pareto_k(log_ratios: np.ndarray) -> float:

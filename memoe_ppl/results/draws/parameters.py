@@ -189,7 +189,7 @@ def _mirrors(solution: Solution, root: np.ndarray, rng: np.random.Generator) -> 
 
 
 def _own_places(problem: Problem) -> np.ndarray:
-    """[K, n] the places in theta of what belongs to one expert alone, but for its gate and Sigma."""
+    """[K, n] the places in theta of what is one expert's alone, but for its gate and Sigma."""
     layout, k = problem.layout, problem.spec.n_experts
     log_sigma = layout.index.log_sigma.reshape(k, -1)[:, : layout.scales == k]
     return np.hstack([layout.index.beta, log_sigma, expert_places(problem)])
