@@ -130,8 +130,9 @@ class Outcome:
 
 
 def _counts(node: Expression, evaluator: Evaluator, what: str) -> np.ndarray:
-    values = np.array(
-        np.broadcast_to(single_number(node, evaluator, "response"), len(evaluator.index))
+    values = np.zeros(len(evaluator.index))
+    values += (
+        single_number(node, evaluator, "response") if node.columns else evaluator.numbers(node)
     )
     whole = np.round(values)  # a proportion times its trials is a rounding error off
     if (bad := (whole < 0) | (np.abs(values - whole) > 1e-9 * np.maximum(whole, 1))).any():
