@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import logsumexp, softmax
-from test_likelihoods import FULL, growth, lcmm_model, somewhere
+from test_likelihoods import FINEST, FULL, growth, lcmm_model, somewhere
 
 import memoe_ppl as mm
 from memoe_ppl.estimation.parameters import jacobians, values
@@ -112,6 +112,26 @@ def test_the_closed_form_equals_the_programs_trace(setting):
     for name in ("value", "gradient", "information", "meat"):
         np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-8)
     np.testing.assert_allclose(fast.responsibilities(theta), general.responsibilities(theta))
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_counts_equal_a_sum_over_a_grid_with_its_derivatives(setting):
+    options = {"family": "poisson", "expert_covariance": setting, "fixed": {"beta[1, t]": 0.2}}
+    problem, design, theta = somewhere(growth("y ~ t + (1 | id)", 2, **options))
+    likelihood, p = problem.likelihood(design), values(problem, theta)
+    e, steps = np.linspace(-9, 9, 3001), 1e-4 * np.eye(len(theta))
+    logs = np.zeros((2, len(design.w), len(e))) + stats.norm.logpdf(e) + np.log(e[1] - e[0])
+    for own, beta, cov in zip(logs, p["beta"], p["cov_u"], strict=True):
+        rate = np.exp((design.x @ beta)[:, None] + np.sqrt(cov) * e)
+        np.add.at(own, design.subject, stats.poisson.logpmf(design.y[:, None], rate))
+    expected = logsumexp(logs, (0, 2), b=softmax(p["alpha"])[..., None])
+    np.testing.assert_allclose(likelihood.log_marginals(theta, FINEST), expected, atol=1e-7)
+    point = likelihood(theta, FINEST)
+    pairs = [(likelihood(theta + s, FINEST), likelihood(theta - s, FINEST)) for s in steps]
+    slopes = [(up.value - down.value) / 2e-4 for up, down in pairs]
+    bends = [(down.gradient - up.gradient) / 2e-4 for up, down in pairs]
+    np.testing.assert_allclose(point.gradient, slopes, atol=1e-4, rtol=1e-5)
+    np.testing.assert_allclose(point.information, bends, atol=1e-3, rtol=1e-5)
 
 
 def test_proportional_equals_lcmms_nwg(fits):
