@@ -60,7 +60,8 @@ def transform_for(solution: Solution, scale: str) -> Transform | None:
 def describe_response(solution: Solution, new: Any, design: Design) -> Response | None:
     """For the table `new`, or None for the training rows. None if the left side is a column."""
     left, transform = response_of(solution.encoder.formulas), None
-    if left.kind in ("cbind", "C"):
+    levels = solution.encoder.outcome.levels
+    if left.kind == "cbind" or (levels is not None and levels.named):
         return None
     with contextlib.suppress(DataError):
         if (transform := transform_for(solution, "original")) is None:

@@ -27,7 +27,7 @@ from memoe_ppl.design.tables.frames import as_table, has_column, refuse_near_mis
 from memoe_ppl.design.tables.subjects import number_subjects
 from memoe_ppl.design.tables.value_labels import with_codes
 from memoe_ppl.design.tables.weights import row_weights
-from memoe_ppl.errors import FormulaWarning, MissingDataWarning, warn
+from memoe_ppl.errors import DataError, FormulaWarning, MissingDataWarning, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +182,12 @@ class Encoder:
 
     def response_transform(self, training: pd.DataFrame) -> Transform:
         """The left side as a function that can be undone, given the training rows' table."""
-        outcome = response_of(self.formulas)
+        outcome, levels = response_of(self.formulas), self._learnt.levels
+        if levels is not None and levels.named:
+            raise DataError(
+                f"The levels of {outcome.text!r} are labels, so it has no original scale of "
+                "numbers. Use scale='formula'."
+            )
         columns, rows = read_columns(training, outcome.columns, None), np.arange(len(training))
         evaluator = self._evaluator([outcome], columns, rows, training.index)
         return read_transform(outcome, evaluator.numbers)

@@ -153,9 +153,15 @@ def _perhaps_infinite(node: Expression, evaluator: Evaluator) -> np.ndarray:
 
 def _censored(response: Expression, evaluator: Evaluator, limits: np.ndarray) -> np.ndarray:
     """The logarithm of 0 is below any limit, and so is no error here."""
-    y = np.clip(_perhaps_infinite(response, evaluator), *limits.T)
+    y = within_limits(_perhaps_infinite(response, evaluator), limits)
     if np.isinf(y).any():
         evaluator.value(response)
+    return y
+
+
+def within_limits(y: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """`y` as censored: a value past one of `limits` [rows, 2], or all but at it, is that limit."""
+    y = np.clip(y, *limits.T)
     for limit in limits.T:
         with np.errstate(all="ignore"):
             single = y == limit.astype(np.float32)  # as Stata and SPSS store 0.1
