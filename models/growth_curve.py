@@ -31,6 +31,6 @@ def growth_curve(data: mm.Data, n_experts: int) -> None:
         expert = numpyro.sample("expert", gate, infer={"enumerate": "parallel"})
 
     with numpyro.plate("rows", len(t)):
-        k, size = expert[..., data.subject], jnp.exp(u[data.subject, 0])
+        k, size = expert[..., data.subject], jnp.exp(u[..., data.subject, 0])
         mean = size * plateau[k] * jax.nn.sigmoid((t - midpoint[k]) / width[k])
         numpyro.sample("y", dist.Normal(mean, sigma[k]), obs=data.y)

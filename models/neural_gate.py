@@ -36,5 +36,9 @@ def neural_gate(data: mm.Data, n_experts: int) -> None:
     with numpyro.plate("rows", n_rows):
         gate = dist.Categorical(logits=jnp.tanh(data.gate @ inner.T) @ outer.T)
         expert = numpyro.sample("expert", gate, infer={"enumerate": "parallel"})
-        mean = (data.x * beta[expert]).sum(-1) + (data.z * u[data.subject]).sum(-1) + data.offset
+        mean = (
+            (data.x * beta[expert]).sum(-1)
+            + (data.z * u[..., data.subject, :]).sum(-1)
+            + data.offset
+        )
         numpyro.sample("y", dist.Normal(mean, sigma[expert]), obs=data.y)

@@ -32,6 +32,10 @@ def varying_noise(data: mm.Data, n_experts: int) -> None:
     with numpyro.plate("rows", n_rows):
         gate = dist.Categorical(logits=data.gate @ alpha.T)
         expert = numpyro.sample("expert", gate, infer={"enumerate": "parallel"})
-        mean = (data.x * beta[expert]).sum(-1) + (data.z * u[data.subject]).sum(-1) + data.offset
+        mean = (
+            (data.x * beta[expert]).sum(-1)
+            + (data.z * u[..., data.subject, :]).sum(-1)
+            + data.offset
+        )
         sd = sigma[expert] * jnp.exp((c * slope[expert]).sum(-1))
         numpyro.sample("y", dist.Normal(mean, sd), obs=data.y)
