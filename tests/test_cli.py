@@ -34,6 +34,8 @@ def test_fit_then_predict(table, tmp_path, capsys):
     printed, expected = capsys.readouterr(), mm.MEMoE(FORMULA, 2).fit(DATA)
     assert "Fitting" in printed.err and f"{expected.log_likelihood:.3f}" in printed.out
     assert len(list((tmp_path / "out").glob("*.png"))) == 4
+    page = (tmp_path / "out/report.html").read_text("utf-8")
+    assert f"{expected.log_likelihood:.3f}" in page and "ReportWarning" not in page
     np.testing.assert_allclose(
         pd.read_csv("out/summary.csv").estimate, expected.summary().estimate, atol=1e-6
     )
@@ -48,10 +50,19 @@ def test_fit_then_predict(table, tmp_path, capsys):
     assert found.id[0] == "'=0" and found.expert.equals(DATA.expert)
 
 
-def test_select(table, capsys):
+def test_select(table, tmp_path, capsys):
     assert main(["select", table, FORMULA, "--candidates", "1", "2", "--out", "k", "--quiet"]) == 0
     assert "n_experts = 2" in capsys.readouterr().out
     assert pd.read_csv("k/selection.csv").bic.idxmin() == 1
+    assert "K = 2 is chosen" in (tmp_path / "k/selection.html").read_text("utf-8")
+
+
+def test_a_report_is_kept_or_left_out(table, tmp_path):
+    (tmp_path / "k").mkdir()
+    (tmp_path / "k/selection.html").write_text("mine")
+    command = ["select", table, FORMULA, "--candidates", "1", "--out", "k", "--quiet"]
+    assert main(command) == 2 and main([*command, "--no-report"]) == 0
+    assert (tmp_path / "k/selection.html").read_text() == "mine"
 
 
 @pytest.mark.parametrize(
@@ -61,6 +72,7 @@ def test_select(table, capsys):
         (["fit", "absent.csv", FORMULA, "--out", "o"], "absent.csv"),
         (["fit", "visits.csv", FORMULA, "--out", "o", "--experts", "0"], "from 1 to 50"),
         (["fit", "visits.csv", FORMULA, "--out", "o", "--time", "id"], "--time"),
+        (["select", "visits.csv", FORMULA, "--out", "o", "--time", "id"], "--time"),
         (["fit", "visits.csv", FORMULA, "--out", "visits.csv"], "in its way"),
         (["predict", "visits.csv", "visits.csv"], "not a saved fit"),
     ],

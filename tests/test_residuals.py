@@ -4,6 +4,7 @@ import dataclasses
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -16,6 +17,7 @@ from memoe_ppl.estimation.parameters import values
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.prediction.residuals import quantiles, sampled
 from memoe_ppl.prediction.residuals.tails import describe, tails_of
+from memoe_ppl.program import distributions as own
 
 CLOSE = 2.5 * sampled.TOLERANCE  # for the worst of many scores, each with that standard error
 
@@ -42,8 +44,17 @@ def normal_score(log_weights, y, means, sds):
     [
         (lambda: dist.StudentT(3.0, 1.0, 2.0), stats.t(3, 1, 2), [-1e9, 0, 40]),
         (lambda: dist.Poisson(50.0), stats.poisson(50), [0, 3, 49, 50, 300]),
-        (lambda: dist.NegativeBinomial2(6.0, 2.0), stats.nbinom(2, 0.25), [0, 2, 9, 400]),
-        (lambda: dist.BinomialLogits(0.0, 200), stats.binom(200, 0.5), [0, 9, 100, 190, 200]),
+        (
+            lambda: own.NegativeBinomialLogMean(np.log(6), 2.0),
+            stats.nbinom(2, 0.25),
+            [0, 2, 9, 400],
+        ),
+        (lambda: own.Binomial(0.0, 200), stats.binom(200, 0.5), [0, 9, 100, 190, 200]),
+        (
+            lambda: own.Ordinal(1.0, jnp.array([0.0, 3.0]), jnp.array([1.0, 2, 5])),
+            stats.rv_discrete(values=([1, 2, 5], np.diff(special.expit([-np.inf, -1, 2, np.inf])))),
+            [1, 2, 5],
+        ),
         # These are summed or integrated from log_prob.
         (lambda: dist.BernoulliLogits(-60.0), stats.bernoulli(np.exp(-60)), [0, 1]),
         (
@@ -173,6 +184,14 @@ def visits(lengths):
     return pd.DataFrame({"id": subject, "t": t, "y": y, "k": count})
 
 
+def censored(law, y, lower=-0.5, upper=1.5):
+    if y <= lower:
+        return -np.inf, law.logcdf(lower), law.logsf(lower), law.logcdf(lower)
+    if y >= upper:
+        return law.logcdf(upper), law.logsf(upper), -np.inf, law.logsf(upper)
+    return continuous(law, y)
+
+
 VISITS = visits([60, 1, 2, 3, 5, 9, 4, 6])
 FAMILIES = {
     "poisson": ("k", {}, lambda p, row, eta: counted(stats.poisson(np.exp(eta)), row.k)),
@@ -180,6 +199,11 @@ FAMILIES = {
         "y",
         {},
         lambda p, row, eta: continuous(stats.t(p["df"], eta, p["sigma"]), row.y),
+    ),
+    "gaussian": (
+        "y",
+        {"censor": (-0.5, 1.5)},
+        lambda p, row, eta: censored(stats.norm(eta, p["sigma"]), row.y),
     ),
     "bernoulli": (
         "I(k > 2)",

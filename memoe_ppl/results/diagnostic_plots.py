@@ -21,6 +21,7 @@ from memoe_ppl.results.drawing import labelled, legend, literal, new_axes
 _INK, _DOTS, _EXPECTED, _OUTSIDE = "#08306b", "#7f9bb8", "0.82", "#b2182b"
 _TERM_COLOURS = (_INK, "#8c510a", "#762a83", "0.4")
 _TERM_MARKERS = "os^Dv"
+_LINES = ("o:", "s-", "^--", "D-.", "v:", "*-")
 _MOST_DOTS = 4000  # more would merge; the furthest are always among them
 _FAR = 3.0
 _RESIDUAL = "quantile residual"
@@ -120,10 +121,8 @@ class DiagnosticPlots:
             ax.fill_between(
                 part.index, part["lower"], part["upper"], color="0.6", alpha=0.45, lw=0, label=label
             )
-            line = {"10%": ":", "90%": "--"}.get(name, "-")
-            ax.plot(
-                part.index, part["observed"], line, color=_INK, marker=".", label=f"observed {name}"
-            )
+            line, label = _LINES[place % len(_LINES)], f"observed {literal(name)}"
+            ax.plot(part.index, part["observed"], line, color=_INK, markersize=4, label=label)
         missed = table[~table["observed"].between(table["lower"], table["upper"])]
         if len(missed):
             at = missed.index.get_level_values("time")
@@ -133,7 +132,8 @@ class DiagnosticPlots:
             below |= {"xytext": (0, -6), "textcoords": "offset points", "fontsize": "small"}
             ax.annotate(textwrap.fill(table.attrs["note"], 72), (0, 0), color="0.3", **below)
         response = self._solution.encoder.response_name
-        return legend(labelled(ax, time, response, "Observed against simulated responses"))
+        y = response if "median" in table.index else f"share of rows, by {response}"
+        return legend(labelled(ax, time, y, "Observed against simulated responses"))
 
 
 def _scatter(ax: Axes, x: np.ndarray, found: Residuals, curves: Curves | None, marker: str) -> Axes:

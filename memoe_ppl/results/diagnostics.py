@@ -31,6 +31,7 @@ _FEWEST_PAIRS = 10
 # less to the others, would show the rounding of the integrals and no more.
 _FLAT = 0.05
 _QUANTILES = {"10%": 0.1, "median": 0.5, "90%": 0.9}
+_FEW_LEVELS = 7
 _MUCH_DROPOUT = 0.05  # of the subjects
 
 
@@ -45,8 +46,9 @@ class Curves(NamedTuple):
 def time_values(solution: Solution, time: str) -> np.ndarray:
     """The column `time` of the rows used."""
     table, formulas = solution.design.table, solution.encoder.formulas
-    response = response_of(formulas).columns
-    usable = [name for name in table.select_dtypes(["number", "bool"]) if name not in response]
+    outcomes = [*response_of(formulas).columns, *formulas.all_observed]
+    numeric = table.select_dtypes(["number", "bool"]).items()
+    usable = [name for name, v in numeric if name not in outcomes and np.isfinite(v).all()]
     if not isinstance(time, str) or time not in usable:
         raise DataError(
             f"time must name a numeric column that the model uses, other than its response, not "
@@ -169,18 +171,28 @@ def _shape(score: np.ndarray, weight: np.ndarray) -> tuple[float, int]:
     return float(((weight @ terms) ** 2).sum() / (weight @ weight)), terms.shape[1]
 
 
+def _steps(solution: Solution) -> dict[str, float]:
+    """Each level but the lowest, of a response with too few for its quantiles to say much."""
+    levels = solution.encoder.outcome.levels
+    if levels and len(levels.scores) <= _FEW_LEVELS:
+        pairs = zip(levels.labels[1:], levels.scores[1:], strict=True)
+        return {f"share ≥ {label}": score for label, score in pairs}
+    return {"share ≥ 1": 1} if np.isin(solution.design.y, (0, 1)).all() else {}
+
+
 def predictive_check(
     solution: Solution, time: np.ndarray, simulated: Iterable[np.ndarray]
 ) -> pd.DataFrame:
     """Quantiles of the responses by bin of time, against those of simulated data sets."""
     design, weight, bins = solution.design, solution.row_weights, time_bins(time)
     members = [np.flatnonzero(bins == b) for b in range(bins.max() + 1)]
-    two_valued = np.isin(design.y, (0, 1)).all()  # whose quantiles say next to nothing
-    names = ["mean"] if two_valued else list(_QUANTILES)
+    steps = _steps(solution)
+    names = list(steps or _QUANTILES)
 
     def summarise(y: np.ndarray) -> np.ndarray:
-        if two_valued:
-            return np.bincount(bins, weight * y) / np.bincount(bins, weight)
+        if steps:
+            above = [np.bincount(bins, weight * (y >= least)) for least in steps.values()]
+            return np.ravel(above / np.bincount(bins, weight))
         levels = list(_QUANTILES.values())
         by_bin = [
             np.quantile(y[m], levels, weights=weight[m], method="inverted_cdf") for m in members

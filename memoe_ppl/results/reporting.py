@@ -85,9 +85,10 @@ class Reporting(Fitted):
         Returns
         -------
         pandas.DataFrame
-            By statistic (the mean, for a response of 0 and 1) and by the mean time of a bin:
-            ``observed``, the median of the ``simulated`` values, the ``lower`` and ``upper`` ends
-            of their central 95%, and the number of ``subjects``.
+            By statistic and by the mean time of a bin: ``observed``, the median of the
+            ``simulated`` values, the ``lower`` and ``upper`` ends of their central 95%, and the
+            number of ``subjects``. A binary response, or an ordinal one of up to 7 levels, has
+            the share at or above each level in place of quantiles.
         """
         values = diagnostics.time_values(self._solution, time)
         count = check_count("replicates", replicates, _FEWEST_REPLICATES)

@@ -17,6 +17,7 @@ from numpyro.distributions.transforms import biject_to
 from scipy import special
 
 from memoe_ppl.program import tracing
+from memoe_ppl.program.distributions import Binomial, Censored, NegativeBinomialLogMean, Ordinal
 
 # Distances from the response at which an unknown density is summed. Evenly spaced in their
 # logarithm, they make a trapezoid rule that needs no scale, and is good to 1e-4.
@@ -54,7 +55,9 @@ def describe(law: dist.Distribution, y: Array) -> tuple[Description, Array]:
     """In compiled code: what `tails_of` needs of a law at `y`, and the side on which `y` is
     censored (-1 below, 1 above, 0 on neither)."""
     law, side = tracing.unwrap(law), jnp.zeros_like(y)
-    if isinstance(law, dist.LeftCensoredDistribution | dist.RightCensoredDistribution):
+    if isinstance(law, Censored):
+        law, side = law.base, 1.0 * (y >= law.upper) - 1.0 * (y <= law.lower)
+    elif isinstance(law, dist.LeftCensoredDistribution | dist.RightCensoredDistribution):
         sign = -1.0 if isinstance(law, dist.LeftCensoredDistribution) else 1.0
         law, side = tracing.unwrap(law.base_dist), jnp.where(law.censored, sign, 0.0)
     kind = type(law)  # a subclass may be another law
@@ -65,10 +68,15 @@ def describe(law: dist.Distribution, y: Array) -> tuple[Description, Array]:
     at = law.log_prob(y)
     if kind is dist.Poisson:
         return {"poisson": (at, y, law.rate)}, side
-    if kind in (dist.GammaPoisson, dist.NegativeBinomial2):
+    if kind in (dist.GammaPoisson, dist.NegativeBinomial2, NegativeBinomialLogMean):
         return {"negative binomial": (at, y, law.concentration, law.mean)}, side
-    if kind in (dist.BinomialLogits, dist.BinomialProbs):
+    if kind in (dist.BinomialLogits, dist.BinomialProbs, Binomial):
         return {"binomial": (at, y, law.total_count, law.logits)}, side
+    if kind is Ordinal:
+        cuts = jnp.pad(law.cutpoints, 1, constant_values=(-jnp.inf, jnp.inf))
+        place = (law.levels < y[..., None]).sum(-1)
+        below, above = cuts[place] - law.predictor, law.predictor - cuts[place + 1]
+        return {"given": (jax.nn.log_sigmoid(below), at, jax.nn.log_sigmoid(above))}, side
     summed = _summed if law.support.is_discrete else _integrated
     return {"given": summed(law, jnp.broadcast_to(y, at.shape))}, side
 

@@ -108,6 +108,9 @@ def add_data(page: Page, fit: "Fit", time: str | None, n_dropped: int) -> None:
             f"from {weights.min():.4g} to {weights.max():.4g}, {weights.sum():.6g} in all; the "
             "tables of this section leave them out"
         )
+    if solution.encoder.outcome.bounded_by == "limits":
+        low, high = (design.y[:, None] == design.bounds).sum(0)
+        facts["Rows censored"] = f"{low:,} at the lower limit, {high:,} at the upper"
     facts["Rows dropped"] = "none"
     if design.dropped:
         # A candidate of `select_experts` knows what was missing, but not in how many rows.
@@ -178,7 +181,7 @@ def _numbers(fit: "Fit") -> pd.DataFrame:
     """The formula's left side, and the numeric columns."""
     response = {fit._solution.encoder.response_name: fit._solution.design.y}
     numeric = _columns(fit).select_dtypes(["number", "bool"]).astype(float)
-    return pd.DataFrame(response | dict(numeric.items()))
+    return pd.DataFrame(response | dict(numeric.where(np.isfinite(numeric)).items()))
 
 
 def _variables(fit: "Fit") -> tuple[pd.DataFrame, pd.DataFrame]:
