@@ -45,9 +45,9 @@ def pile_up(solution: Solution) -> str:
         return ""
     given = solution.encoder.formulas.censor or (None, None)
     limits = [_plain(piles[e][0]) if e in piles else g for e, g in zip(ends, given, strict=True)]
-    where = " and ".join(f"{n:,} at its {end} value, {y:g}," for end, (y, n) in piles.items())
+    where = " and ".join(f"{n:,} at its {end} value ({y:g})" for end, (y, n) in piles.items())
     return (
-        f"Of {len(design.y):,} rows of {name!r}, {where} are tied. If that is a detection limit, a "
+        f"Of {len(design.y):,} rows, {name!r} has {where}. If that is a detection limit, a "
         f"floor or a ceiling, the estimates are biased: pass censor={tuple(limits)!r}. For a "
         "rating use family='ordinal', and for counts 'poisson' or 'negative_binomial'."
     )
