@@ -235,7 +235,7 @@ def _follows(column: pd.Series, t: np.ndarray) -> bool:
     if 2 * len(times) <= len(t):  # so many ties do not agree by chance
         return True
     # A rare value makes few turns too, but only a function of time holds it for long.
-    steps = np.diff(values[first])
+    steps = np.diff(np.nan_to_num(values[first], posinf=1e300, neginf=-1e300))  # of limits
     turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
     commonest = np.unique(values, return_counts=True)[1].max()
     return bool(turns <= _MOST_TURNS and len(values) - commonest > 2 * _MOST_TURNS)
