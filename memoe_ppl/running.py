@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager, suppress
@@ -55,9 +56,14 @@ def one_blas_thread() -> Iterator[None]:
 
 
 @functools.cache
-def _threads() -> concurrent.futures.ThreadPoolExecutor | None:
+def _thread_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = min(int(os.environ.get("PJRT_NPROC") or cores or 1), 4)
+    return min(int(os.environ.get("PJRT_NPROC") or cores or 1), 4)
+
+
+@functools.cache
+def _threads() -> concurrent.futures.ThreadPoolExecutor | None:
+    count = _thread_count()
     return concurrent.futures.ThreadPoolExecutor(count, "memoe") if count > 1 else None
 
 
@@ -68,6 +74,23 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator
     """
     pool = _threads() if len(items) > 1 else None
     return map(function, items) if pool is None else pool.map(function, items)
+
+
+def streamed(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """`in_threads` for items or results too large to hold all at once: one waits for each thread.
+
+    `items` may itself be such a stream.
+    """
+    if (pool := _threads()) is None:
+        yield from map(function, items)
+        return
+    running: deque[concurrent.futures.Future] = deque()
+    for item in items:
+        running.append(pool.submit(function, item))
+        if len(running) >= _thread_count():
+            yield running.popleft().result()
+    while running:
+        yield running.popleft().result()
 
 
 @contextmanager

@@ -10,6 +10,7 @@ A subject's observed information need not be positive, and its terms across grou
 group. Its eigenvalues then lie between 0 and 1, and reach 1 where no other subject informs.
 """
 
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,7 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from memoe_ppl.inference.layout import Layout
+from memoe_ppl.inference.likelihoods.growth_terms import square, times
 from memoe_ppl.inference.likelihoods.interface import SubjectDerivatives
+from memoe_ppl.running import streamed
 
 _NIL = 1e-3  # a smaller leverage moves an error by under 0.05%, and leaves over 1,000 degrees
 _LONE = 0.99  # at a higher one a subject's score is all but absorbed, and says nothing
@@ -43,6 +46,14 @@ class _Group(NamedTuple):
         return np.einsum("mnr,mnr->mr", self.axes, self.axes)
 
 
+class _Apart(NamedTuple):
+    """The subjects of one part whose leverage is more than nil."""
+
+    weights: np.ndarray  # [M]
+    scores: np.ndarray  # [M, P]
+    factors: list[np.ndarray]  # for each group [M, n, r], the root of each one's positive part
+
+
 @dataclass(frozen=True, eq=False)
 class Leverage:
     """Its methods take a quantity's `influence` [N, P]: its derivative times H^-1."""
@@ -56,8 +67,8 @@ class Leverage:
     def lone_share(self, influence: np.ndarray) -> np.ndarray:
         """The share of each quantity's variance that single subjects determine alone."""
         whitened = [influence[:, group.places] @ group.root for group in self.groups]
-        lone = sum(_square(c @ group.lone) for c, group in zip(whitened, self.groups, strict=True))
-        return lone / np.maximum(sum(map(_square, whitened)), 1e-300)
+        lone = sum(square(c @ group.lone) for c, group in zip(whitened, self.groups, strict=True))
+        return lone / np.maximum(sum(map(square, whitened)), 1e-300)
 
     def silent_share(self, influence: np.ndarray) -> np.ndarray:
         """The share of each quantity's variance that is held by subjects whose terms are 0.
@@ -70,9 +81,9 @@ class Leverage:
         pieces = len(influence) * sum(a.shape[0] * a.shape[2] for a in axes) // _AT_ONCE + 1
         for part in np.array_split(influence, pieces):
             whitened = [part[:, group.places] @ group.root for group in self.groups]
-            expected = sum(_square(c @ a) for c, a in zip(whitened, axes, strict=True))  # [M, N]
+            expected = sum(square(c @ a) for c, a in zip(whitened, axes, strict=True))  # [M, N]
             silent = (self.scores[heeded] @ part.T) ** 2 < _SILENT**2 * expected
-            total = np.maximum(sum(map(_square, whitened)), 1e-300)
+            total = np.maximum(sum(map(square, whitened)), 1e-300)
             shares.append(self.copies[heeded] @ (expected * silent) / total)
         return np.concatenate(shares)
 
@@ -94,13 +105,13 @@ class Leverage:
             along = c @ group.axes[:apart]  # [M, N, r]
             scaled = along / np.sqrt(1 - group.leverage[:apart, None])
             p.append((scaled @ group.axes[:apart].mT).swapaxes(0, 1))
-            variances += _square(along).T
+            variances += square(along).T
             pooled += ((c @ (group.pooled + _outer_sum(rest, self.copies[apart:]))) * c).sum(1)
-            total += _square(c)
+            total += square(c)
         links = np.concatenate(p, axis=2)  # [N, M, P]
         weighted = links * np.sqrt(copies)[:, None]
         gram = weighted.mT @ weighted if apart > links.shape[2] else weighted @ weighted.mT
-        spread = (variances**2 - _square(links) ** 2) @ copies + _square(gram).sum(1)
+        spread = (variances**2 - square(links) ** 2) @ copies + square(gram).sum(1)
         spread += pooled**2 / max(n_pooled, 1)
         with np.errstate(all="ignore"):
             return np.where(spread > 0, total**2 / spread, np.inf)
@@ -117,25 +128,21 @@ def leverage_of(
     places = _groups(layout)
     frames = [_frame(information[np.ix_(at, at)]) for at in places]
     meat, pooled = prior.copy(), [np.zeros((len(at), len(at))) for at in places]
-    kept: list[tuple[np.ndarray, np.ndarray, list[np.ndarray]]] = []
-    for part in subjects:
-        weight = weights[part.subjects]
-        own = [part.information[:, at[:, None], at] for at in places]
-        shares = [_share(*pair, np.minimum(weight, 1)) for pair in zip(own, frames, strict=True)]
-        apart = np.any([_square(small).sum(1) > _NIL**2 for _, small in shares], axis=0)
-        meat += (part.scores.T * (weight * ~apart)) @ part.scores
-        for total, each in zip(pooled, own, strict=True):
-            total += np.tensordot(weight * ~apart, each, 1)
-        factors = [basis[apart] @ _positive_root(small[apart]) for basis, small in shares]
-        kept.append((weight[apart], part.scores[apart], factors))
+    kept: list[_Apart] = []
+    sort_out = functools.partial(_sort_out, places, frames, weights)
+    for apart, squares, sums in streamed(sort_out, subjects):
+        kept.append(apart)
+        meat += squares
+        for total, each in zip(pooled, sums, strict=True):
+            total += each
 
-    weight, scores = (np.concatenate([part[field] for part in kept]) for field in (0, 1))
+    weight = np.concatenate([part.weights for part in kept])
+    scores = np.concatenate([part.scores for part in kept])
     copies, groups = np.maximum(weight, 1), []
     for number, (at, frame) in enumerate(zip(places, frames, strict=True)):
         others = [frame.T @ matrix @ frame for matrix in (pooled[number], prior[np.ix_(at, at)])]
-        group, scores[:, at] = _normalise(
-            at, frame, _stack([part[2][number] for part in kept]), copies, others, scores[:, at]
-        )
+        factors = _stack([part.factors[number] for part in kept])
+        group, scores[:, at] = _normalise(at, frame, factors, copies, others, scores[:, at])
         lone = group.root @ group.lone
         meat[np.ix_(at, at)] += lone @ lone.T
         groups.append(group)
@@ -144,6 +151,32 @@ def leverage_of(
     groups = [group._replace(axes=group.axes[order]) for group in groups]
     n_pooled = max(weights.sum() - weight.sum(), 0.0)
     return Leverage(meat, groups, copies[order], n_pooled, scores[order])
+
+
+def _sort_out(
+    places: list[np.ndarray],
+    frames: list[np.ndarray],
+    weights: np.ndarray,
+    part: SubjectDerivatives,
+) -> tuple[_Apart, np.ndarray, list[np.ndarray]]:
+    """The subjects to keep apart; and the others' meat, and their information in each group."""
+    weight = weights[part.subjects]
+    own = [_block(part.information, at) for at in places]
+    shares = [_share(*pair, np.minimum(weight, 1)) for pair in zip(own, frames, strict=True)]
+    apart = np.any([square(small).sum(1) > _NIL**2 for _, small in shares], axis=0)
+    factors = []
+    for basis, small in shares:
+        root = _positive_root(small[apart])
+        factors.append(root if basis is None else basis[apart] @ root)
+    rest = weight * ~apart
+    meat, pooled = (part.scores.T * rest) @ part.scores, [np.tensordot(rest, o, 1) for o in own]
+    return _Apart(weight[apart], part.scores[apart], factors), meat, pooled
+
+
+def _block(matrices: np.ndarray, at: np.ndarray) -> np.ndarray:
+    if at[-1] - at[0] + 1 == len(at):  # a slice is several times quicker
+        return np.ascontiguousarray(matrices[:, at[0] : at[-1] + 1, at[0] : at[-1] + 1])
+    return matrices[:, at[:, None], at]
 
 
 def _groups(layout: Layout) -> list[np.ndarray]:
@@ -162,22 +195,19 @@ def _frame(information: np.ndarray) -> np.ndarray:
 
 def _share(
     information: np.ndarray, frame: np.ndarray, weight: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each subject's weight F' information F as B small B', with B orthonormal: B and small.
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """Each subject's weight F' information F as B small B': B, orthonormal or None for I; small.
 
     Among many parameters a subject informs few directions, and a thin sketch finds them all.
     """
-    count, size, width = len(information), len(frame), 16
+    size, width = len(frame), 16
     while 4 * width < size:
         probes = frame @ np.random.default_rng(0).normal(size=(size, width))
         basis, triangle = np.linalg.qr(frame.T @ (information @ probes))
         if (np.abs(triangle[:, -1, -1]) <= 1e-9 * np.abs(triangle[:, 0, 0])).all():
-            frame = frame @ basis
-            break
+            return basis, (frame @ basis).mT @ information @ (frame @ basis) * weight[:, None, None]
         width *= 2
-    else:
-        basis = np.broadcast_to(np.eye(size), (count, size, size))
-    return basis, frame.mT @ information @ frame * weight[:, None, None]
+    return None, frame.T @ times(information, frame) * weight[:, None, None]
 
 
 def _positive_root(matrices: np.ndarray) -> np.ndarray:
@@ -223,7 +253,3 @@ def _normalise(
 
 def _outer_sum(factors: np.ndarray, copies: np.ndarray) -> np.ndarray:
     return np.tensordot(factors * copies[:, None, None], factors, ((0, 2), (0, 2)))
-
-
-def _square(vectors: np.ndarray) -> np.ndarray:
-    return np.einsum("...a,...a->...", vectors, vectors)
