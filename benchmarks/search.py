@@ -16,6 +16,7 @@ from common import PBC_MODEL, markdown, run_parts, study
 from panels import DEVELOPMENT, HELD_OUT, PANELS
 
 import memoe_ppl as mm
+from memoe_ppl.estimation.local_optimum import weak_evidence
 
 RECORDS = Path(__file__).with_name("search_optima.json")
 UNSOUND = ("Convergence", "CollapsedVariance", "EmptyExpert", "DuplicateExpert")
@@ -33,10 +34,10 @@ def replicate(seed: int, item: str, labels: str, k: int, n_starts: int | None = 
         "objective": best["climbed"].max(),
         "log_likelihood": fit.log_likelihood,
         "sound": not any(note.startswith(UNSOUND) for note in fit.notes),
-        "warned": any(note.startswith("LocalOptimum") for note in fit.notes),
         "starts": len(fit.starts),
-        "winners": "; ".join(best["kind"]),
         "seconds": time.process_time() - began,
+        "shares": json.dumps(np.round(fit.responsibilities.mean().tolist(), 4).tolist()),
+        "table": fit.starts.round(3).to_json(orient="split"),
     }
 
 
@@ -59,7 +60,17 @@ def with_gaps(results: pd.DataFrame) -> pd.DataFrame:
             records[name] = round(fit.objective, 2)
     RECORDS.write_text(json.dumps(records, indent=1, sort_keys=True) + "\n")
     gap = names.map(records) - results["objective"]
-    return results.assign(name=names, gap=gap, missed=~(sound & (gap < 1)))
+    warned = results["table"].map(warns)
+    return results.assign(name=names, gap=gap, missed=~(sound & (gap < 1)), warned=warned)
+
+
+def warns(table: object) -> bool:
+    """The LocalOptimumWarning follows from `fit.starts`, so a new rule for it needs no new fits."""
+    if not isinstance(table, str):  # the fit failed
+        return False
+    stored = json.loads(table)
+    starts = [dict(zip(stored["columns"], row, strict=True)) for row in stored["data"]]
+    return weak_evidence(starts) is not None
 
 
 def report(options: argparse.Namespace, name: str, scenarios: list[dict]) -> pd.DataFrame:
@@ -70,7 +81,7 @@ def report(options: argparse.Namespace, name: str, scenarios: list[dict]) -> pd.
     missed = results[results["missed"]]
     print(
         f"{name}: {len(results) - len(missed)} of {len(results)} fits within 1 of the record. Of "
-        f"the misses, {(~missed['warned'].eq(True)).sum()} had no LocalOptimumWarning; of the "
+        f"the misses, {(~missed['warned']).sum()} had no LocalOptimumWarning; of the "
         f"others, {results['warned'][~results['missed']].sum()} had one. Median of "
         f"{results['starts'].median():g} starts and {results['seconds'].median():.2g} s."
     )

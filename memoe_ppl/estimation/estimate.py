@@ -143,6 +143,7 @@ def _newton(
         collapsed=functools.partial(has_collapsed, problem.layout),
         hessian_every=1 if objective.cheap_hessian else 1 + len(theta) // 4,
         hopeless=lambda point, gain: point.value + 5 * gain + 3 < to_beat,
+        least_rise=-np.inf if accuracy is FINE else SAME_OPTIMUM / 2,
     )
 
 
@@ -199,15 +200,15 @@ def _record(finish: Finish, search: Search, winner: Start, search_rows: int) -> 
         steps=finish.steps,
         gain=finish.gain,
         error=float(point.error),
-        starts=[_describe(start, winner) for start in search.starts],
+        starts=[_describe(start, winner, search.is_independent(start)) for start in search.starts],
         search_rows=search_rows,
     )
 
 
-def _describe(start: Start, winner: Start) -> dict[str, Any]:
+def _describe(start: Start, winner: Start, independent: bool) -> dict[str, Any]:
     leader = start.leader
-    if leader.sketch and leader.sketch.gamma is leader.run.gamma:
-        outcome = "screened out"  # by the guide
+    if leader.passed_over:
+        outcome = "screened out"
     elif not np.isfinite(leader.screened) or (leader.finish and leader.finish.status == "failed"):
         outcome = "failed"
     else:
@@ -221,4 +222,5 @@ def _describe(start: Start, winner: Start) -> dict[str, Any]:
         "climbed": float(start.value) if np.isfinite(start.value) else np.nan,
         "outcome": outcome,
         "reached_best": bool(start.reached(winner)),
+        "independent": independent,
     }

@@ -69,13 +69,15 @@ class Effort(NamedTuple):
     first: int  # starts in the first round
     fresh: int  # in each later round, starts from the data alone
     nearby: int  # and starts near the best optima so far
-    patience: int  # rounds without progress that end the search
+    # Rounds without progress that end the search: as a rule, where many optima lie near the best,
+    # and where few fresh starts reach it.
+    patience: tuple[int, int, int]
     climbed: float  # the share of a round's short runs that may go on to Newton steps
 
 
-CHEAP_STARTS = Effort(first=22, fresh=10, nearby=6, patience=3, climbed=0.7)
-ORDINARY_STARTS = Effort(first=10, fresh=10, nearby=6, patience=3, climbed=0.2)
-COSTLY_STARTS = Effort(first=10, fresh=10, nearby=4, patience=2, climbed=0.25)
+CHEAP_STARTS = Effort(first=22, fresh=6, nearby=10, patience=(2, 3, 5), climbed=0.7)
+ORDINARY_STARTS = Effort(first=10, fresh=6, nearby=12, patience=(3, 5, 5), climbed=0.2)
+COSTLY_STARTS = Effort(first=10, fresh=5, nearby=5, patience=(2, 2, 3), climbed=0.25)
 
 
 class Likelihood(ABC):

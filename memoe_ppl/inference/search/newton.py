@@ -1,5 +1,6 @@
 """Trust-region Newton steps on the marginal likelihood, stopped on the gradient."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -12,6 +13,7 @@ from memoe_ppl.inference.likelihoods.interface import Point
 # within 0.014 standard errors of the optimum. The finish aims lower and settles for this only
 # where the quadrature's own error leaves nothing to gain.
 CONVERGED_GAIN = 1e-4
+_CREEPING = 8  # steps; enough for the trust region to shrink after a bad step and grow again
 
 Status = Literal["converged", "not converged", "collapsed", "failed"]
 
@@ -39,17 +41,20 @@ def maximise(
     collapsed: Callable[[np.ndarray], bool],
     hessian_every: int = 1,
     hopeless: Callable[[Point, float], bool] = lambda point, gain: False,
+    least_rise: float = -np.inf,
 ) -> Finish:
     """Climb from `theta`. ``evaluate(theta, hessian)`` gives the objective.
 
     Between exact Hessians, symmetric rank-one updates stand in. The last Hessian is exact.
-    `hopeless` may end a run early, given the point and its remaining gain.
+    `hopeless` may end a run early, given the point and its remaining gain. So does a rise of less
+    than `least_rise` over the last few exact Hessians.
     """
     point = evaluate(theta, True)
     if point.information is None or not np.isfinite(point.value):
         return Finish(point, "failed", 0, np.inf)
     information, radius, stalls, steps = _curvature(point), 2.0, 0, 0
     record, idle = point.value, 0  # idle counts the steps since the last record
+    heights: deque[float] = deque(maxlen=_CREEPING * hessian_every)
     while steps < max_steps and radius > 1e-9 and stalls < 6 and not collapsed(point.theta):
         gain = remaining_gain(point.gradient, information)
         if gain < tolerance and point.information is None:
@@ -57,7 +62,9 @@ def maximise(
             information = information if point.information is None else _curvature(point)
             gain = remaining_gain(point.gradient, information)
         record, idle = (point.value, 0) if point.value > record + 1e-3 else (record, idle + 1)
-        if idle > 20 and gain > 0.05:
+        heights.append(record)
+        creeping = len(heights) == heights.maxlen and record - heights[0] < least_rise
+        if creeping or (idle > 20 and gain > 0.05):
             break
         if gain < tolerance or (point.information is not None and hopeless(point, gain)):
             break

@@ -18,14 +18,22 @@ from memoe_ppl.inference.search.starts import NEARBY, Optimum, Proposal, Propose
 
 SAME_OPTIMUM = 0.1  # log-likelihoods that differ by less count as one optimum
 _PROGRESS = 0.5  # a round that gains less has found nothing new
-_MOST_ROUNDS = 10
-_CONVINCING = 8  # fresh starts that reach one optimum, after which no more rounds are needed
+_ROUNDS = 3, 10  # the most that follow the first: on many rows, and on few
+_ROW_ROUNDS = 45_000  # rows times rounds, between those limits
+_CONVINCING = 8  # fresh starts that reach one optimum, after which no more of them are needed
 FEW_HITS = 4  # an optimum that fewer fresh starts reach may well hide a better one
-_PARENTS = 5  # optima near which further starts are made
+_PARENTS = 8  # optima near which further starts are made
 _UNGUIDED = 5  # where there is a guide, one fresh start in this many does without it
 _FOLLOWED = 3  # of a round's distinct sketches
 _FAR_AHEAD = 50.0  # a start with this lead over all others climbs at full accuracy at once
+_UNANIMOUS = 0.6  # share of the first round; it is enough if all those starts agree
 _SMALL = 0.08  # share of the rows; a smaller expert could sit in many places, whatever agrees
+_NEAR_THE_TOP = 10.0  # of log-likelihood
+_RUGGED = 3  # other optima near the top; where so many were found, more are likely to exist
+# Shares of each expert's rows in which two runs may differ: to be the same without a look at their
+# values, to be the same if their values are close, and to be of one shape.
+_IDENTICAL, _SIMILAR, _RELATED = 0.01, 0.1, 0.3
+_CLOSE = 0.3  # of log-likelihood, after a short run
 
 
 @dataclass(eq=False)
@@ -36,10 +44,13 @@ class Start:
     run: Run
     screened: float = -np.inf  # the objective after the short run
     same_as: "Start | None" = None  # an earlier start whose short run ended in the same place
+    sizes: np.ndarray | None = None  # the experts' rows then, in ascending order
     finish: Finish | None = None
     gamma: np.ndarray | None = None  # responsibilities after the climb
     degenerate: bool = False
     sketch: Run | None = None  # the guide's short run, if it came first
+    follows: bool = False  # whether that ended where an earlier start's did
+    passed_over: bool = False  # whether it went no further than that
 
     @property
     def leader(self) -> "Start":
@@ -49,6 +60,13 @@ class Start:
     def value(self) -> float:
         finish = self.leader.finish
         return -np.inf if finish is None else finish.point.value
+
+    @property
+    def end(self) -> Optimum:
+        """Where it got to, by its climb or else by its short run."""
+        if self.finish is None or self.gamma is None:
+            return Optimum(self.run.theta, self.run.gamma)
+        return Optimum(self.finish.point.theta, self.gamma)
 
     @property
     def rank(self) -> tuple[bool, bool, float]:
@@ -92,19 +110,19 @@ class Search:
         proposer = Proposer(self.features, self.layout, self.theta, gamma_at, rng)
         fresh, idle = proposer.fresh(), 0
         first = effort.first if n_starts is None else max(min(n_starts, 8), n_starts // 2)
-        self._round(list(itertools.islice(fresh, first)))
-        if n_starts is None and self._settled(first / 2):
+        self._first_round(list(itertools.islice(fresh, first)), may_stop=n_starts is None)
+        if n_starts is None and self._settled(first / 2) and not self._challenged():
             return
-        most = n_starts or first + _MOST_ROUNDS * (effort.fresh + effort.nearby)
-        while (left := most - len(self.starts)) > 0:
+        size = effort.fresh + effort.nearby
+        most = n_starts or first + size * int(np.clip(_ROW_ROUNDS / len(self.features.y), *_ROUNDS))
+        while (left := min(size, most - len(self.starts))) > 0:
             before, optima = self.best.rank, self._optima()
-            near = min(left, effort.nearby) if optima else 0
-            far = min(left, effort.fresh + effort.nearby) - near
-            nearby = [proposer.nearby(optima) for _ in range(near)]
-            self._round([*itertools.islice(fresh, far), *nearby])
+            far = left - min(left, effort.nearby) if optima else left
+            if n_starts is None and optima and self._hits() >= _CONVINCING:
+                far = 0
+            self._round([*itertools.islice(fresh, far), *proposer.nearby(optima, left - far)])
             idle = 0 if self.best.rank > (*before[:2], before[2] + _PROGRESS) else idle + 1
-            patience = effort.patience if self._hits() >= FEW_HITS else 2 * effort.patience - 1
-            if n_starts is None and (idle >= patience or (idle and self._settled(_CONVINCING))):
+            if n_starts is None and idle >= self._patience():
                 return
 
     def climb_from(self, runs: Iterable[tuple[str, Run]]) -> None:
@@ -116,29 +134,77 @@ class Search:
             if np.isfinite(start.screened):
                 self._climb(start)
 
+    def is_independent(self, start: Start) -> bool:
+        """Whether the start is evidence of its own for the optimum that it reached.
+
+        Starts that the guide brought together are, only if the model then kept the guide's
+        division of the rows. Otherwise the guide may be blind to what tells the experts apart.
+        """
+        if start.kind in NEARBY:
+            return False
+        if start.sketch is None or not start.follows:
+            return True
+        end = start.leader.gamma
+        return end is not None and self._alike(start.sketch.gamma, end, _RELATED)
+
     def _hits(self) -> int:
-        """The fresh starts that reached the best optimum."""
+        """The independent starts that reached the best optimum."""
         best = self.best
-        return sum(start.reached(best) for start in self.starts if start.kind not in NEARBY)
+        return sum(start.reached(best) and self.is_independent(start) for start in self.starts)
 
     def _settled(self, hits: float) -> bool:
         best = self.best
         if best.gamma is None or not best.sound or self._hits() < hits:
             return False
-        return np.average(best.gamma, 0, self.features.weights).min() > _SMALL
+        return self._evenly_shared(best.gamma)
+
+    def _evenly_shared(self, gamma: np.ndarray) -> bool:
+        return bool(np.average(gamma, 0, self.features.weights).min() > _SMALL)
+
+    def _patience(self) -> int:
+        """The rounds without progress after which to stop."""
+        usual, if_rugged, if_unconfirmed = self.objective.effort.patience
+        if self._hits() < FEW_HITS:
+            return if_unconfirmed
+        if _count_rivals(start.value for start in self.starts if start.sound) >= _RUGGED:
+            return if_rugged
+        return 1 if self._settled(_CONVINCING) else usual
+
+    def _challenged(self) -> bool:
+        """Whether some start ended near the top, and not at the best optimum."""
+        best = self.best
+        others = (s for s in self.starts if not (s.degenerate or s.reached(best)))
+        return any(max(s.value, s.screened) > best.value - _NEAR_THE_TOP for s in others)
 
     def _optima(self) -> list[Optimum]:
-        """The best distinct ones; degenerate ones only if there is no other."""
-        found: list[Start] = []
-        for start in sorted(self.starts, key=lambda start: start.rank, reverse=True):
-            if start.finish and (not found or (start.sound and not start.reached(found[-1]))):
-                found.append(start)
-        pairs = [(start.finish, start.gamma) for start in found[:_PARENTS]]
-        return [
-            Optimum(end.point.theta, gamma) for end, gamma in pairs if end and gamma is not None
-        ]
+        """The best of each shape, climbed or not; a degenerate one only if there is no other."""
+        ends = [(start, start.end) for start in self.starts if np.isfinite(start.screened)]
+        ends.sort(key=lambda pair: (pair[0].degenerate, -max(pair[0].value, pair[0].screened)))
+        found: list[Optimum] = []
+        for start, end in ends:
+            if len(found) == _PARENTS or (found and start.degenerate):
+                break
+            if not any(self._alike(end.gamma, other.gamma, _RELATED) for other in found):
+                found.append(end)
+        return found
+
+    def _first_round(self, proposals: list[Proposal], may_stop: bool) -> None:
+        """A round that may leave out its last starts, if all before them end as one."""
+        count = round(_UNANIMOUS * len(proposals)) if may_stop and not self.guide else 0
+        made = self._sweep(proposals[:count])
+        leaders = {start.leader for start in self.starts}
+        alone = leaders.pop() if len(leaders) == 1 else None
+        if not (alone and not alone.degenerate and self._evenly_shared(alone.run.gamma)):
+            made += self._sweep(proposals[count:])
+        self._climb_some(made)
 
     def _round(self, proposals: list[Proposal]) -> None:
+        self._climb_some(self._sweep(proposals))
+
+    def _sweep(self, proposals: list[Proposal]) -> int:
+        """Make the starts and screen them. Returns the number of short runs."""
+        if not proposals:
+            return 0
         starts = [Start(p.kind, Run(p.theta, p.gamma, 0)) for p in proposals]
         going = starts if self.guide is None else self._guided(self.guide, starts, proposals)
         short = functools.partial(_short, self.objective)
@@ -147,13 +213,30 @@ class Search:
             start.run = run
             self._screen(start, [*self.starts, *starts])
         self.starts += starts
+        return len(going)
+
+    def _climb_some(self, short_runs: int) -> None:
+        """Climb from the highest starts. At least half of the climbs are kept for new shapes."""
+        allowed = max(2, int(self.objective.effort.climbed * short_runs))
         waiting = [s for s in self.starts if s.finish is None and np.isfinite(s.screened)]
         waiting.sort(key=lambda start: (start.degenerate, -start.screened))
-        allowed = max(2, int(self.objective.effort.climbed * len(going)))
-        for start in waiting[: 2 * allowed]:
-            if allowed and self._promising(start):
-                self._climb(start)
-                allowed -= start.sound
+        tries, repeats = 2 * allowed, allowed // 2
+        for start in waiting:
+            if not (allowed and tries):
+                return
+            if not self._promising(start) or ((known := self._familiar(start)) and not repeats):
+                continue
+            self._climb(start)
+            tries, allowed, repeats = tries - 1, allowed - start.sound, repeats - known
+
+    def _familiar(self, start: Start) -> bool:
+        """Whether a start of the same shape, and no lower, has been climbed."""
+        return any(
+            other.finish is not None
+            and other.screened > start.screened - _CLOSE
+            and self._alike(start.run.gamma, other.run.gamma, _RELATED)
+            for other in self.starts
+        )
 
     def _guided(self, guide: Guide, starts: list[Start], proposals: list[Proposal]) -> list[Start]:
         """Sketch most fresh starts with the guide. Returns the starts that need a short run."""
@@ -167,32 +250,49 @@ class Search:
             earlier = (s for s in (*self.starts, *starts) if s.sketch and not s.same_as)
             alike = (s for s in earlier if s.sketch and self._alike(sketch.gamma, s.sketch.gamma))
             start.kind, start.same_as = f"{start.kind}, guided", next(alike, None)
-            start.sketch = sketch
+            start.sketch, start.follows = sketch, start.same_as is not None
             start.run = sketch._replace(theta=guide.carry(sketch, self.layout, self.theta))
             distinct += [] if start.same_as else [(start, sketch)]
         if len(distinct) > _FOLLOWED:
             distinct.sort(key=lambda pair: -guide.likelihood.value(pair[1].theta, ROUGH))
-        followed = [start for start, _ in distinct[:_FOLLOWED]]
-        return [start for start in starts if start.sketch is None or start in followed]
+        for start, _ in distinct[_FOLLOWED:]:
+            start.passed_over = True
+        return [start for start in starts if not (start.follows or start.passed_over)]
 
     def _screen(self, start: Start, others: list[Start]) -> None:
+        """Give the start a value, or join it to an earlier one, which saves climbing twice."""
         if not _finite(start.run):
             return
         theta, gamma, _ = start.run
-        for other in others:
-            if np.isfinite(other.screened) and self._alike(gamma, other.run.gamma):
+        leaders = [other for other in others if np.isfinite(other.screened)]
+        if leaders:
+            sizes = np.array([other.sizes for other in leaders])
+            near = (np.abs(sizes - self._sizes(gamma)) <= _SIMILAR * sizes).all(1)
+            leaders = list(itertools.compress(leaders, near))
+        start.same_as = next((s for s in leaders if self._alike(gamma, s.run.gamma)), None)
+        if start.same_as:
+            return
+        value = self.objective.value(theta, ROUGH)
+        degenerate = self.degenerate(theta, self.features.weights @ gamma, False)
+        for other in leaders:
+            beaten = other.finish is not None and value > other.value + SAME_OPTIMUM
+            close = abs(value - other.screened) < _CLOSE and degenerate == other.degenerate
+            if close and not beaten and self._alike(gamma, other.run.gamma, _SIMILAR):
                 start.same_as = other
                 return
-        start.screened = self.objective.value(theta, ROUGH)
-        start.degenerate = self.degenerate(theta, self.features.weights @ gamma, False)
+        start.screened, start.degenerate, start.sizes = value, degenerate, self._sizes(gamma)
 
-    def _alike(self, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    def _sizes(self, gamma: np.ndarray) -> np.ndarray:
+        return np.sort(self.features.weights @ gamma)
+
+    def _alike(self, ours: np.ndarray, theirs: np.ndarray, share: float = _IDENTICAL) -> bool:
+        """Whether each expert has the same rows in both, but for `share`, in some order."""
         weights = self.features.weights
-        sizes = weights @ ours, weights @ theirs
-        if (np.abs(np.sort(sizes[0]) - np.sort(sizes[1])) > 0.02 * np.sort(sizes[0])).any():
+        sizes = weights @ ours
+        if (np.abs(np.sort(sizes) - self._sizes(theirs)) > share * np.sort(sizes)).any():
             return False
         matched = theirs[:, linear_sum_assignment(-(ours.T * weights) @ theirs)[1]]
-        return bool((weights @ np.abs(ours - matched) < 0.01 * sizes[0]).all())
+        return bool((weights @ np.abs(ours - matched) < share * sizes).all())
 
     def _promising(self, start: Start) -> bool:
         """Whether a climb as long as any seen so far, with room to spare, could reach the best."""
@@ -200,7 +300,7 @@ class Search:
         if not best.sound:
             return True
         rises = [s.value - s.screened for s in self.starts if s.finish and s.sound]
-        return not start.degenerate and start.screened + 2 * max(rises) + 10 > best.value
+        return not start.degenerate and start.screened + 2 * max(rises) + _NEAR_THE_TOP > best.value
 
     def _climb(self, start: Start) -> None:
         self.report(f"climbing from start {self.starts.index(start) + 1}")
@@ -212,6 +312,13 @@ class Search:
             start.gamma = self.objective.responsibilities(theta, accuracy)
             rows, stalled = self.features.weights @ start.gamma, start.finish.status != "converged"
             start.degenerate = self.degenerate(theta, rows, stalled)
+
+
+def _count_rivals(values: Iterable[float]) -> int:
+    """The distinct optima that are near the highest of `values`, besides itself."""
+    ordered = np.sort(list(values))
+    near = ordered[ordered > ordered.max(initial=-np.inf) - _NEAR_THE_TOP]
+    return int((np.diff(near) > SAME_OPTIMUM).sum())
 
 
 def _short(objective: Likelihood, run: Run) -> Run:
