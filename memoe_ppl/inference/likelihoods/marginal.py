@@ -37,6 +37,9 @@ from memoe_ppl.inference.likelihoods.interface import (
     SubjectDerivatives,
     Sums,
 )
+from memoe_ppl.running import streamed
+
+_THREADS_SHARE = 2048  # tiles in one thread's piece of the subjects' own Hessians
 
 
 class Integrated(Likelihood):
@@ -59,21 +62,24 @@ class Integrated(Likelihood):
 
     def by_subject(self, theta: np.ndarray) -> Iterator[SubjectDerivatives]:
         panel = self.target.panel
-        most_tiles = max(1, HELD_ENTRIES // len(theta) ** 2)
-        for part in integrate_in_parts(self.target, theta):
-            subject = part.nodes.tasks()[0]
-            tiles = np.cumsum(np.diff(panel.first_tile)[subject])
-            group = tiles[np.searchsorted(subject, subject)] // most_tiles
-            for tasks in np.split(np.arange(len(subject)), np.flatnonzero(np.diff(group)) + 1):
-                own = np.unique(subject[tasks])
-                nodes = part.nodes.take(
-                    np.arange(*part.nodes.subject.searchsorted([own[0], own[-1] + 1]))
-                )
-                found = [
-                    _each(target, theta, some) for target, some in by_class(self.target, nodes)
-                ]
-                scores, second = (functools.reduce(np.add, p) for p in zip(*found, strict=True))
-                yield SubjectDerivatives(own, scores, scores[:, :, None] * scores[:, None] - second)
+        most_tiles = max(1, min(HELD_ENTRIES // len(theta) ** 2, _THREADS_SHARE))
+
+        def groups() -> Iterator[Nodes]:
+            for part in integrate_in_parts(self.target, theta):
+                subject = part.nodes.tasks()[0]
+                tiles = np.cumsum(np.diff(panel.first_tile)[subject])
+                group = tiles[np.searchsorted(subject, subject)] // most_tiles
+                for own in np.split(subject, np.flatnonzero(np.diff(group)) + 1):
+                    ends = part.nodes.subject.searchsorted([own[0], own[-1] + 1])
+                    yield part.nodes.take(np.arange(*ends))
+
+        def differentiate(nodes: Nodes) -> SubjectDerivatives:
+            found = [_each(target, theta, some) for target, some in by_class(self.target, nodes)]
+            scores, second = (functools.reduce(np.add, p) for p in zip(*found, strict=True))
+            information = scores[:, :, None] * scores[:, None] - second
+            return SubjectDerivatives(np.unique(nodes.subject), scores, information)
+
+        return streamed(differentiate, groups())
 
     @np.errstate(all="ignore")
     def _add_up(self, theta: np.ndarray, hessian: bool, part: Integral) -> Sums:
