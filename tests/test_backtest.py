@@ -10,6 +10,8 @@ import pytest
 import memoe_ppl as mm
 from memoe_ppl.cli import main
 from memoe_ppl.errors import FailedReplicateWarning, MissingDataWarning
+from memoe_ppl.evaluation.backtesting import _deal
+from models.shared_dropout import shared_dropout
 
 FORMULA = "Reaction ~ Days + (1 + Days | Subject)"
 LMM = mm.LMM(FORMULA)
@@ -176,3 +178,28 @@ def test_the_command_backtests_and_calibrates(sleep, tmp_path, monkeypatch, caps
     written = pd.read_csv("sets.csv")
     np.testing.assert_allclose(written.upper, sets.intervals.upper)
     assert written.calibrated.all()
+
+
+@pytest.mark.slow
+def test_a_censored_models_probabilities_are_not_set_against_densities(sleep):
+    models = {"plain": LMM, "censored": LMM.replace(censor=(None, 380))}
+    check = run(sleep, models)
+    rows = check.rows.query("model == 'censored'")
+    assert rows.point_mass.tolist() == (sleep.Reaction[rows.index] >= 380).tolist()
+    assert (rows.coverage_80 == (rows.log_tail >= np.log(0.2))).all()
+    assert check.overall.loc["censored", ["log_score_gain", "rmse_gain"]].isna().all()
+    assert "cannot be compared" in repr(check)
+
+
+@pytest.mark.slow
+def test_a_held_out_subjects_death_is_hidden_from_its_forecasts():
+    data, events = mm.datasets.pbc(outcomes=True).query("id <= 80"), ["futime", "died"]
+    model = mm.LMM("log_bili ~ years + (1 | id)", program=shared_dropout, subject_observed=events)
+    with pytest.raises(mm.DataError, match="cannot cut subject_observed='futime', 'died'"):
+        run(data, model, "years", 1, cut_training=True)
+    rows = run(data, model, "years", 1, n_starts=1).rows.query("fold == 0")
+    fold = _deal(data.id.to_numpy() - 1, data.log_bili.to_numpy(), 2, 0)
+    fit, seen = model.fit(data[fold == 1], n_starts=1), data[(fold == 0) & (data.years <= 1)]
+    blind = fit.predict(data.loc[rows.index], history=seen.drop(columns=events))
+    np.testing.assert_allclose(rows.prediction, blind, atol=1e-6)
+    assert (fit.predict(data.loc[rows.index], history=seen) - blind).abs().max() > 0.01

@@ -11,6 +11,8 @@ from memoe_ppl.evaluation.forecast_scores import percent
 from memoe_ppl.prediction.calibration import Calibration, by_model
 from memoe_ppl.prediction.horizons import as_intervals, band_of
 
+_SAME_RESPONSE = 1e-9  # relative; undoing a transform leaves a rounding error
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(Calibration):
@@ -35,6 +37,11 @@ class Backtest(Calibration):
         subjects = count(self._rows["subject"].nunique(), "subject")
         lines = [f"Backtest of {subjects}, {self._design}. Standard errors are in brackets."]
         lines += [_as_text(self.table), "", "All horizons", _as_text(overall)]
+        if overall.filter(regex="_gain$").isna().any(axis=None):
+            lines.append(
+                "A gain is nan where the models cannot be compared: one gives a probability and "
+                "the other a density, or they censor differently, or share no scored row."
+            )
         for trouble, chosen in {
             "failed, and their subjects are not scored": ~fits["scored"],
             "did not converge": fits["scored"] & (fits["problem"] != ""),
@@ -68,7 +75,8 @@ class Backtest(Calibration):
 
         With several, ``log_score_gain`` and ``rmse_gain`` say how much better each is than the
         first. They are paired, on the rows that both scored, so their errors are the ones to judge
-        a difference by.
+        a difference by. The first is NaN where one model gives a probability and the other a
+        density, and the second where they censor the response differently.
         """
         rows = self._rows.set_index(["origin", self._row_numbers])
         parts = dict(list(rows.groupby("model", sort=False)))
@@ -84,6 +92,7 @@ class Backtest(Calibration):
         """Every forecast, under its row's label in the data.
 
         ``log_tail`` is the logarithm of the mass outside the smallest set that held the response.
+        ``point_mass`` says that the log score is of a probability, as for a count or a limit.
         """
         return self._rows.copy()
 
@@ -141,12 +150,12 @@ def _gains(first: pd.DataFrame, other: pd.DataFrame) -> dict[str, float]:
         return {}
     mean = _Mean(first)
     before, after = (mean.root((r["prediction"] - r["observed"]) ** 2) for r in (first, other))
-    return _with_errors(
-        {
-            "log_score_gain": mean(other["log_score"] - first["log_score"]),
-            "rmse_gain": (before[0] - after[0], before[1] - after[1]),
-        }
-    )
+    gains = {}
+    if first["point_mass"].equals(other["point_mass"]):
+        gains["log_score_gain"] = mean(other["log_score"] - first["log_score"])
+    if np.allclose(first["observed"], other["observed"], rtol=_SAME_RESPONSE, atol=0):
+        gains["rmse_gain"] = before[0] - after[0], before[1] - after[1]
+    return _with_errors(gains)
 
 
 def _with_errors(figures: dict[str, _Figure]) -> dict[str, float]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design import Design
+from memoe_ppl.design import Design, Transform
 from memoe_ppl.estimation.problem import take_rows
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.history import Past
@@ -33,7 +33,7 @@ def score_forecasts(
     scale: str,
 ) -> dict[str, np.ndarray]:
     """Columns for the rows of `later`, given `earlier`: the same subjects' rows at `times`."""
-    encoder = solution.encoder
+    encoder, density = solution.encoder, solution.problem.density
     # What a program observes of a subject as a whole, such as its time of death, may lie ahead.
     earlier = earlier.drop(columns=list(encoder.formulas.subject_observed))
     seen, new = (encoder.encode(table, response="require") for table in (earlier, later))
@@ -46,7 +46,7 @@ def score_forecasts(
             (shares, means), before, y = expert_means(solution, new, past), seen.y, new.y
         else:
             shares, means = original_means(solution, new, past, transform)
-            before, y = (table[transform.column].to_numpy(float) for table in (earlier, later))
+            before, y = (_original(solution, design, transform) for design in (seen, new))
             log_score = log_score + log_jacobians(solution, new, transform)
     latest = times == last_times(seen.subject, times, len(seen.w))[seen.subject]
     last_value = np.bincount(seen.subject, before * latest) / np.bincount(seen.subject, latest)
@@ -55,6 +55,7 @@ def score_forecasts(
         "prediction": (shares * means).sum(1),
         "last_value": last_value[new.subject],
         "log_score": log_score,
+        "point_mass": _censored(solution, new) | (density.support in ("count", "binary")),
         "log_tail": nested.scores,
     }
     response = describe_response(solution, later, new)
@@ -64,6 +65,17 @@ def score_forecasts(
         columns[f"coverage_{percent(level)}"] = held.to_numpy(float, na_value=np.nan)
         columns[f"length_{percent(level)}"] = sets.length.to_numpy()
     return columns
+
+
+def _censored(solution: Solution, design: Design) -> np.ndarray:
+    at_bound = (design.y[:, None] == design.bounds).any(1)
+    return at_bound & (solution.problem.density.bounded_by == "limits")
+
+
+def _original(solution: Solution, design: Design, transform: Transform) -> np.ndarray:
+    """The responses on their own scale. A censored one is its limit, as in the predictions."""
+    recorded = design.table[transform.column].to_numpy(float)
+    return np.where(_censored(solution, design), transform.inverse(design.y), recorded)
 
 
 def _as_past(solution: Solution, seen: Design) -> Past:
