@@ -19,7 +19,7 @@ from memoe_ppl.results.report import page as page_module
 TIME = '</title><script>alert("$t$")</script>'
 LEVEL = '"><img src=x onerror=alert(1)>&amp;' + "long" * 30
 TAGS = "html head meta title style body header h1 h2 p nav a main section ul li dl dt dd pre div"
-TAGS += " table caption thead tbody tr th td span figure img figcaption"
+TAGS += " table thead tbody tr th td span figure img figcaption"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 FLAGS = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
 FLAGS += " --disable-component-update --disable-sync --dump-dom"

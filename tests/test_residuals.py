@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
@@ -19,6 +20,7 @@ from memoe_ppl.prediction.residuals import quantiles, sampled
 from memoe_ppl.prediction.residuals.tails import describe, tails_of
 from memoe_ppl.program import distributions as own
 
+GRID = np.linspace(-12, 12, 3001)[:, None]
 CLOSE = 2.5 * sampled.TOLERANCE  # for the worst of many scores, each with that standard error
 
 
@@ -154,12 +156,11 @@ def on_a_grid(data, p, by_subject, parts, known=0):
     ``parts(row, linear predictor)`` gives the logarithms of P(Y < y), P(Y = y), P(Y > y) and of
     the likelihood.
     """
-    e = np.linspace(-12, 12, 3001)[:, None]
     for _, rows in data.groupby("id"):
-        log_weights = known - e**2 / 2 + special.log_softmax(p["alpha"][:, 0]) * by_subject
+        log_weights = known - GRID**2 / 2 + special.log_softmax(p["alpha"][:, 0]) * by_subject
         for row in rows.itertuples():
             gate = 0 if by_subject else special.log_softmax(p["alpha"] @ [1, row.t])
-            below, at, above, fits = parts(row, p["beta"] @ [1, row.t] + np.sqrt(p["cov_u"]) * e)
+            below, at, above, fits = parts(row, p["beta"] @ [1, row.t] + np.sqrt(p["cov_u"]) * GRID)
             half = at + np.log(0.5)
             yield score(log_weights + gate, np.logaddexp(below, half), np.logaddexp(above, half))
             log_weights = log_weights + (
@@ -233,23 +234,35 @@ def test_sampling_equals_the_filter_on_long_series_with_a_random_slope():
     assert np.abs(exact.tails.scores()).max() > 10
 
 
-@pytest.mark.slow
-def test_a_subjects_dropout_is_given():
-    from models.shared_dropout import shared_dropout
+def observing_more(data, n_experts):
+    beta = numpyro.param("beta", jnp.zeros((n_experts, 2)))
+    alpha = numpyro.param("alpha", jnp.zeros((n_experts, 2)))
+    scale_u = numpyro.param("scale_u", jnp.eye(1))
+    with numpyro.plate("subjects", len(data.w)):
+        u = numpyro.sample("u", dist.MultivariateNormal(jnp.zeros(1), scale_tril=scale_u))[..., 0]
+        numpyro.sample("leaving", dist.Normal(u**2, 2.0), obs=data.subject_observed["end"])
+    with numpyro.plate("rows", len(data.y)):
+        gate = dist.Categorical(logits=data.gate @ alpha.T)
+        k = numpyro.sample("expert", gate, infer={"enumerate": "parallel"})
+        mean = (data.x * beta[k]).sum(-1) + u[data.subject]
+        numpyro.sample("y", dist.Normal(mean, 3.0), obs=data.y)
+        numpyro.sample("second", dist.Normal(mean, 1.0), obs=data.observed["y2"])
 
-    data = VISITS.assign(end=1.0 + VISITS.id, died=VISITS.id % 2)
-    model = mm.ReMoE(
-        "y ~ t + (1 | id)", 2, program=shared_dropout, subject_observed=["end", "died"]
-    )
-    _, p, placed = unfitted(model, data)
-    e = np.linspace(-12, 12, 3001)
+
+@pytest.mark.slow
+def test_what_else_a_program_observes_is_given():
+    data = VISITS.assign(end=VISITS.id % 3, y2=np.log1p(VISITS.k).where(VISITS.index % 4 > 0))
+    more = {"program": observing_more, "observed": "y2", "subject_observed": "end"}
+    _, p, placed = unfitted(mm.ReMoE("y ~ t + (1 | id)", 2, **more), data)
+
+    def parts(row, eta):
+        *tails, fits = continuous(stats.norm(eta, 3), row.y)
+        return *tails, fits + np.nan_to_num(stats.norm.logpdf(row.y2, eta))
+
     expected = []
     for _, rows in data.groupby("id"):
-        risk = np.sqrt(p["cov_u"].item()) * e * p["link"].item()
-        cumulative = (rows.end.iloc[0] / p["scale"]) ** p["shape"] * np.exp(risk)
-        prior = rows.died.iloc[0] * risk - cumulative
-        parts = lambda row, eta: continuous(stats.norm(eta, p["sigma"]), row.y)  # noqa: E731
-        expected += on_a_grid(rows, p, False, parts, prior[:, None])
+        known = stats.norm.logpdf(rows.end.iloc[0], p["cov_u"] * GRID**2, 2)
+        expected += on_a_grid(rows, p, False, parts, known)
     np.testing.assert_allclose(placed.tails.scores(), expected, atol=CLOSE)
 
 

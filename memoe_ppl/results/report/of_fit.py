@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from memoe_ppl.design.formulas.formula import factors_of
+from memoe_ppl.design.messages import count
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.warm_start import is_warm
 from memoe_ppl.results import diagnostics, overview
@@ -38,7 +39,7 @@ def write_report(
         page.alerts += sections.warnings_of(fit)
         start = ", start=earlier_fit" * is_warm(solution.estimate)
         call = f"fit = model.fit(data, {sections.options_of(fit)}{start})"
-        call += f"  # this fit made {len(fit.starts)} starts"
+        call += f"  # it made {count(len(fit.starts), 'start')}"
         sections.add_model(page, fit, call, fit.model.n_experts)
         sections.add_data(page, fit, time, len(solution.design.index) - fit.n_rows)
         _add_search(page, fit, loo)
@@ -70,8 +71,8 @@ def _add_search(page: Page, fit: "Fit", loo: bool) -> None:
         table = ends.head(_MOST_OPTIMA).rename_axis(["objective", "outcome"]).rename("starts")
         section.table(
             table.reset_index("outcome"),
-            f"The highest ends of the {ends.sum()} starts that were climbed, out of {len(starts)}. "
-            "The objective includes the gate's prior.",
+            f"The highest ends. Starts climbed: {ends.sum()} of {len(starts)}. The objective is "
+            "the log-likelihood with any prior, such as the gate's",
         )
     with section.part("Leave-one-subject-out score"):
         if not loo:

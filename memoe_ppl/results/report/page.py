@@ -23,6 +23,7 @@ from memoe_ppl.files import atomically
 
 # Should markup ever get in, the browser would still run and fetch nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_PROSE = 25  # characters; a column of longer texts keeps some width on a narrow screen
 _INCHES, _DPI = (5.6, 4.6), 150  # narrow enough to be read on a phone
 
 
@@ -43,6 +44,12 @@ def _add(parent: Element, tag: str, text: object = None, **attributes: str) -> E
     )
     child.text = None if text is None else str(text)
     return child
+
+
+def _kind(column: pd.Series) -> str:
+    if column.dtype.kind in "iuf":
+        return "number"
+    return "prose" if any(isinstance(v, str) and len(v) > _PROSE for v in column) else "text"
 
 
 class Section:
@@ -86,10 +93,10 @@ class Section:
 
     def table(self, frame: pd.DataFrame, caption: str) -> None:
         """A cell that is an `Element`, such as a link, goes in as it is."""
+        _add(self._element, "p", caption, class_="caption")  # it stays put as the table scrolls
         scroller = _add(self._element, "div", class_="table", tabindex="0")
-        table = _add(scroller, "table")
-        _add(table, "caption", caption)
-        kinds = ["number" if dtype.kind in "iuf" else "text" for dtype in frame.dtypes]
+        table = _add(scroller, "table", aria_label=caption)
+        kinds = [_kind(column) for _, column in frame.items()]
         head = _add(_add(table, "thead"), "tr")
         _add(head, "th", ", ".join(str(name or "") for name in frame.index.names), scope="col")
         for name, kind in zip(frame.columns, kinds, strict=True):

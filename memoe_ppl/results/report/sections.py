@@ -73,6 +73,9 @@ def add_model(page: Page, fit: "Fit", call: str, n_experts: object) -> None:
             "Random terms": ", ".join(encoder.random_terms) or "none",
             "Terms of their mean": ", ".join(encoder.mean_terms) or "none",
         }
+        if n_experts == 1:
+            facts["Experts"] = "1"
+            del facts["Gate's terms"]
         section.facts(facts)
         given = model.settings().items()
         settings = {name: repr(value) for name, value in given if value != ()}
