@@ -1,6 +1,7 @@
 """Leaving out each subject, against closed forms and against fits of the other subjects' rows."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,9 @@ import scipy.stats
 
 import memoe_ppl as mm
 from memoe_ppl.errors import ApproximationWarning
+from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.solution import Solution
+from models.two_outcomes import two_outcomes
 
 
 def refits(fit, data, column, ids=None, **options):
@@ -150,3 +154,37 @@ def test_compare_by_importance_sampling():
     assert sampled.elpd_loo.item() == pytest.approx(stepped.elpd_loo.item(), abs=0.5)
     with pytest.raises(mm.DataError, match="psis"):
         mm.compare(fits, loo="waic")
+
+
+def unfitted(model, data, like):
+    """The model on its data, at no estimate: `compare` must refuse before it looks at one."""
+    encoder, design = model._learn(data)
+    solution = Solution(Problem.of(model._spec, encoder, design), encoder, design, None)
+    return replace(like, model=model, _solution=solution)
+
+
+def test_likelihoods_of_other_events_are_not_compared(sleep_fit):
+    data = regression().assign(id=np.arange(150) // 5, k=np.arange(150) % 3)
+    data = data.assign(y=data.y.clip(lower=0), other=data.y, m=3, n=4)
+    plain, counts = "y ~ x + (1 | id)", "cbind(k, {} - k) ~ x + (1 | id)"
+    both = mm.LMM(plain, program=two_outcomes, observed="albumin", further_effects="albumin")
+    data["albumin"] = data.other
+    pairs = {
+        "censored rows differ": (mm.LMM(plain), mm.LMM(plain, censor=(0, None)), data),
+        "trials differ": (*(mm.LMM(counts.format(n), family="binomial") for n in "mn"), data),
+        "discrete": (
+            mm.LMM("k ~ x + (1 | id)"),
+            mm.LMM("k ~ x + (1 | id)", family="ordinal"),
+            data,
+        ),
+        "only one has a likelihood for the values of 'albumin'": (mm.LMM(plain), both, data),
+        "values of 'albumin' differ": (
+            both,
+            both,
+            data.assign(albumin=data.other.where(data.k > 0)),
+        ),
+    }
+    for reason, (first, second, its_data) in pairs.items():
+        fits = {"a": unfitted(first, data, sleep_fit), "b": unfitted(second, its_data, sleep_fit)}
+        with pytest.raises(mm.DataError, match=reason):
+            mm.compare(fits, loo=False)

@@ -182,9 +182,11 @@ def _units(name: str, fit: Fit, reference_name: str, reference: Fit) -> np.ndarr
     if (unit < 0).any():
         raise refuse("their subjects differ")
     mine, other = _seen(fit), _seen(reference)
+    if all(f._solution.problem.density.bounded_by == "trials" for f in (fit, reference)):
+        mine["trials"], other["trials"] = ours.bounds[:, 0], theirs.bounds[:, 0]
     if mine.keys() != other.keys():
         only = sorted(mine.keys() ^ other.keys())
-        raise refuse(f"only one has a likelihood for {', '.join(only)}")
+        raise refuse(f"only one has a likelihood for the {' and the '.join(only)}")
     sides = [unit[ours.subject], *mine.values()], [theirs.subject, *(other[key] for key in mine)]
     rows = (np.array(side)[:, np.lexsort(side[::-1])] for side in sides)
     agree = np.isclose(next(rows), next(rows), rtol=1e-12, atol=0, equal_nan=True).all(1)
@@ -200,4 +202,9 @@ def _seen(fit: Fit) -> dict[str, np.ndarray]:
     solution, design = fit._solution, fit._solution.design
     columns = dict(zip(solution.encoder.formulas.all_observed, design.observed.T, strict=True))
     counted = {name for site in solution.problem.density.further for name in site.columns}
-    return {"responses": design.y} | {f"values of {c!r}": columns[c] for c in sorted(counted)}
+    side = np.zeros(len(design.y))  # a censored row has a probability, and no density
+    if solution.problem.density.bounded_by == "limits":
+        side = (design.y[:, None] == design.bounds) @ np.array([-1, 1])
+    return {"responses": design.y, "censored rows": side} | {
+        f"values of {c!r}": columns[c] for c in sorted(counted)
+    }
