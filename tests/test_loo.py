@@ -167,7 +167,8 @@ def test_likelihoods_of_other_events_are_not_compared(sleep_fit):
     data = regression().assign(id=np.arange(150) // 5, k=np.arange(150) % 3)
     data = data.assign(y=data.y.clip(lower=0), other=data.y, m=3, n=4)
     plain, counts = "y ~ x + (1 | id)", "cbind(k, {} - k) ~ x + (1 | id)"
-    both = mm.LMM(plain, program=two_outcomes, observed="albumin", further_effects="albumin")
+    further = {"program": two_outcomes, "observed": "albumin", "further_effects": "albumin"}
+    both = mm.ReMoE(plain, labels="subject", **further)
     data["albumin"] = data.other
     pairs = {
         "censored rows differ": (mm.LMM(plain), mm.LMM(plain, censor=(0, None)), data),

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from memoe_ppl.results.fitted import Fitted
 from memoe_ppl.results.loo import LeaveOneOut, leave_one_out, warn_of_trouble
+from memoe_ppl.results.priors import PRIOR_SD
 
 if TYPE_CHECKING:
     from memoe_ppl.results.nuts import Posterior
@@ -32,12 +33,32 @@ class Checking(Fitted):
         chains: int = 4,
         seed: int = 0,
         *,
-        prior_sd: float = 10.0,
+        prior_sd: float = PRIOR_SD,
+        pointwise: str = "subject",
         progress: bool | None = None,
     ) -> "Posterior":
-        """Full Bayes on the same program, as a check on this fit. `Posterior` has the priors."""
+        """Full Bayes on the same model, as a check on this fit. `Posterior` has the priors.
+
+        The chains start near the fit. If they part, a `ConvergenceWarning` says whether they sit
+        at different optima, and at which.
+
+        Parameters
+        ----------
+        draws, warmup
+            For each chain.
+        pointwise
+            As for `to_inference_data`.
+        """
         from memoe_ppl.results.nuts import sample  # ArviZ is slow to import
 
         return sample(
-            self._solution, self._findings, draws, warmup, chains, seed, prior_sd, progress
+            self._solution,
+            self._findings,
+            draws,
+            warmup,
+            chains,
+            seed,
+            prior_sd,
+            pointwise,
+            progress,
         )

@@ -13,7 +13,7 @@ from memoe_ppl.estimation.diagnosis import Finding
 from memoe_ppl.estimation.parameters import dimensions, values
 from memoe_ppl.estimation.relabel import nearest_order, reordered
 from memoe_ppl.estimation.solution import Solution
-from memoe_ppl.results import arviz_lines, inference_data
+from memoe_ppl.results import arviz_lines, inference_data, priors
 from memoe_ppl.results.chains import run_chains
 from memoe_ppl.results.estimates import coordinates, entry_name, remarks, standard_errors
 from memoe_ppl.results.mixing import check_run
@@ -61,39 +61,32 @@ def sample(
     chains: int,
     seed: int,
     prior_sd: float,
+    pointwise: str,
     progress: bool | None,
 ) -> Posterior:
     for name, count in {"draws": draws, "warmup": warmup, "chains": chains}.items():
         check_count(name, count)
     if not 0 < prior_sd < np.inf:
         raise DataError(f"prior_sd must be a positive number, not {prior_sd!r}.")
-    rng, precision = np.random.default_rng(seed), _prior_precision(solution, prior_sd)
+    inference_data.check_pointwise(pointwise)
+    rng, precision = np.random.default_rng(seed), priors.precision(solution, prior_sd)
     with one_blas_thread():
         run = run_chains(solution, precision, draws, warmup, chains, rng, progress)
         aligned = np.array([_align(solution, theta) for theta in np.concatenate(run.theta)])
-    stats = run.stats
-    drawn = inference_data.with_subjects(solution, aligned, rng, progress)
-    groups = inference_data.subject_groups(solution, drawn, chains, rng)
+    groups = inference_data.groups_of(solution, aligned, chains, rng, progress, pointwise, prior_sd)
     groups["posterior"].attrs |= {"inference_library": "memoe_ppl", "sampler": "NUTS"}
-    by_chain = {name: (("chain", "draw"), v.reshape(chains, -1)) for name, v in stats.items()}
+    by_chain = {name: (("chain", "draw"), stat) for name, stat in run.stats.items()}
     groups["sample_stats"] = xr.Dataset(
         by_chain, {d: groups["posterior"][d] for d in ("chain", "draw")}
     )
-    table, divergences = _table(solution, findings, aligned, chains), int(stats["diverging"].sum())
+    table = _table(solution, findings, aligned, chains)
     with one_blas_thread():
         troubles = list(check_run(solution, run, aligned.reshape(run.theta.shape), table))
     for trouble in troubles:
         warn(trouble.message, trouble.category)
+    divergences = int(run.stats["diverging"].sum())
     notes = tuple(trouble.message for trouble in troubles)
     return Posterior(arviz_lines.container(groups), table, divergences, notes)
-
-
-def _prior_precision(solution: Solution, prior_sd: float) -> np.ndarray:
-    layout = solution.problem.layout
-    sd = prior_sd * solution.units
-    sd[layout.slices["log_sigma"].start : layout.slices["root"].stop] /= 4
-    sd[layout.slices["alpha"]] = np.inf
-    return np.diag(sd**-2) + layout.gate_precision(solution.problem.spec.gate_prior_sd or prior_sd)
 
 
 def _align(solution: Solution, theta: np.ndarray) -> np.ndarray:
