@@ -80,6 +80,17 @@ def peers(folder: Path) -> None:
             )
 
 
+def built_in(folder: Path) -> None:
+    """Our side of `peers` alone. With another checkout on PYTHONPATH, it compares two versions."""
+    for model, sizes in RIVALS.values():
+        for n_rows in sizes:
+            runs = [timed(partial(whole_fit, model, case3(n_rows, seed=s)), 3) for s in range(3)]
+            print(
+                f"{type(model).__name__}, {n_rows} rows: {np.median([run[0] for run in runs]):.3g} "
+                f"s, with {[len(fit.starts) for _, fit in runs]} starts"
+            )
+
+
 def race(peer: str, model, data, folder: Path) -> tuple[float, float, float]:
     """The peer's seconds, ours, and our lead in log-likelihood."""
     data.to_csv(folder / "case3.csv", index=False)
@@ -159,13 +170,13 @@ def variants(folder: Path) -> None:
         runs = (timed(partial(whole_fit, model, case3(1500, seed=s)), 3)[0] for s in range(3))
         return float(np.median(list(runs)))
 
-    built_in = seconds(MEMOE)
+    gaussian = seconds(MEMOE)
     for name, options in (
         ("student_t", {"family": "student_t"}),
         ("a program", {"program": template}),
     ):
         ours = seconds(MEMOE.replace(**options))
-        print(f"{name}: {ours:.3g} s, {ours / built_in:.2g} times the Gaussian's {built_in:.3g} s")
+        print(f"{name}: {ours:.3g} s, {ours / gaussian:.2g} times the Gaussian's {gaussian:.3g} s")
     for package, item, formula, family, in_glmer in (
         ("MASS", "epil", "y ~ lbase + trt + lage + V4 + (1 | subject)", "poisson", "poisson"),
         ("geepack", "ohio", "resp ~ age + smoke + (1 | id)", "bernoulli", "binomial"),
@@ -234,7 +245,7 @@ def memory(folder: Path) -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (peers, growth, cohorts, variants, cold, sizes, sets, memory)
+        for part in (peers, built_in, growth, cohorts, variants, cold, sizes, sets, memory)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
