@@ -8,6 +8,7 @@ import pandas as pd
 
 from memoe_ppl.design import Design, Transform
 from memoe_ppl.design.encoding.levels import Levels
+from memoe_ppl.design.encoding.response import within_limits
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import DataError, ScaleWarning, warn
 from memoe_ppl.estimation.solution import Solution
@@ -50,6 +51,7 @@ class PredictionSets:
     _response: Response | None = None  # None if the left side is a plain column
     _calibrated: np.ndarray | None = None
     _levels: Levels | None = None  # of an ordinal response
+    _limits: np.ndarray | None = None  # [rows, 2] of a censored one
 
     def __len__(self) -> int:
         return len(self._index)
@@ -101,6 +103,7 @@ class PredictionSets:
         """Whether each row's set holds its value of `y`; missing where either is.
 
         A Series with another index is aligned by label. Anything else is taken by position.
+        Under ``censor=``, a value past a limit counts as that limit.
 
         With a left side such as log(y), `scale` says whether the values are on the "formula"
         scale or the "original" one. By default the rows' own responses are recognised on either.
@@ -117,8 +120,11 @@ class PredictionSets:
             if scale is None:
                 self._warn_of_other_scale(response, values, getattr(y, "name", None))
         scale = scale or self.scale
-        if response and scale == "original" and (self.discrete or not response.transform):
+        pointed = self.discrete or self._limits is not None  # mapped ends would be rounded
+        if response and scale == "original" and (pointed or not response.transform):
             values, scale = response.to_formula(values), "formula"
+        if self._limits is not None:
+            values = within_limits(values, self._limits)
         row, lower, upper = self._on(scale)
         whole = np.round(values[row])
         if self.discrete:  # undoing a transform may leave a whole number a rounding error off
@@ -245,6 +251,10 @@ def as_sets(
     discrete = solution.problem.density.support in ("count", "binary")
     pieces = join_pieces([(new.rows, pieces)])
     sets = PredictionSets(level, discrete, new.index, pieces, history_rows, scale, response)
+    if solution.problem.density.bounded_by == "limits":
+        limits = np.tile([-np.inf, np.inf], (len(new.index), 1))
+        limits[new.rows] = new.bounds
+        return replace(sets, _limits=limits)
     return replace(sets, _levels=solution.encoder.outcome.levels)
 
 
