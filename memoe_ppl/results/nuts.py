@@ -105,7 +105,7 @@ def _table(
     for name, dims in dimensions(problem).items():
         for at in np.ndindex(fitted[name].shape):
             if not str(reasons[name][at]).startswith("fixed") and (
-                name != "cov_u" or at[0] <= at[1]
+                name != "cov_u" or at[-2] <= at[-1]
             ):
                 rows[entry_name(name, dims, at, coords)] = fitted[name][at], errors[name].data[at]
                 samples.append(drawn[name][(slice(None), *at)])
