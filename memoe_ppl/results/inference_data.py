@@ -92,18 +92,6 @@ def groups_of(
     return found | _prior_groups(solution, thetas, chains, rng, pointwise, prior_sd)
 
 
-def with_subjects(
-    solution: Solution, thetas: np.ndarray, rng: np.random.Generator, progress: bool | None
-) -> tuple[np.ndarray, bool | None]:
-    return thetas, progress
-
-
-def subject_groups(
-    solution: Solution, drawn: tuple[np.ndarray, bool | None], chains: int, rng: np.random.Generator
-) -> dict[str, xr.Dataset]:
-    return groups_of(solution, drawn[0], chains, rng, drawn[1])
-
-
 def saved_groups(
     solution: Solution, draws: int, seed: int, complete: bool
 ) -> dict[str, xr.Dataset]:
@@ -266,6 +254,8 @@ def _constants(solution: Solution, design: Design, row: str, subject: str) -> xr
         "gate": (row, "gate_term", design.gate, encoder.gate_terms),
         "w": (subject, "mean_term", design.w, encoder.mean_terms),
         "covariates": (row, "covariate", design.covariates, encoder.covariate_terms),
+        "observed": (row, "observed_column", design.observed, encoder.formulas.all_observed),
+        "bounds": (row, "bound", design.bounds, range(design.bounds.shape[1])),
     }
     variables: dict[str, Any] = {
         "subject_of_row": (row, ids[design.subject]),
@@ -274,7 +264,7 @@ def _constants(solution: Solution, design: Design, row: str, subject: str) -> xr
     }
     coords = {row: _row_labels(design), subject: ids}
     for name, (first, second, matrix, terms) in matrices.items():
-        if terms:
+        if terms and matrix.shape[1]:
             variables[name], coords[second] = ((first, second), matrix.copy()), np.array(terms)
     return xr.Dataset(variables, coords)
 

@@ -169,6 +169,7 @@ def padded(array: np.ndarray, axis: int) -> np.ndarray:
     return array if length == AT_ONCE else array.take(np.arange(AT_ONCE), axis, mode="clip")
 
 
+@np.errstate(all="ignore")  # a start that failed has no mass
 def _modes(
     target: Target, theta: np.ndarray, subjects: np.ndarray, smallest: float, further: bool
 ) -> Modes:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
-from memoe_ppl.results.arviz_lines import LARGEST_K, pareto_k
+from memoe_ppl.results.arviz_lines import pareto_k
 from memoe_ppl.results.draws.proposal import Mixture, effective
 
 _ROUND = 512  # points
@@ -22,6 +22,7 @@ _SCOUTS = 64  # points in each far place
 _GOOD = 0.45  # the tuning stops
 _SURPRISE = 0.5  # of what the tuning promised; the pool has found more, so it serves to tune again
 _HOPELESS = 0.02  # neither more tuning nor a larger pool will help
+_DOUBTFUL_K = 0.6  # a pool's k errs by 0.1, so from here on it may well be over the limit
 # The guard's share and widening: bold while it explores, and frugal in the pool
 _EXPLORING, _GUARDING = (0.2, 1.3), (0.08, 1.1)
 _SMALLEST_POOL = 1024  # for a Pareto k that means something
@@ -89,13 +90,14 @@ def importance_sample(
         ):
             more = _evaluate(density, proposal, _ROUND, rng)
             pool, tried = Pool(*map(np.concatenate, zip(pool, more, strict=True))), tried + _ROUND
-        sound = pool.efficiency > _SURPRISE * promised and pareto_k(pool.log_ratios) <= LARGEST_K
+        sound = pool.efficiency > _SURPRISE * promised and pareto_k(pool.log_ratios) <= _DOUBTFUL_K
         if sound or last_attempt or promised < _HOPELESS:
             break
         tuning.learn(proposal, pool)
     return pool, _scout(density, proposal, pool, tried, rng)
 
 
+@np.errstate(all="ignore")  # most scouts land where the density underflows
 def _scout(
     density: LogDensity, proposal: Mixture, pool: Pool, tried: int, rng: np.random.Generator
 ) -> Outside:

@@ -16,7 +16,7 @@ from memoe_ppl.prediction.posterior import class_probabilities
 from memoe_ppl.prediction.replicates import draw_effects
 from memoe_ppl.running import in_threads, progress_bar
 
-ACCURATE = Tolerance(difference=0.1, edge=0.005)  # for an error under 0.01 a subject
+ACCURATE = Tolerance(difference=0.06, edge=0.005)  # for an error under 0.01 a subject
 CAREFUL = Accuracy(3e-3, 5, 1e-5)  # the same, where lattices do not serve
 # The share of a subject's likelihood from which a mode gets a frame. At the estimate it is less,
 # to allow for what the mode may gain at a draw.
