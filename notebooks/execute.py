@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -23,7 +24,9 @@ def tidy(outputs: list) -> list:
 def execute(path: Path, save: bool) -> None:
     notebook, start = nbformat.read(path, as_version=4), time.monotonic()
     with tempfile.TemporaryDirectory() as scratch:
-        NotebookClient(notebook, timeout=1200, record_timing=False).execute(cwd=scratch)
+        shutil.copytree(Path(__file__).parents[1] / "models", Path(scratch) / "models")
+        (folder := Path(scratch) / "notebooks").mkdir()
+        NotebookClient(notebook, timeout=1200, record_timing=False).execute(cwd=folder)
     if save:
         for cell in notebook.cells:
             if cell.cell_type == "code":
