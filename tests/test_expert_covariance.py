@@ -40,9 +40,8 @@ def fits(pbc):
     }
 
 
-def given_rows(fit, rows):
+def given_rows(p, rows):
     """For one PBC patient: P(class), and the mean and covariance of u in each class."""
-    p = fit.params
     x = np.column_stack([np.ones(len(rows)), rows.years, rows.age])
     z, logs, means, covariances = x[:, :2], [], [], []
     for beta, cov, sigma in zip(p.beta.data, p.cov_u.data, p.sigma.data, strict=True):
@@ -177,7 +176,7 @@ def test_effects_predictions_and_sets_use_each_classs_own_posterior(fits, pbc):
     predicted, sets = fit.predict(new), fit.prediction_sets(new, 0.9, method="plug-in").intervals
     p = fit.params
     for row, (name, rows) in enumerate(seen.groupby("id")):
-        shares, means, covariances = given_rows(fit, rows)
+        shares, means, covariances = given_rows(p, rows)
         np.testing.assert_allclose(effects.loc[name], shares @ means, atol=1e-7)
         x = np.array([1, new.years.iloc[row], new.age.iloc[row]])
         centre = p.beta.data @ x + means @ x[:2]
@@ -191,9 +190,16 @@ def test_effects_predictions_and_sets_use_each_classs_own_posterior(fits, pbc):
 @pytest.mark.slow
 def test_draws_of_u_and_simulated_responses_have_each_classs_spread(fits, pbc):
     fit = fits["separate"]
-    u = fit.to_inference_data(200, progress=False).posterior["u"].mean(("chain", "draw"))
-    gap = u.to_numpy() - fit.random_effects.to_numpy()
-    assert (gap.std(0) < 0.1 * fit.random_effects.std()).all()
+    posterior, places = fit.to_inference_data(100, progress=False).posterior, []
+    patients = list(pbc[pbc.id <= 15].groupby("id"))
+    for draw in range(100):
+        p = posterior.isel(chain=0, draw=draw)
+        for (_, rows), u in zip(patients, p.u.data, strict=False):
+            shares, means, covariances = given_rows(p, rows)
+            places.append(
+                shares @ stats.norm.cdf(u, means, np.diagonal(covariances, 0, 1, 2) ** 0.5)
+            )
+    assert (stats.kstest(np.array(places), "uniform").pvalue > 0.001).all()
     first = pbc[pbc.years == 0]
     y = np.array([fit.simulate(seed)[first.index] for seed in range(20)])
     p = fit.params
