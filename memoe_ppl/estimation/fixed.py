@@ -107,7 +107,7 @@ def hold(
 ) -> tuple[Plane, Affine]:
     """The plane of the fixed values, and the map that gives those values whatever `theta` is."""
     origin, matrix = affine
-    targets, named = np.full(len(origin), np.nan), {}
+    targets, named = np.full(len(origin), np.nan), dict[int, str]()
     for name, (site, at) in find_entries(fixed, sites, encoder).items():
         row = places(sites)[site.name].start + int(np.ravel_multi_index(at, site.shape))
         if not matrix[row].any():
@@ -118,7 +118,7 @@ def hold(
                 f"cannot be told from a collapsed variance. Use at least {1.1 * least:.2g}."
             )
         tied = np.flatnonzero((matrix == matrix[row]).all(1))  # shared by the experts
-        earlier = named.setdefault(tied[0], name)
+        earlier = named.setdefault(int(tied[0]), name)
         if fixed[earlier] != fixed[name]:
             option = "shared_variance=True" if site.name == "sigma" else "shared_terms"
             cause = "one parameter" if len(tied) == 1 else f"one parameter under {option}"

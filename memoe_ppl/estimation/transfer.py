@@ -159,7 +159,9 @@ def _matched(earlier: Solution, encoder: Encoder, design: Design) -> Design:
     kinds = (source.outcome.bounded_by for source in (earlier.encoder, encoder))
     parts["bounds"] = design.bounds
     if set(kinds) != {"trials"}:  # a typical earlier row's, as these may be of another kind
-        typical = np.quantile(old.bounds, 0.5, axis=0, method="lower") if old.bounds.size else []
+        typical = (
+            np.quantile(old.bounds, 0.5, axis=0, method="lower") if old.bounds.size else np.zeros(0)
+        )
         parts["bounds"] = np.tile(typical, (len(y), 1))
     return dataclasses.replace(design, y=y, offset=offset, **parts)
 

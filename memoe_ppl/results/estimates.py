@@ -89,19 +89,13 @@ def remarks(solution: Solution, findings: list[Finding]) -> dict[str, np.ndarray
 
 def given_entries(solution: Solution) -> dict[str, np.ndarray]:
     """Masks of the entries that ``fixed=`` holds: those it names, and those shared with them."""
-    problem, masks = solution.problem, dict[str, np.ndarray]()
-    entries = (
-        find_entries(problem.spec.fixed, problem.density.sites, solution.encoder)
-        if problem.spec.fixed
-        else {}
-    )
-    shared = solution.encoder.shared_columns(problem.spec.shared_terms)
-    for site, at in entries.values():
-        mask = masks.setdefault(site.name, np.zeros(site.shape, bool))
-        tied = (
-            shared[at[1]]
-            if site.name == "beta"
-            else site.name == "sigma" and problem.spec.shared_variance
-        )
-        mask[(slice(None), *at[1:]) if tied else at] = True
+    spec, encoder, masks = solution.problem.spec, solution.encoder, dict[str, np.ndarray]()
+    if not spec.fixed:
+        return masks
+    for site, at in find_entries(spec.fixed, solution.problem.density.sites, encoder).values():
+        masks.setdefault(site.name, np.zeros(site.shape, bool))[at] = True
+    if "beta" in masks:
+        masks["beta"] |= masks["beta"].any(0) & encoder.shared_columns(spec.shared_terms)
+    if "sigma" in masks:
+        masks["sigma"] |= bool(spec.shared_variance)
     return masks
