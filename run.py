@@ -1,7 +1,7 @@
 """Set up an environment in this folder, and run one job in it. Needs only Python 3.11 or later.
 
 python run.py pbc     fit the paper's three-expert model to PBC; results go to output/
-python run.py test    run the tests; further arguments go to pytest
+python run.py test    run the tests; further arguments go to pytest: -m slow runs the long ones
 
 pbc keeps compiled code in your cache folder, unless you add --no-cache.
 """
@@ -15,7 +15,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 JOBS = {  # the extra that each needs, and its arguments to Python
     "pbc": ("data", ["examples/pbc.py"]),
-    "test": ("test", ["-m", "pytest", "-n", "2", "--dist", "loadfile"]),
+    "test": ("test", ["-m", "pytest", "-n", "2", "--dist", "loadfile", "-m", "not slow"]),
 }
 
 

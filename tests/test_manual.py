@@ -11,15 +11,16 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_the_readmes_examples(tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("error::memoe_ppl.errors.MEMoEWarning")
+def test_the_readmes_examples(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL):
+    names, text = {}, PAGES[0].read_text("utf-8")
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)
-    fit, test = names["fit"], names["test"]
-    assert fit.converged and fit.bic < names["lmm"].bic
-    assert 0.9 < fit.prediction_sets(test).contains(test.log_bili).mean() < 0.99
-    assert mm.load("fit.nc").predict(test).equals(names["predicted"])
+    shown = re.findall(r"```text\n(.*?)```", text, re.DOTALL)[0].split()
+    assert capsys.readouterr().out.split()[: len(shown)] == shown
+    assert names["sets"].calibrated.all() and names["sets"].contains([1.7]).all()
+    assert mm.load("fit.nc").predict().equals(names["fit"].predict())
 
 
 @pytest.mark.parametrize(
