@@ -100,7 +100,7 @@ class FewSubjectsWarning(MEMoEWarning):
 
 
 class ApproximationWarning(MEMoEWarning):
-    """The normal approximation to the posterior is poor."""
+    """Draws follow the posterior poorly, or another approximation does not hold."""
 
 
 class FailedReplicateWarning(MEMoEWarning):

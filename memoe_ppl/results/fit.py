@@ -207,7 +207,7 @@ class Fit(PredictingLevels, Describing, Sampling, Checking, Reporting):
     ) -> None:
         """Write one netCDF file that `load` and ArviZ both open. **It holds the training data.**
 
-        For ArviZ it has `draws` draws of the parameters. ``complete=True`` adds the other groups
-        of `to_inference_data`, which take far longer.
+        For ArviZ it has `draws` draws of the parameters from the normal approximation. With
+        ``complete=True`` it has the groups of `to_inference_data`, which take far longer.
         """
         storage.save(path, self, draws, complete)
