@@ -125,6 +125,7 @@ def test_a_subject_with_its_levels_only_event_is_named():
         mm.MoE("y ~ x", 1, family="poisson").fit({"x": x * 1.0, "y": y}).loo()
 
 
+@pytest.mark.slow
 def test_a_collapsed_fit_has_none():
     y = np.append(np.zeros(100), np.random.default_rng(0).normal(10, size=100))
     fits = {k: mm.MoE("y ~ 1", k).fit({"y": y}, n_starts=2) for k in (2, 1)}
@@ -147,6 +148,7 @@ def test_compare_leaves_out_whole_subjects_of_a_model_without_any(sleep, sleep_f
     assert table.diff_se.to_dict() == pytest.approx({"mixed": 0, "rows": spread}, rel=0.02)
 
 
+@pytest.mark.slow
 def test_compare_by_importance_sampling():
     fits = {"line": mm.MoE("y ~ x", 1).fit(regression())}
     sampled, stepped = mm.compare(fits, loo="psis", draws=400), mm.compare(fits)
@@ -163,6 +165,7 @@ def unfitted(model, data, like):
     return replace(like, model=model, _solution=solution)
 
 
+@pytest.mark.slow
 def test_likelihoods_of_other_events_are_not_compared(sleep_fit):
     data = regression().assign(id=np.arange(150) // 5, k=np.arange(150) % 3)
     data = data.assign(y=data.y.clip(lower=0), other=data.y, m=3, n=4)

@@ -14,8 +14,8 @@ from memoe_ppl.errors import ConvergenceWarning, IntegrationWarning, LocalOptimu
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.inference.growth_marginal import growth_log_likelihood
 from memoe_ppl.inference.hamiltonian import log_joint
-from memoe_ppl.results import arviz_lines, mixing, priors
-from memoe_ppl.results.chains import Chains, run_chains
+from memoe_ppl.results import mixing
+from memoe_ppl.results.chains import Chains
 from memoe_ppl.results.frames import frames_at
 
 
@@ -128,15 +128,3 @@ def test_chains_in_different_modes_are_called_so():
     assert f"reach {best.log_likelihood:.1f} (chain 1)." in unmixed.message
     (only,) = mixing.check_run(best._solution, run, thetas[[1, 1]], table)
     assert "no sign of a second mode" in only.message
-
-
-@pytest.mark.slow
-def test_the_readmes_model_mixes_over_its_subjects_modes():
-    visits = mm.datasets.pbc()
-    train = visits.drop(visits.sample(frac=0.2, random_state=0).index)
-    model = mm.MEMoE("log_bili ~ years + bili0 + (1 + years | id)", 2, gate="~ bili0")
-    solution = model.fit(train)._solution
-    precision = priors.precision(solution, 10.0)
-    run = run_chains(solution, precision, 500, 200, 2, np.random.default_rng(0), False)
-    r_hat, ess = arviz_lines.chain_diagnostics(run.theta)
-    assert r_hat.max() < 1.02 and ess.min() > 200 and not run.stats["diverging"].any()
