@@ -201,7 +201,8 @@ def test_fixed_values_and_a_sigma_for_each_class(sitka):
     # At the estimate itself, the mean of u over classes and effects is the fit's own.
     thetas, rng = np.tile(fit._solution.theta, (400, 1)), np.random.default_rng(0)
     u = inference_data.groups_of(fit._solution, thetas, 1, rng, False)["posterior"]["u"][0]
-    assert np.abs((u.mean("draw") - fit.random_effects.to_numpy()) / u.std("draw")).max() < 0.2
+    error = u.std("draw").max().item() / 20  # one class has variance 0, so some u do not vary
+    np.testing.assert_allclose(u.mean("draw"), fit.random_effects, atol=4 * error)
 
 
 @pytest.mark.slow
