@@ -295,7 +295,7 @@ def test_censored_predictions_respect_the_limits(censored_fit):
     scores = law.logcdf(low)[0], law.logpdf(np.log(300))[1] - np.log(300), law.logsf(high)[2]
     np.testing.assert_allclose(fit.log_score(new, scale="original"), scores, atol=1e-3)
     sets = fit.prediction_sets(new, 0.9, method="plug-in", scale="original")
-    assert sets.contains(new.Reaction.clip(250)).all()
+    assert sets.contains(new.Reaction).all()  # 100 is censored at 250
     for row, own in sets.intervals.groupby("row"):
         inside = pd.IntervalIndex.from_arrays(own.lower - 1e-9, own.upper + 1e-9)
         held = inside.get_indexer(np.exp(y[:, row])) >= 0

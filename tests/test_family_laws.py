@@ -154,10 +154,10 @@ def test_tails_are_accurate_however_far(df):
 
 
 def test_the_laws_probabilities_means_and_draws_agree():
-    y, at = np.arange(-2.0, 400), jnp.array([0.7])
+    y = np.arange(-2.0, 400)
 
     @jax.jit
-    def describe():
+    def describe(y, at):
         laws = (
             distributions.NegativeBinomialLogMean(at, jnp.array(1.5)),
             distributions.Binomial(at, jnp.array([9.0])),
@@ -170,7 +170,7 @@ def test_the_laws_probabilities_means_and_draws_agree():
         return found, [law.sample(jax.random.key(0), (4000,)) for law in laws[1:]]
 
     with jax.enable_x64(True), numpyro.validation_enabled(False):
-        found, draws = jax.tree.map(np.asarray, describe())
+        found, draws = jax.tree.map(np.asarray, describe(y, np.array([0.7])))
     for mass, below, mean in found:
         np.testing.assert_allclose(np.cumsum(mass)[2:], below, atol=1e-7)
         assert (mass.sum(), mass @ y) == pytest.approx((1, mean))

@@ -74,7 +74,8 @@ def numerical_sets(
     level: float,
 ) -> Pieces:
     """See `predictive_mixture` for the arguments. For a discrete law the ends are whole numbers."""
-    whole, ends = problem.density.support in ("count", "binary"), {}
+    whole = problem.density.support in ("count", "binary")
+    ends: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for law in numerical_laws(problem, theta, directions, new, belief, level):
         ends |= dict.fromkeys(law.rows.tolist(), law.shortest_set(level, whole))
     return as_pieces(ends)

@@ -143,11 +143,11 @@ class Encoder:
         frame = with_codes(frame, [n for n, kind in self._learnt.kinds.items() if kind != "text"])
         inputs = [name for factor in factors for name in factor.columns]
         bounded = "x" in wanted or response != "ignore"
-        for name in self.outcome.bound_columns * bounded:
-            if not has_column(frame, name):
-                refuse_near_miss(frame, name, others=self._learnt.kinds)
-                raise self.outcome.lacks(name)
-            inputs.append(name)
+        for bound in self.outcome.bound_columns * bounded:
+            if not has_column(frame, bound):
+                refuse_near_miss(frame, bound, others=self._learnt.kinds)
+                raise self.outcome.lacks(bound)
+            inputs.append(bound)
         needed = inputs + response_of(self.formulas).columns * (response == "require")
         extras = self._optional_columns(frame, response)
         columns = read_columns(frame, needed + extras, self.formulas.subject_column)

@@ -83,7 +83,7 @@ def learn_levels(response: Expression, values: Values, order: list[Any] | None) 
             if len(seen) > 1
             else f"The response {name!r} is constant: it is {listing(seen)} in every usable row."
         )
-    labels = sorted(seen, key=None if order is None else order.index)
+    labels: list[Any] = sorted(seen, key=None if order is None else order.index)
     if whole and all(a < b for a, b in itertools.pairwise(labels)):
         return Levels(tuple(map(int, labels)), tuple(map(int, labels)))
     assert order is not None

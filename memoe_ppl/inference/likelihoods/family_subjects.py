@@ -92,7 +92,7 @@ class FamilySubjects(Likelihood):
             by_class, information = self._complete(theta, fitted, fitted.gamma, weights)
             scores = np.einsum("ks,ksp->sp", fitted.gamma, by_class)
             apart = np.sqrt(fitted.gamma * weights)[..., None] * (by_class - scores)
-            information -= np.tensordot(apart, apart, [(0, 1), (0, 1)])
+            information -= np.tensordot(apart, apart, ((0, 1), (0, 1)))
             meat = (scores.T * weights) @ scores
             return sums._replace(gradient=weights @ scores, information=information, meat=meat)
 

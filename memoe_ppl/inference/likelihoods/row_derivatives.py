@@ -79,8 +79,8 @@ def derivatives(
     fold = _fold(layout, len(shifts) > 0)
     scores = np.einsum("spq,sq->sp", scores, weights[: len(scores)])
     # Each column of `shifts` is its own derivative.
-    cuts = np.arange(len(pull) * len(features[_MEAN])).reshape(len(pull), -1)
-    cuts = cuts[:, cuts.shape[1] - len(shifts) :].ravel()
+    means = np.arange(len(pull) * len(features[_MEAN])).reshape(len(pull), -1)
+    cuts = means[:, means.shape[1] - len(shifts) :].ravel()
     hessian[..., cuts, cuts] += scores[:, cuts] if by_slot else scores[:, cuts].sum(0)
     return fold(scores), fold(fold(hessian).mT)
 
