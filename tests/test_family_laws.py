@@ -173,7 +173,7 @@ def test_the_laws_probabilities_means_and_draws_agree():
         found, draws = jax.tree.map(np.asarray, describe(y, np.array([0.7])))
     for mass, below, mean in found:
         np.testing.assert_allclose(np.cumsum(mass)[2:], below, atol=1e-7)
-        assert (mass.sum(), mass @ y) == pytest.approx((1, mean))
+        assert (mass.sum(), mass @ y) == pytest.approx((1, float(mean)))
     for (mass, _, _), drawn in zip(found[1:], draws, strict=True):
         np.testing.assert_allclose((drawn == y).mean(0), mass, atol=0.025)
 
