@@ -49,7 +49,7 @@ class Nodes(NamedTuple):
     mode: np.ndarray  # [N] which of its subject's modes a point belongs to
 
     def take(self, chosen: np.ndarray) -> "Nodes":
-        return self._make(field[chosen] for field in self)
+        return type(self)(*(field[chosen] for field in self))
 
     def tasks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each task's subject [tasks], points [tasks, Q, q] and weights [tasks, Q]."""
@@ -314,7 +314,7 @@ def _log_joint(
 
 def join(parts: Sequence[Nodes]) -> Nodes:
     """Put sets of nodes together in the order of their subjects."""
-    nodes = parts[0]._make(map(np.concatenate, zip(*parts, strict=True)))
+    nodes = type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
     return nodes if len(parts) == 1 else nodes.take(np.argsort(nodes.subject, kind="stable"))
 
 
