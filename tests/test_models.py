@@ -22,7 +22,7 @@ MODEL, DATA = mm.MEMoE(FORMULA, 2), two_regimes(0)
         (lambda: mm.MoE(FORMULA), "subject="),
         (lambda: mm.MoE("y ~ x", labels="subject"), "subject="),
         (lambda: mm.MEMoE(FORMULA, 2.5), "integer"),
-        (lambda: mm.MEMoE(FORMULA, family="binomial"), "'bernoulli'"),
+        (lambda: mm.MEMoE(FORMULA, family="logistic"), "'bernoulli'"),
         (lambda: mm.MEMoE(FORMULA, gate_prior_sd=0), "positive"),
         (lambda: mm.MEMoE(FORMULA, family="poisson").fit(DATA), "'y'"),
         (lambda: mm.MEMoE(FORMULA, labels="subject", gate="~ x").fit(DATA), "'x'"),
