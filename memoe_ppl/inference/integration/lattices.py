@@ -75,7 +75,9 @@ class Lattices:
         cls, frames: Frames, thetas: np.ndarray, tolerance: Tolerance, rng: np.random.Generator
     ) -> "Lattices":
         """The smallest lattices that serve all of `thetas`."""
-        lattices = cls(frames, np.zeros((len(frames.owner), 2), int))
+        # On a line nodes are cheap, and the first lattices have too few to show what they miss.
+        first = int(frames.target.density.n_random == 1)
+        lattices = cls(frames, np.full((len(frames.owner), 2), first))
         if frames.exact:
             return lattices
         return cls(frames, lattices._refine(frames.place(thetas), thetas, tolerance, rng)[1])

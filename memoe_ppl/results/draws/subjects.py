@@ -125,7 +125,8 @@ def _lattices(
         in_vain = in_vain + 1 if frames is before else 0
         if in_vain == _PATIENCE:
             break
-    typical = thetas[np.unique(np.linspace(0, len(thetas) - 1, AT_ONCE).astype(int))]
+    # Few thetas repeat, each time with another shift: at one shift two lattices may agree by luck.
+    typical = thetas[np.linspace(0, len(thetas) - 1, AT_ONCE).astype(int)]
     return Lattices.fitted(frames, typical, ACCURATE, rng)
 
 
