@@ -11,6 +11,7 @@ from scipy.special import logsumexp, softmax
 import memoe_ppl as mm
 from memoe_ppl.estimation.parameters import values
 from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.inference.integration.modes import Peaks, distinct_modes
 from memoe_ppl.prediction.posterior_mean import posterior_mean
 from models import joint_dropout, shared_dropout
 from models.template import template
@@ -228,3 +229,10 @@ def test_forecasts_of_the_joint_model(joint, tmp_path):
     scored = new.assign(log_bili=2.0)
     alone = fit.log_score(scored, history=seen)
     assert fit.log_score(scored.assign(futime=5.0, died=1), history=seen).equals(alone)
+
+
+def test_a_start_lost_in_a_huge_hazard_leaves_the_other_modes_alone():
+    huge = np.eye(2) + 1e23 * np.outer([1, 3], [1, 3]) - np.diag([0, 1e9])
+    precision = np.array([[[[4.0, 1], [1, 2]], huge]])
+    modes = distinct_modes(Peaks(np.zeros((1, 2, 2)), precision, np.array([[-3.0, -1e22]])))
+    np.testing.assert_allclose(modes.root, np.linalg.cholesky(precision[:, 0]))

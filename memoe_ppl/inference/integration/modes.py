@@ -191,4 +191,12 @@ def distinct_modes(peaks: Peaks) -> Modes:
 
 
 def _cholesky(precision: np.ndarray) -> np.ndarray:
-    return np.sqrt(precision) if precision.shape[-1] == 1 else np.linalg.cholesky(precision)
+    if precision.shape[-1] == 1:
+        return np.sqrt(precision)
+    try:
+        return np.linalg.cholesky(precision)
+    except np.linalg.LinAlgError:
+        # A start that stuck where an exponential is huge has lost the prior's I to rounding.
+        sizes, axes = np.linalg.eigh(np.nan_to_num(precision, posinf=0, neginf=0))
+        upper = np.linalg.qr(np.sqrt(np.maximum(sizes, 1))[..., None] * axes.mT, mode="r")
+        return upper.mT * np.sign(np.einsum("...aa->...a", upper))[..., None, :]
