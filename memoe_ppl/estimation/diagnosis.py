@@ -33,6 +33,10 @@ class Finding:
     entries: dict[str, np.ndarray] = field(default_factory=dict)  # masks of others that do
     # marks the quantities, given their derivatives [..., P], that lose it
     rules_out: Callable[[np.ndarray], np.ndarray] | None = None
+    without_ids: str = ""  # where the message names subjects, its wording for a public page
+
+    def __str__(self) -> str:
+        return f"{self.category.__name__}: {self.message}"
 
 
 def diagnose(solution: Solution) -> list[Finding]:
@@ -144,13 +148,14 @@ def _small_experts(solution: Solution, sound: np.ndarray) -> Iterator[Finding]:
         if count < min(_HANDFUL, 0.75 * solution.n_subjects) or shares[k] < _NEGLIGIBLE_SHARE:
             whole = max(round(count), 1)
             most = design.subject_ids[np.argsort(-rows, kind="stable")[:whole]].tolist()
-            named = f" ({', '.join(map(repr, most))})" if count < _HANDFUL else ""
-            yield Finding(
-                errors.SmallExpertWarning,
-                f"Expert {k} rests on about {whole} subject{'s' * (whole > 1)}{named} and "
+            named, unnamed = (
+                f"Expert {k} rests on about {whole} subject{'s' * (whole > 1)}"
+                f"{f' ({who})' * bool(count < _HANDFUL)} and "
                 f"{100 * shares[k]:.2g}% of the rows. It may describe a few outliers and not a "
-                "kind of subject or row. Look at those rows, and compare with fewer experts.",
+                "kind of subject or row. Look at those rows, and compare with fewer experts."
+                for who in (", ".join(map(repr, most)), "fit.notes names them")
             )
+            yield Finding(errors.SmallExpertWarning, named, without_ids=unnamed)
 
 
 def _covariance(solution: Solution) -> Iterator[Finding]:

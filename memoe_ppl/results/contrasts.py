@@ -19,7 +19,7 @@ from memoe_ppl.estimation.uncertainty import covariance_of, errors_of
 from memoe_ppl.results import intervals
 from memoe_ppl.results.estimates import coordinates, entry_name
 from memoe_ppl.results.hypotheses import Hypothesis, Value, read_hypotheses
-from memoe_ppl.results.summary import _METHODS, Summary, _quantities, _Quantity
+from memoe_ppl.results.summary import Quantity, Summary, method_note, quantities
 from memoe_ppl.results.wald import Joint, WaldTest, joint_test
 
 _CANCELLED = 1e-10  # of its terms' size; a sum this small is rounding error
@@ -57,8 +57,8 @@ class _Parameters:
         # A direction is ruled out for a whole expression: a sum may be known where no term is.
         by_name = [dataclasses.replace(finding, rules_out=None) for finding in findings]
         coords = coordinates(solution)
-        self.entries: dict[str, tuple[_Quantity, tuple[int, ...]]] = {}
-        for quantity in _quantities(solution, by_name, kind):
+        self.entries: dict[str, tuple[Quantity, tuple[int, ...]]] = {}
+        for quantity in quantities(solution, by_name, kind):
             for at in np.ndindex(quantity.estimate.shape):
                 name = entry_name(quantity.name, quantity.dims, at, coords)
                 mirrored = (*at[:-2], *at[:-3:-1])
@@ -309,8 +309,5 @@ def _table(
     level: float,
 ) -> Summary:
     table = Summary(rows, index, list(_Row._fields))
-    table.attrs["notes"] = (
-        f"{_METHODS[kind]}; {100 * level:g}% intervals from Student's t on df degrees of freedom.",
-        *(f"{finding.category.__name__}: {finding.message}" for finding in findings),
-    )
+    table.attrs["notes"] = (method_note(kind, level), *map(str, findings))
     return table

@@ -125,7 +125,7 @@ def compare_classes(
             "unrelated to the class. To compare it soundly, add it to gate= and fit again."
         )
         warn(notes[-1], ApproximationWarning)
-    notes += [f"{finding.category.__name__}: {finding.message}" for finding in findings]
+    notes += map(str, findings)
 
     p, weights = solution.responsibilities[first_rows(design)][known], design.weights[known]
     reason = next((finding.note for finding in findings if finding.experts), "")

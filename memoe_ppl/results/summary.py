@@ -26,7 +26,7 @@ _METHODS = {
 _RATIO = "sd_ratio[k] is expert k's sd_u over expert 0's, and its p-value tests for 1."
 
 
-class _Quantity(NamedTuple):
+class Quantity(NamedTuple):
     """An array of the summary's rows."""
 
     name: str
@@ -68,7 +68,7 @@ def _number(value: float) -> str:
 
 def summarise(solution: Solution, findings: list[Finding], kind: str, level: float) -> Summary:
     coords, rows = coordinates(solution), {}
-    for quantity in _quantities(solution, findings, kind):
+    for quantity in quantities(solution, findings, kind):
         name, dims, shown, estimate, slope, reason, interval, statistic, untested = quantity
         error, df, stand_in = errors_of(solution, slope, kind)
         untested = np.broadcast_to(untested, error.shape)
@@ -86,11 +86,16 @@ def summarise(solution: Solution, findings: list[Finding], kind: str, level: flo
     columns = ["estimate", "std_error", "lower", "upper", "p_value", "df", "note"]
     table = Summary(list(rows.values()), pd.Index(list(rows), name="parameter"), columns)
     table.attrs["notes"] = (
-        f"{_METHODS[kind]}; {100 * level:g}% intervals from Student's t on df degrees of freedom.",
+        method_note(kind, level),
         *[_RATIO] * bool(solution.problem.layout.spread_places.size),
         *notes(solution, findings),
     )
     return table
+
+
+def method_note(kind: str, level: float) -> str:
+    method = _METHODS[kind]
+    return f"{method}; {100 * level:g}% intervals from Student's t on df degrees of freedom."
 
 
 def notes(solution: Solution, findings: list[Finding]) -> list[str]:
@@ -111,7 +116,7 @@ def notes(solution: Solution, findings: list[Finding]) -> list[str]:
     if density.law == "StudentT" and any(site.name == "sigma" for site in density.sites):
         lines.append("Under Student's t, sigma is a scale, not a standard deviation.")
     lines += [*family_notes(solution), *solution.encoder.notes]
-    return lines + [f"{finding.category.__name__}: {finding.message}" for finding in findings]
+    return lines + [str(finding) for finding in findings]
 
 
 def _gaps(solution: Solution) -> Iterator[str]:
@@ -128,13 +133,13 @@ def _gaps(solution: Solution) -> Iterator[str]:
             )
 
 
-def _quantities(solution: Solution, findings: list[Finding], kind: str) -> Iterator[_Quantity]:
+def quantities(solution: Solution, findings: list[Finding], kind: str) -> Iterator[Quantity]:
     problem, theta = solution.problem, solution.theta
     estimates, slopes = values(problem, theta), jacobians(problem, theta)
     reasons, given = remarks(solution, findings), given_entries(solution)
     for name, dims in dimensions(problem).items():
         shown = (reasons[name] != "fixed") | given.get(name, False)
-        plain = _Quantity(name, dims, shown, estimates[name], slopes[name], reasons[name])
+        plain = Quantity(name, dims, shown, estimates[name], slopes[name], reasons[name])
         if name == "cov_u":
             yield from _covariance_quantities(solution, plain, kind)
         elif name == "sigma":
@@ -146,7 +151,7 @@ def _quantities(solution: Solution, findings: list[Finding], kind: str) -> Itera
             yield plain if own is intervals.wald else plain._replace(interval=own, statistic=None)
 
 
-def _covariance_quantities(solution: Solution, whole: _Quantity, kind: str) -> Iterator[_Quantity]:
+def _covariance_quantities(solution: Solution, whole: Quantity, kind: str) -> Iterator[Quantity]:
     """Variances, covariances, standard deviations and correlations, by expert where they differ."""
     _, dims, shown, cov, slope, reason, *_ = whole
     each = np.arange(cov.shape[-1])
@@ -171,7 +176,7 @@ def _covariance_quantities(solution: Solution, whole: _Quantity, kind: str) -> I
         ends = intervals.for_variance(by_term, variance[..., None], error[..., None], z)
         vanishes = ends[..., 0] == 0
     for_deviation = partial(intervals.for_deviation, by_term)
-    yield _Quantity("sd_u", dims[:-1], diagonal.any(-1), sd, sd_slope, own, for_deviation, None)
+    yield Quantity("sd_u", dims[:-1], diagonal.any(-1), sd, sd_slope, own, for_deviation, None)
 
     noisy = kind == "small-sample"
     either = np.where(own[..., None, :] != "", own[..., None, :], own[..., None])
@@ -181,7 +186,7 @@ def _covariance_quantities(solution: Solution, whole: _Quantity, kind: str) -> I
         # One correlation serves all the experts, and all their subjects stand behind it.
         by_term = by_pair = np.array(solution.n_subjects)
         undetermined = undetermined.all(0)
-    yield _Quantity(
+    yield Quantity(
         "cor_u",
         dims,
         pairs,
@@ -195,12 +200,12 @@ def _covariance_quantities(solution: Solution, whole: _Quantity, kind: str) -> I
 
 
 @np.errstate(all="ignore")
-def _ratios(sd: np.ndarray, log_slope: np.ndarray, reason: np.ndarray) -> _Quantity:
+def _ratios(sd: np.ndarray, log_slope: np.ndarray, reason: np.ndarray) -> Quantity:
     """Each expert's deviations over the first expert's, which is the same for every term."""
     term = np.lexsort((-sd.sum(0), (reason != "").sum(0)))[0]  # one that is not 0, if there is one
     sd, log_slope, reason = sd[:, term], log_slope[:, term], reason[:, term]
     ratio = sd / sd[0]
-    return _Quantity(
+    return Quantity(
         "sd_ratio",
         ("expert",),
         np.arange(len(sd)) > 0,

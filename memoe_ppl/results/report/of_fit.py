@@ -92,7 +92,7 @@ def _add_estimates(page: Page, fit: "Fit", kind: str) -> None:
     section = page.section("Estimates")
     with section.part("Parameters"):
         summary = fit.summary(kind)
-        section.text(summary.attrs["notes"][0], *sections.remarks_of(fit))
+        section.text(*_remarks(fit, summary))
         if fit.model.program is None:
             section.text(
                 "beta holds each expert's coefficients, and alpha the gate's log odds against "
@@ -102,8 +102,14 @@ def _add_estimates(page: Page, fit: "Fit", kind: str) -> None:
     with section.part("Odds ratios of the gate"):
         if fit.model.n_experts == 1:
             raise DataError(_ONE_EXPERT)
-        ratios = _without_empty_notes(fit.odds_ratios(kind=kind))
-        section.table(ratios, "The gate as odds ratios against expert 0")
+        ratios = fit.odds_ratios(kind=kind)
+        section.table(_without_empty_notes(ratios), ratios.attrs["notes"][0])
+
+
+def _remarks(fit: "Fit", table: pd.DataFrame) -> list[str]:
+    """The table's notes but for the warnings, which stand first on the page and may hold ids."""
+    warned = set(map(str, fit._findings))
+    return [note for note in table.attrs["notes"] if note not in warned]
 
 
 def _without_empty_notes(table: pd.DataFrame) -> pd.DataFrame:

@@ -4,14 +4,13 @@ Subjects' ids never appear, and rows only as summaries and as the pixels of plot
 """
 
 import platform
-import re
 from importlib import metadata
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.errors import DataError, SmallExpertWarning
+from memoe_ppl.errors import DataError
 from memoe_ppl.results import diagnostics
 from memoe_ppl.results.report.page import Page
 from memoe_ppl.version import __version__
@@ -23,8 +22,6 @@ _PACKAGES = ("numpyro", "jax", "numpy", "scipy", "pandas", "formulaic", "matplot
 _MOST_LEVELS = 12  # a factor with more is counted, not listed
 _LATE = 0.8  # a subject with a row among the latest fifth has stayed
 _FEWEST_COMPARED = 5  # the means of fewer subjects would come close to their own values
-_WARNING = re.compile(r"\w+Warning: ")
-_IDS = re.compile(r"(?<=subject)(s?) \(.*\)(?= and \S+% of the rows)", re.DOTALL)
 
 
 def require_time(time: str | None) -> str:
@@ -34,18 +31,8 @@ def require_time(time: str | None) -> str:
 
 
 def warnings_of(fit: "Fit") -> list[str]:
-    """The notes that are warnings. One that names subjects loses their ids."""
-    return [
-        _IDS.sub(r"\1 (fit.notes names them)", note)
-        if note.startswith(SmallExpertWarning.__name__)
-        else note
-        for note in fit.notes
-        if _WARNING.match(note)
-    ]
-
-
-def remarks_of(fit: "Fit") -> list[str]:
-    return [note for note in fit.notes if not _WARNING.match(note)]
+    """The notes that are warnings, without subjects' ids."""
+    return [f"{f.category.__name__}: {f.without_ids or f.message}" for f in fit._findings]
 
 
 def family_of(fit: "Fit") -> str:
