@@ -60,11 +60,11 @@ def original_means(
     share, *rest = np.split(totals, 1 + len(Sums._fields), axis=1)
     sums = Sums(*rest)
     exists = sums.exists(share)
-    _report(solution, transform, exists.all(1), sums.stray.sum(1))
+    warn_of_scale(solution, transform, exists.all(1), sums.stray.sum(1))
     return ExpertMeans(share, np.where(exists, sums.mean / share, np.nan))
 
 
-def _report(
+def warn_of_scale(
     solution: Solution, transform: Transform, exists: np.ndarray, stray: np.ndarray
 ) -> None:
     name, left = repr(transform.column), solution.encoder.response_name
@@ -90,6 +90,9 @@ def _report(
             "Another transform or family may fit better.",
             ScaleWarning,
         )
+
+
+_report = warn_of_scale  # as `population` imports it
 
 
 def _effects(solution: Solution, new: Design, past: Past) -> _Effects:
