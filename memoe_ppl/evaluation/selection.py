@@ -115,7 +115,7 @@ def select_experts(
     models = {k: model.replace(n_experts=k) for k in sorted(set(candidates))}
     if not models:
         raise DataError("candidates is empty. Give numbers of experts, such as range(1, 6).")
-    _, design, options = _prepare(model, data, fit_options)
+    _, design, options = shared_design(model, data, fit_options)
     jobs = _fold_jobs(models.values(), design, design.y, folds, split, seed) if by == "cv" else []
     refit = functools.partial(_fit_candidate, design, seed, options)
     fitted = map_jobs(refit, models.values(), executor, progress, "Candidates")
@@ -185,7 +185,7 @@ def cross_validate(
         As for `select_experts`.
     """
     check_choice("scale", scale, SCALES)
-    encoder, design, options = _prepare(model, data, fit_options)
+    encoder, design, options = shared_design(model, data, fit_options)
     y, scoring = design.y, _Scoring(split, condition, rule)
     if scale == "original":
         y = design.table[encoder.response_transform(design.table).column].to_numpy(float)
@@ -198,7 +198,7 @@ def cross_validate(
     return table
 
 
-def _prepare(
+def shared_design(
     model: Model, data: Any, fit_options: dict[str, Any]
 ) -> tuple[Encoder, Design, dict[str, Any]]:
     """Drop incomplete rows once, for all the fits."""
@@ -227,7 +227,7 @@ def _fold_jobs(
     return [(model, fold == held) for model in models for held in range(folds)]
 
 
-def _fit_rows(model: Model, design: Design, rows: Any, seed: int, options: dict[str, Any]) -> Fit:
+def fit_rows(model: Model, design: Design, rows: Any, seed: int, options: dict[str, Any]) -> Fit:
     weights = design.weights[design.subject][rows]
     encoder, part = model._learn(design.table.iloc[rows], weights=weights)
     return model._fit_design(encoder, replace(part, dropped=design.dropped), seed, **options)
@@ -235,7 +235,7 @@ def _fit_rows(model: Model, design: Design, rows: Any, seed: int, options: dict[
 
 def _fit_candidate(design: Design, seed: int, options: dict[str, Any], model: Model) -> Fit | str:
     try:
-        return _fit_rows(model, design, slice(None), seed, options)
+        return fit_rows(model, design, slice(None), seed, options)
     except (DataError, FitError) as error:
         return str(error)
 
@@ -251,7 +251,7 @@ def _score_fold(
     y, scale = (design.y, "formula") if original is None else (original, "original")
     test, weights = design.table[held], design.weights[design.subject][held]
     try:
-        fit = _fit_rows(model, design, ~held, seed, options)
+        fit = fit_rows(model, design, ~held, seed, options)
         errors = fit.predict(test, rule, condition, scale=scale).to_numpy() - y[held]
         scores = fit.log_score(
             test, condition, by="row" if split == "rows" else "subject", scale=scale

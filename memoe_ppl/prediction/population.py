@@ -22,7 +22,7 @@ from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.prediction.expectation import Sums, expect
-from memoe_ppl.prediction.original_means import _report
+from memoe_ppl.prediction.original_means import warn_of_scale
 from memoe_ppl.program import tracing
 from memoe_ppl.program.density import Affine, ProgramDensity
 
@@ -73,7 +73,7 @@ def population_means(
         strays.append(means.stray)
     estimate, lower, upper = np.concatenate(tables, axis=1)
     if curved is not None:
-        _report(solution, curved, ~np.isnan(estimate).any(1), np.vstack(strays).max(1))
+        warn_of_scale(solution, curved, ~np.isnan(estimate).any(1), np.vstack(strays).max(1))
     elif transform is not None:
         estimate = transform.inverse(estimate)
         lower, upper = np.sort(transform.inverse(np.stack([lower, upper])), axis=0)
