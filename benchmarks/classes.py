@@ -1,4 +1,4 @@
-"""Coverage of `compare_classes` and `expert_means`, and the size of their tests and of `test`.
+"""Coverage of `compare_classes` and `expert_means`, and the size of the former's tests.
 
 python benchmarks/classes.py --replicates 200
 """
@@ -50,16 +50,19 @@ def held(table, truth):
     )
 
 
-def replicate(seed, k, subjects, apart, gated):
-    rows, columns, means = simulate(np.random.default_rng(seed), k, subjects, apart, gated)
-    model = mm.ReMoE(
+def model_for(k, gated):
+    return mm.ReMoE(
         "y ~ t + noise + (1 + t || id)",
         k,
         labels="subject",
         gate="~ g" if gated else "~ 1",
         shared_variance=True,
     )
-    fit = model.fit(rows, n_starts=4)
+
+
+def replicate(seed, k, subjects, apart, gated):
+    rows, columns, means = simulate(np.random.default_rng(seed), k, subjects, apart, gated)
+    fit = model_for(k, gated).fit(rows, n_starts=4)
     truth = np.argsort(match(fit.params, {"beta": np.pad(apart * LINES, [(0, 0), (0, 1)])}))
     means, shares = means[truth], SHARES[truth].T
     number, level = (fit.compare_classes(name, columns) for name in ("number", "level"))
@@ -72,7 +75,6 @@ def replicate(seed, k, subjects, apart, gated):
     ]
     later, earlier = (number.differences.index.get_level_values(at).to_numpy() for at in (0, 1))
     curves = fit.expert_means({"t": [0, 2], "noise": [0, 0]})
-    alike = " = ".join(f"beta[{j}, noise]" for j in range(k))
     side = np.sign(means - means.mean())
     return {
         "entropy": fit.classification().attrs["entropy"],
@@ -91,7 +93,6 @@ def replicate(seed, k, subjects, apart, gated):
         "equal means rejected": fit.compare_classes("unrelated_number", columns).p_value < 0.05,
         "equal shares rejected": fit.compare_classes("unrelated_level", columns).p_value < 0.05,
         "curve held": held(curves, np.array([[1, 0], [1, 2]]) @ (apart * LINES[truth]).T),
-        "equal slopes rejected": fit.test(alike).p_value < 0.05,
     }
 
 
