@@ -2,12 +2,13 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.linalg
+import scipy.optimize
 import scipy.stats
 
 from memoe_ppl.design.limits import check_count
@@ -27,6 +28,7 @@ _REDUNDANT = 1e-7  # of a hypothesis's own error; less than this is new beside t
 _CONTRADICTION = 1e-4  # standard errors by which a redundant hypothesis may miss the others'
 _FAR = 1e6  # a quantile at which an interval has reached the ends of the parameter's range
 _FIXED = "fixed"
+_DERIVED = ("sd_u", "cor_u", "sd_ratio")  # nonlinear functions of other names
 
 
 class _Row(NamedTuple):
@@ -74,15 +76,14 @@ class _Parameters:
             return self._through(left, right, level)
         value = hypothesis.difference
         slope, reason = self._slope(value)
-        derived = any(self.entries[name][0].name in ("sd_u", "cor_u") for name in value.partials)
+        derived = any(self.entries[name][0].name in _DERIVED for name in value.partials)
         size = sum(abs(partial * self.estimates[name]) for name, partial in value.partials.items())
         gap = (
             0.0 if reason == _FIXED and abs(value.estimate) <= _CANCELLED * size else value.estimate
         )
         row, t = _Row(gap, note=reason), np.nan
         if not reason:
-            alone = left.name if not right.partials and right.estimate == 0 else None
-            row, t = self._row(gap, slope, alone, level)
+            row, t = self._row(value, slope, level)
         return _Tested(row, gap, slope, value.linear and not derived, t)
 
     def _through(self, left: Value, right: Value, level: float) -> _Tested:
@@ -132,38 +133,43 @@ class _Parameters:
         notes = (f.note for f in self.findings if f.rules_out and f.rules_out(slope).any())
         return next(notes, "")
 
-    def _row(
-        self, estimate: float, slope: np.ndarray, name: str | None, level: float
-    ) -> tuple[_Row, float]:
-        """With its t statistic. A lone parameter, `name`, is treated as in the summary."""
+    def _row(self, value: Value, slope: np.ndarray, level: float) -> tuple[_Row, float]:
+        """With its t statistic. A linear function of one parameter gets the summary's interval."""
+        gap, partials = value.estimate, value.partials
         error, df, stand_in = (part[0] for part in errors_of(self.solution, slope[None], self.kind))
         if np.isnan(error):
-            return _Row(estimate, note="too few subjects for a sandwich"), np.nan
-        note = stand_in and f"model-based: {stand_in}"
+            return _Row(gap, note="too few subjects for a sandwich"), np.nan
+        # The row is factor * (estimate - null).
+        factor, estimate, null = 1.0, gap, 0.0
         interval: intervals.Interval = intervals.wald
-        statistic = None
         shape: tuple[int, ...] = ()
         at: tuple[int, ...] = ()
-        if name is not None:
-            quantity, at = self.entries[name]
+        if value.linear and len(partials) == 1:
+            ((name, factor),) = partials.items()
+            (quantity, at), estimate = self.entries[name], self.estimates[name]
             if untested := np.broadcast_to(quantity.untested, quantity.shown.shape)[at]:
-                return _Row(estimate, error, note=str(untested)), np.nan
-            interval, statistic, shape = quantity.interval, quantity.statistic, quantity.shown.shape
+                return _Row(gap, error, note=str(untested)), np.nan
+            interval, shape, null = quantity.interval, quantity.shown.shape, estimate - gap / factor
+            if abs(null - round(null)) <= _CANCELLED * abs(estimate):  # ranges end at whole numbers
+                null = round(null)
 
+        @np.errstate(all="ignore")
         def ends(quantile: float) -> np.ndarray:
-            parts = (np.full((*shape, 1), part) for part in (estimate, error, quantile))
-            return interval(*parts)[at]
+            parts = (np.full((*shape, 1), x) for x in (estimate, error / abs(factor), quantile))
+            return interval(*parts)[at] - null
 
-        with np.errstate(all="ignore"):
-            z = (statistic or np.divide)(np.full(shape, estimate), np.full(shape, error))[at]
-            lower, upper = ends(scipy.stats.t.ppf((1 + level) / 2, df))
-            lowest, highest = ends(_FAR * max(1.0, abs(estimate) / error))
-        row = _Row(estimate, error, lower, upper, 2 * scipy.stats.t.sf(abs(z), df), df, note)
-        if lowest >= 0 or highest <= 0:
-            row = _untested(row, "not tested: 0 is not inside its range")
-        elif np.isnan(lowest):  # as for a simplex or cutpoints
-            row = _untested(row, "not tested: other entries bound it")
-        return row, float(z)
+        if null and np.isnan(ends(1.0)).any():  # as for a simplex or cutpoints
+            interval = intervals.wald
+        far = _FAR * max(1.0, abs(gap) / error)
+        lowest, highest = ends(far)
+        lower, upper = np.sort(factor * ends(scipy.stats.t.ppf((1 + level) / 2, df)))
+        row = _Row(gap, error, lower, upper, df=df, note=stand_in and f"model-based: {stand_in}")
+        if np.isnan(lowest):
+            return _untested(row, "not tested: other entries bound it"), np.nan
+        if not lowest < 0 < highest:
+            return _untested(row, f"not tested: {null:g} is not inside its range"), np.nan
+        t = abs(gap) / error if interval is intervals.wald else _reaching_zero(ends, far)
+        return row._replace(p_value=2 * scipy.stats.t.sf(t, df)), t
 
     def joint(self, tests: list[_Tested]) -> Joint:
         free = [each for each in tests if each.row.note != _FIXED]
@@ -209,6 +215,18 @@ class _Parameters:
         )
         hotelling = self.kind != "model" and bool((errors.stand_in == "").any())
         return joint_test(np.sum((gaps / errors.std_error) ** 2), rank, df, hotelling)
+
+
+def _reaching_zero(ends: Callable[[float], np.ndarray], far: float) -> float:
+    """The quantile, below `far`, at which an interval first holds 0."""
+
+    def shortfall(quantile: float) -> float:
+        lower, upper = ends(quantile)
+        return max(lower, -upper)
+
+    if shortfall(0.0) <= 0:
+        return 0.0
+    return scipy.optimize.bisect(shortfall, 0.0, far, xtol=1e-12, maxiter=200)
 
 
 def _untested(row: _Row, note: str) -> _Row:

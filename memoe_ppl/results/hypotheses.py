@@ -42,7 +42,6 @@ class Value(NamedTuple):
     estimate: float
     partials: dict[str, float]  # its derivative in each name that it uses
     linear: bool = True
-    name: str | None = None  # if it is that name alone
     call: "tuple[Function, Value] | None" = None  # if it is one call, the function and argument
 
 
@@ -160,7 +159,7 @@ class _Reader:
             self.at = call.end()
             return apply(FUNCTIONS[call[1]], self._bracketed())
         if name := self._name():
-            return Value(np.float64(self.estimates[name]), {name: 1.0}, name=name)
+            return Value(np.float64(self.estimates[name]), {name: 1.0})
         if number := _NUMBER.match(self.text, self.at):
             self.at = number.end()
             return constant(float(number[0]))
