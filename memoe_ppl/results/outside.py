@@ -6,7 +6,9 @@ p_k m_k over the classes, with p their probabilities. So the regression of z on 
 means m. That is the correction of Bolck, Croon and Hagenaars, with proportional assignment.
 
 The gate's covariates g move p, and may move z within a class too. So each m_k is linear in g, and
-is then averaged over the class's own g.
+is then averaged over the class's own g. A subject's further observed columns, such as its time of
+dropout, are part of g for the same reason. So is z if it comes from the responses: p has then seen
+it, and m_k is the mean of z weighted by p_k.
 """
 
 import itertools
@@ -19,7 +21,7 @@ import pandas as pd
 import scipy.stats
 
 from memoe_ppl.design import as_table, match_ids
-from memoe_ppl.design.formulas.formula import factors_of
+from memoe_ppl.design.formulas.formula import PARTS, factors_of, response_of
 from memoe_ppl.design.messages import count, show
 from memoe_ppl.design.tables.cleaning import read_columns
 from memoe_ppl.design.tables.frames import has_column
@@ -35,6 +37,7 @@ _STEP = 0.1  # in standard errors of theta: small for the curvature, large for t
 _COLLINEAR = 1e-7  # relative singular value below which the regression has no such direction
 _FEWEST = 2.0  # subjects' worth of probability, for a class's mean to have an error
 _MOST_LEVERAGE = 0.99
+_SAME = 1e-6  # relative; a copy of a column may have passed through single precision
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,14 +117,21 @@ def compare_classes(
         raise DataError("This model has one expert, so no classes to compare. Fit it with more.")
     values = _by_subject(solution, column, data)
     known, (z, levels) = values.index.to_numpy(), _as_numbers(values, categorical)
-    notes = [f"Corrected for uncertain classes; {100 * level:g}% intervals from Student's t."]
+    seen = _among_responses(solution, values)
+    method = "Weighted by class probability" if seen else "Corrected for uncertain classes"
+    notes = [f"{method}; {100 * level:g}% intervals from Student's t."]
     if len(known) < len(design.w):
         lost = f"{count(len(design.w) - len(known), 'subject')} of {len(design.w):,}"
         notes.append(f"{lost} left out, for having no value of {values.name!r}.")
         warn(notes[-1], MissingDataWarning)
-    if values.name in _columns(solution, ("x", "z", "w", "offset")) - _columns(solution, ("gate",)):
+    if seen:
         notes.append(
-            f"{values.name!r} is in the model's mean and not in its gate, so the fit takes it as "
+            f"{values.name!r} comes from the model's responses, which define the classes. So it "
+            "needs no correction, and a difference is no evidence that the classes are real."
+        )
+    elif values.name in _columns(solution, PARTS) - _columns(solution, ("gate",)):
+        notes.append(
+            f"{values.name!r} is in the model and not in its gate, so the fit takes it as "
             "unrelated to the class. To compare it soundly, add it to gate= and fit again."
         )
         warn(notes[-1], ApproximationWarning)
@@ -130,7 +140,8 @@ def compare_classes(
     p, weights = solution.responsibilities[first_rows(design)][known], design.weights[known]
     reason = next((finding.note for finding in findings if finding.experts), "")
     reasons = np.where(weights @ p < _FEWEST, reason or "too few subjects", reason)
-    variation, shares = _variation(solution, known, z), bool(np.isin(z, (0, 1)).all())
+    g = _orthonormal(np.hstack([_given(solution)[known], *[z] * seen]))
+    variation, shares = _variation(solution, known, g, z), bool(np.isin(z, (0, 1)).all())
     members = np.eye(k)[p.argmax(1)].T * weights
     naive = members @ z / np.where(members.any(1), members.sum(1), np.nan)[:, None]
     table = _means(variation, reasons, naive, level, levels, shares)
@@ -142,6 +153,30 @@ def compare_classes(
 
 def _columns(solution: Solution, parts: tuple[str, ...]) -> set[str]:
     return {name for f in factors_of(solution.encoder.formulas, parts) for name in f.columns}
+
+
+def _among_responses(solution: Solution, values: pd.Series) -> bool:
+    """By its name; or by its values, as for a copy of each subject's first response."""
+    design, formulas = solution.design, solution.encoder.formulas
+    names = [*response_of(formulas).columns, *formulas.all_observed]
+    if values.name in names:
+        return True
+    if values.dtype.kind not in "iuf" or values.nunique() <= MOST_LEVELS:  # few agree by chance
+        return False
+    z = values.astype(float).reindex(design.subject).to_numpy()
+    columns = [design.y, *design.table[names].select_dtypes("number").astype(float).to_numpy().T]
+    agree = (np.isclose(column, z, _SAME, 0) for column in columns)
+    return any(np.bincount(design.subject, rows)[values.index].all() for rows in agree)
+
+
+def _given(solution: Solution) -> np.ndarray:
+    """By subject: the gate's terms, its further observed columns, and where those are missing."""
+    design, by_row = solution.design, len(solution.encoder.formulas.observed)
+    gate = design.gate[first_rows(design)]
+    if not solution.encoder.formulas.subject_observed:
+        return gate
+    own = pd.DataFrame(design.observed[:, by_row:]).groupby(design.subject).first()
+    return np.hstack([gate, own.fillna(0), own.isna()])
 
 
 def _regress(p: np.ndarray, g: np.ndarray, z: np.ndarray, weights: np.ndarray) -> _Regression:
@@ -161,11 +196,10 @@ def _regress(p: np.ndarray, g: np.ndarray, z: np.ndarray, weights: np.ndarray) -
     return _Regression(means, shares, residuals, (p / sizes)[..., None] * (each - means))
 
 
-def _variation(solution: Solution, known: np.ndarray, z: np.ndarray) -> _Variation:
+def _variation(solution: Solution, known: np.ndarray, g: np.ndarray, z: np.ndarray) -> _Variation:
     """The class probabilities are estimates, so each subject also moves the means by its score."""
     design, theta, objective = solution.design, solution.theta, solution.objective
     rows, weights = first_rows(design)[known], design.weights[known]
-    g = _orthonormal(design.gate[rows])
     fit = _regress(solution.responsibilities[rows], g, z, weights)
     root = solution.covariances.root[:, solution.covariances.root.any(0)]
     slopes = np.zeros((root.shape[1], *fit.means.shape))
@@ -180,13 +214,13 @@ def _variation(solution: Solution, known: np.ndarray, z: np.ndarray) -> _Variati
     return _Variation(fit, weights, np.sqrt(design.weights)[:, None, None] * rest)
 
 
-def _orthonormal(gate: np.ndarray) -> np.ndarray:
-    """A column of ones, and uncorrelated columns of variance 1 that span the gate's with it."""
-    varying = gate[:, np.ptp(gate, axis=0) > 0]
+def _orthonormal(given: np.ndarray) -> np.ndarray:
+    """A column of ones, and uncorrelated columns of variance 1 that span those given with it."""
+    varying = given[:, np.ptp(given, axis=0) > 0]
     centred = (varying - varying.mean(0)) / varying.std(0)
     left, values, _ = np.linalg.svd(centred, full_matrices=False)
     kept = values > _COLLINEAR * values.max(initial=0)
-    return np.column_stack([np.ones(len(gate)), np.sqrt(len(gate)) * left[:, kept]])
+    return np.column_stack([np.ones(len(given)), np.sqrt(len(given)) * left[:, kept]])
 
 
 def _means(
