@@ -130,7 +130,9 @@ class DiagnosticPlots:
         if "note" in table.attrs:
             below: dict[str, Any] = {"xycoords": ("axes fraction", ax.xaxis.label), "va": "top"}
             below |= {"xytext": (0, -6), "textcoords": "offset points", "fontsize": "small"}
-            ax.annotate(textwrap.fill(table.attrs["note"], 72), (0, 0), color="0.3", **below)
+            ax.annotate(
+                literal(textwrap.fill(table.attrs["note"], 72)), (0, 0), color="0.3", **below
+            )
         response = self._solution.encoder.response_name
         y = response if "median" in table.index else f"share of rows, by {response}"
         return legend(labelled(ax, time, y, "Observed against simulated responses"))

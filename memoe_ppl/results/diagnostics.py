@@ -209,9 +209,14 @@ def predictive_check(
     table["subjects"] = [len(np.unique(design.subject[m])) for m in members] * len(names)
     gone = 1 - table["subjects"].iloc[-1] / len(design.w)
     if solution.encoder.formulas.subject_column and gone > _MUCH_DROPOUT:
+        sites = solution.problem.density.further
+        given = ", ".join(dict.fromkeys(c for s in sites if s.by_subject for c in s.columns))
+        how = "keep their visits whatever their responses"
+        if given:
+            how = f"are drawn given their own {given}, but otherwise {how}"
         table.attrs["note"] = (
             f"{100 * gone:.0f}% of the subjects have no row in the last bin. Simulated subjects "
-            "keep their visits whatever their responses, so where real ones left because of "
-            "theirs, a sound model misses the late bands too."
+            f"{how}, so where real ones left because of theirs, a sound model misses the late "
+            "bands too."
         )
     return table

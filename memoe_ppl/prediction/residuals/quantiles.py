@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import softmax
 
 from memoe_ppl.errors import IntegrationWarning, warn
 from memoe_ppl.estimation.problem import take_rows
@@ -17,12 +18,13 @@ from memoe_ppl.inference.integration.panel import Batch, ragged_range
 from memoe_ppl.prediction.posterior import posterior_nodes
 from memoe_ppl.prediction.replicates import draw_classes, draw_effects, draw_responses
 from memoe_ppl.prediction.residuals import normal, sampled
-from memoe_ppl.prediction.residuals.rows import Placed
+from memoe_ppl.prediction.residuals.rows import Placed, row_laws
 from memoe_ppl.program.density import Affine, ProgramDensity
 from memoe_ppl.running import one_blas_thread
 
 _ROWS_AT_ONCE = 8000  # it bounds the memory, and keeps batches at the size of a small fit's
 _ROUGH = 0.1  # a standard error of a score that a plot could show
+_PRIOR_TASKS = 8  # for each subject, of the points among which its effects are resampled
 # Draws here must not repeat those of data that were simulated from the same seed.
 _ROW_STREAM, _EFFECT_STREAM = 7101, 7102
 
@@ -108,9 +110,37 @@ def _standardised(
 
 
 def simulated_responses(solution: Solution, seeds: np.ndarray) -> Iterator[np.ndarray]:
-    """For each seed, new responses at the training rows, with fresh effects and labels."""
-    design = solution.design
-    target, from_gate = solution.problem.program_target(design), np.full(len(design.w), -1)
+    """For each seed, new responses at the training rows, with fresh effects and labels.
+
+    A subject's rows end with its follow-up. So where a program observes such columns of the
+    subject's own, the effects and the label are drawn given those, by resampling from the prior.
+    """
+    design, density = solution.design, solution.problem.density
+    target, everyone = solution.problem.program_target(design), np.arange(len(design.w))
+    classes, shape = np.full(len(everyone), -1), (len(everyone), density.n_random)
+    if given := any(site.by_subject for site in density.further):
+        points, log_weight = _given_own_sites(solution, np.random.default_rng(seeds))
+        edges = np.cumsum(softmax(log_weight.reshape(len(everyone), -1), axis=1), axis=1)
     for rng in map(np.random.default_rng, seeds):
-        e = rng.normal(size=(len(design.w), design.z.shape[1]))
-        yield draw_responses(target, solution.theta, e, from_gate, rng)
+        if given:
+            chosen = (rng.random((len(edges), 1)) > edges[:, :-1]).sum(1)
+            point, label = np.divmod(chosen, density.n_experts)
+            e, classes = points[everyone, point], label if density.subject_labels else classes
+        else:
+            e = rng.normal(size=shape)
+        yield draw_responses(target, solution.theta, e, classes, rng)
+
+
+def _given_own_sites(solution: Solution, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Points [S, n, q] of e's prior, and log p(label, the subject's own sites | e), [S, n, K]."""
+    design, q = solution.design, solution.problem.density.n_random
+    count, target = len(design.w), solution.problem.program_target(design)
+    points = rng.normal(size=(count * _PRIOR_TASKS, sampled.TASK, q))
+    parts = []
+    subject = np.arange(count).repeat(_PRIOR_TASKS)
+    for task, _, laws in row_laws(target, solution.theta, subject, points):
+        first = np.unique(task, return_index=True)[1]
+        parts.append(laws.log_gate[first] + laws.log_subject[first])
+    shape = count, _PRIOR_TASKS * sampled.TASK
+    log_weight = np.concatenate(parts).reshape(*shape, -1)
+    return points.reshape(*shape, q), np.where(np.isnan(log_weight), -np.inf, log_weight)

@@ -24,7 +24,7 @@ from memoe_ppl.prediction.residuals.tails import Tails, tails_of
 
 TOLERANCE = 0.02  # on a score's standard error; it adds under 0.0004 to the scores' variance of 1
 _QUARTERS = 4
-_TASK = 32  # points in one slot of compiled code
+TASK = 32  # points in one slot of compiled code
 _ROUNDS = 5  # each has four times the points of the one before
 _MOST_WORK = 2e7  # rows times points in a later round, or four times the first's
 _AT_ONCE = 1024  # posteriors sought together; it bounds the memory
@@ -72,7 +72,7 @@ def place_rows(problem: Problem, theta: np.ndarray, design: Design) -> Placed:
     # Places 0, 1, 2 to 3, 4 to 7 and so on go together.
     label = np.frexp(place)[1] * (q > 0)
     rows = np.arange(len(place))
-    points = first = _TASK * 2 ** min(q - 1, 2) if q else _QUARTERS
+    points = first = TASK * 2 ** min(q - 1, 2) if q else _QUARTERS
     ballast = np.zeros((0, 2), int)
     for _ in range(_ROUNDS):
         edges = (np.diff(design.subject[rows], prepend=-1) > 0) | (np.diff(label, prepend=-1) != 0)
@@ -140,8 +140,8 @@ def _standard_points(q: int, count: int) -> np.ndarray:
         return np.zeros((1, count, 0))
     uniform = scipy.stats.qmc.Sobol(q, seed=0).random(count)
     normal = scipy.special.ndtri((np.floor(uniform * count) + 0.5) / count)
-    by_quarter = normal.reshape(_QUARTERS, count // _TASK, -1, q)
-    return by_quarter.swapaxes(0, 1).reshape(-1, _TASK, q)
+    by_quarter = normal.reshape(_QUARTERS, count // TASK, -1, q)
+    return by_quarter.swapaxes(0, 1).reshape(-1, TASK, q)
 
 
 def _log_importance(proposal: _Proposal, points: np.ndarray) -> np.ndarray:
