@@ -19,6 +19,7 @@ from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.scales import transform_for
 from memoe_ppl.results.classification import column_in, first_rows, numbers_in
 from memoe_ppl.results.describing import Describing
+from memoe_ppl.results.diagnostics import time_values
 from memoe_ppl.results.drawing import colour, labelled, legend, literal, new_axes
 
 MOST_SUBJECTS = 400  # more series than this hide one another
@@ -28,6 +29,7 @@ _POINTS = 120  # along a curve
 _GAP = 0.25  # of the time axis; a curve breaks where only other experts have rows for so long
 _MOST_PANELS, _MOST_NUMBERS, _PANELS_ABREAST = 12, 6, 3
 _MOST_TURNS = 3  # of a column that is taken for a function of time, such as its square
+_LINE, _PANEL_LINE = 56, 36  # characters that fit over the axes of a report, and over a panel
 _HALO = [matplotlib.patheffects.withStroke(linewidth=4.5, foreground="white")]
 
 
@@ -168,7 +170,7 @@ class Curves:
                 raise DataError(f"at= names {name!r}, which is no covariate to hold fixed.{hint}")
             if not pd.api.types.is_scalar(value) or pd.isna(value):
                 raise DataError(f"at= needs one value for {name!r}, not {value!r}. See also by=.")
-        t, held = numbers_in(design.table, self.time), {}
+        t, held = time_values(self._solution, self.time), {}
         for name in self._covariates:
             if name in at:
                 held[name] = at[name]
@@ -193,7 +195,7 @@ class Curves:
         if by == self.time or by in (self.at or ()):
             raise DataError(f"by={by!r} is also the time or in at=. Give it in one place only.")
         if column.dtype.kind in "iuf" and column.nunique() > _MOST_NUMBERS:
-            cuts = _units(solution, column).quantile([1 / 3, 2 / 3], "lower").to_numpy()
+            cuts = [_quantile(_counts(solution, column), share) for share in (1 / 3, 2 / 3)]
             third, panels = np.searchsorted(cuts, column.to_numpy()), []
             for rows in (np.flatnonzero(third == each) for each in np.unique(third)):
                 own, value = column.iloc[rows], typical(solution, column, rows)
@@ -207,23 +209,33 @@ class Curves:
                 "Draw one value at a time with at=."
             )
         return [
-            _Panel(f"{by} = {_short(value)}", np.flatnonzero(codes == code), {by: value})
+            _Panel(
+                textwrap.fill(f"{by} = {_short(value)}", _PANEL_LINE),
+                np.flatnonzero(codes == code),
+                {by: value},
+            )
             for code, value in enumerate(levels)
         ]
 
 
 def typical(solution: Solution, column: pd.Series, rows: np.ndarray | None = None) -> Any:
     """A median or mode of a training column. It occurs, so that it is valid under C() too."""
-    column = _units(solution, column, rows)
-    return column.quantile(0.5, "lower") if column.dtype.kind in "iuf" else column.mode().iloc[0]
+    counts = _counts(solution, column, rows)
+    return _quantile(counts, 0.5) if column.dtype.kind in "iuf" else counts.idxmax()
 
 
-def _units(solution: Solution, column: pd.Series, rows: np.ndarray | None = None) -> pd.Series:
-    """A column by row, or by subject if it is constant within each."""
+def _counts(solution: Solution, column: pd.Series, rows: np.ndarray | None = None) -> pd.Series:
+    """The weight of each value, in order: by row, or by subject if it is constant within each."""
     design, codes = solution.design, pd.factorize(column)[0]
     first, rows = first_rows(design), np.arange(len(codes)) if rows is None else rows
-    constant = (codes == codes[first][design.subject]).all()
-    return column.iloc[np.intersect1d(rows, first) if constant else rows]
+    if (codes == codes[first][design.subject]).all():
+        rows = np.intersect1d(rows, first)
+    values = column.iloc[rows].reset_index(drop=True)
+    return pd.Series(solution.row_weights[rows]).groupby(values, observed=True).sum()
+
+
+def _quantile(counts: pd.Series, share: float) -> Any:
+    return counts.index[np.searchsorted(counts.cumsum(), share * counts.sum())]
 
 
 def _follows(column: pd.Series, t: np.ndarray) -> bool:
@@ -300,7 +312,7 @@ def _series(ax: Axes, solution: Solution, t: np.ndarray, y: np.ndarray, rows: np
 
 def heading(ax: Axes, title: str, notes: str) -> Axes:
     """A title, with notes beneath it."""
-    lines = [title, *textwrap.wrap(notes, 70)]
+    lines = [title, *textwrap.wrap(notes, _LINE)]
     ax.set_title(literal("\n".join(lines)), fontsize="medium")
     return ax
 
@@ -323,5 +335,6 @@ def _grid_of_axes(given: Any, count: int) -> list[Axes]:
 
 def _short(value: object) -> str:
     if isinstance(value, float | np.floating):
-        return np.format_float_positional(value, 4, fractional=False, trim="-")
+        large = bool(abs(value) >= 100)  # four figures would make the year 2019.5 into 2020
+        return np.format_float_positional(value, 2 if large else 4, fractional=large, trim="-")
     return str(value)

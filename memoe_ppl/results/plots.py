@@ -1,5 +1,6 @@
 """Plots. Each draws on the axes given, or on new ones, and returns them."""
 
+import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,7 @@ from memoe_ppl.results.drawing import colour, labelled, legend, literal, new_axe
 from memoe_ppl.results.mean_curves import Curves, heading, joined, rows_to_show, typical
 
 _BAND, _HIT, _MISS = "#9ecae1", "#08306b", "#d94801"
+_TICK_LINE = 16  # characters; longer names of levels would run into one another
 
 
 @dataclass(frozen=True, repr=False)
@@ -215,7 +217,8 @@ class Plots(DiagnosticPlots):
                 if not valid.all():
                     hollow = estimate.mask(valid)
                     ax.plot(np.arange(len(grid)) + 0.06 * k, hollow, "o", c=colour(k), mfc="white")
-                ax.set_xticks(range(len(grid)), [literal(value) for value in grid])
+                names = [literal(textwrap.fill(str(value), _TICK_LINE)) for value in grid]
+                ax.set_xticks(range(len(grid)), names)
         if found["lower"].isna().any(axis=None):
             ax.plot([], [], ":" if smooth else "o", c="0.4", mfc="white", label="no valid interval")
         ax.set_ylim(-0.02, 1.02)

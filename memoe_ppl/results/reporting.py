@@ -126,6 +126,7 @@ class Reporting(Fitted):
 
         if time is not None:
             numbers_in(self._solution.design.table, time)
+            self._time(time)
         write_report(cast("Fit", self), path, time, check_kind(kind), loo)
 
     @cached_property

@@ -15,7 +15,7 @@ from memoe_ppl.estimation.warm_start import is_warm
 from memoe_ppl.results import diagnostics, overview
 from memoe_ppl.results.drawing import colour
 from memoe_ppl.results.loo import leave_one_out
-from memoe_ppl.results.mean_curves import joined, rows_to_show
+from memoe_ppl.results.mean_curves import Curves, joined, rows_to_show
 from memoe_ppl.results.report import sections
 from memoe_ppl.results.report.checklist import add_checklist
 from memoe_ppl.results.report.page import Page
@@ -155,14 +155,14 @@ def _add_trajectories(page: Page, fit: "Fit", time: str | None, kind: str) -> No
 
 def _one_expert(fit: "Fit", time: str, kind: str, expert: int, ax: Axes) -> None:
     solution = fit._solution
-    t, y = diagnostics.time_values(solution, time), solution.design.y
+    t, y = diagnostics.time_values(solution, time), Curves(fit, time).observed()[0]
     fit.plot.means(time, ax=ax, kind=kind, observed=False)
     own = np.flatnonzero(solution.responsibilities.argmax(1) == expert)
     rows, part = rows_to_show(solution, t, own)
     if solution.problem.spec.subject_labels:
         ax.plot(*joined(solution, rows, t, y), color=colour(expert), alpha=0.4, linewidth=0.5)
     ax.scatter(t[rows], y[rows], 4, colour(expert), alpha=0.4, linewidths=0)
-    ax.update_datalim([(t.min(), y.min()), (t.max(), y.max())])  # the same scale for every expert
+    ax.update_datalim(np.column_stack([t, y]))  # the same scale for every expert
     ax.autoscale_view()
     ax.title.set_text("\n".join([f"Expert {expert}{part}", *ax.get_title().split("\n")[1:]]))
 
