@@ -120,3 +120,12 @@ def test_effects_are_not_shrunk(short_fit):
 def test_bad_input(call, message):
     with pytest.raises(mm.DataError, match=message):
         call(fitted("none"))
+
+
+@pytest.mark.slow
+def test_effects_are_normal_though_binary_rows_leave_skewed_posteriors():
+    rng, subject = np.random.default_rng(0), np.arange(3000).repeat(3)
+    y = rng.logistic(size=len(subject)) < 4 * rng.normal(size=3000)[subject] - 1.5
+    fit = mm.LMM("y ~ 1 + (1 | id)", family="bernoulli").fit({"id": subject, "y": 1 * y})
+    scores = np.concatenate([fit._effect_scores(seed)[:, 0] for seed in range(4)])
+    assert stats.kstest(scores, "norm").statistic < 0.015 and abs(stats.kurtosis(scores)) < 0.15

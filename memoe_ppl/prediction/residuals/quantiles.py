@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
+from memoe_ppl.design import Design
 from memoe_ppl.errors import IntegrationWarning, warn
 from memoe_ppl.estimation.problem import take_rows
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.panel import Batch, ragged_range
-from memoe_ppl.prediction.posterior import posterior_nodes
-from memoe_ppl.prediction.replicates import draw_classes, draw_effects, draw_responses
+from memoe_ppl.prediction.replicates import draw_responses
 from memoe_ppl.prediction.residuals import normal, sampled
 from memoe_ppl.prediction.residuals.rows import Placed, row_laws
 from memoe_ppl.program.density import Affine, ProgramDensity
@@ -47,20 +47,24 @@ def in_order(solution: Solution, time: np.ndarray | None) -> np.ndarray:
     return np.lexsort((subject,) if time is None else (time, subject))
 
 
+def _pieces(design: Design, order: np.ndarray) -> Iterator[Design]:
+    """The rows in `order`, some whole subjects at a time."""
+    subject = design.subject[order]
+    cuts = np.unique([*np.searchsorted(subject, subject[::_ROWS_AT_ONCE]), len(order)])
+    return (take_rows(design, order[start:stop]) for start, stop in itertools.pairwise(cuts))
+
+
 def place_rows(solution: Solution, order: np.ndarray) -> Placed:
     """Each response's place in its law given the rows that come before it in `order`."""
     problem, theta, design = solution.problem, solution.theta, solution.design
-    subject = design.subject[order]
-    cuts = np.unique([*np.searchsorted(subject, subject[::_ROWS_AT_ONCE]), len(order)])
 
-    def work(part: tuple[int, int]) -> Placed:
-        rows = take_rows(design, order[slice(*part)])
+    def work(rows: Design) -> Placed:
         if normal.applies(problem):
             return normal.run_filter(problem, theta, rows)[0]
         return sampled.place_rows(problem, theta, rows)
 
     with one_blas_thread():
-        parts = list(map(work, itertools.pairwise(cuts)))
+        parts = list(map(work, _pieces(design, order)))
     return jax.tree.map(lambda *part: np.concatenate(part), *parts)
 
 
@@ -86,15 +90,18 @@ def effect_scores(solution: Solution, seed: int) -> np.ndarray:
     and the more so the fewer rows the subject has.
     """
     problem, theta, design = solution.problem, solution.theta, solution.design
-    rng = np.random.default_rng([seed, _EFFECT_STREAM])
+    rng, order = np.random.default_rng([seed, _EFFECT_STREAM]), in_order(solution, None)
     if normal.applies(problem):
-        end = normal.run_filter(problem, theta, take_rows(design, in_order(solution, None)))[1]
+        end = normal.run_filter(problem, theta, take_rows(design, order))[1]
         classes = (end.log_classes + rng.gumbel(size=end.log_classes.shape)).argmax(1)
         mean, root = (part[np.arange(len(classes)), classes] for part in end[1:])
         e = mean + np.einsum("sab,sb->sa", root, rng.normal(size=mean.shape))
     else:
-        e = draw_effects(posterior_nodes(solution.objective.target, theta)[0], rng)
-        classes = draw_classes(solution.objective.target, theta, e, rng)
+        with one_blas_thread():
+            parts = [
+                sampled.draw_posterior(problem, theta, rows, rng) for rows in _pieces(design, order)
+            ]
+        e, classes = map(np.concatenate, zip(*parts, strict=True))
     target, everyone = problem.program_target(design), np.arange(len(e))
     return target.panel.map(target.bind(_standardised, theta), everyone, e)[everyone, classes]
 

@@ -72,7 +72,7 @@ def place_rows(problem: Problem, theta: np.ndarray, design: Design) -> Placed:
     # Places 0, 1, 2 to 3, 4 to 7 and so on go together.
     label = np.frexp(place)[1] * (q > 0)
     rows = np.arange(len(place))
-    points = first = TASK * 2 ** min(q - 1, 2) if q else _QUARTERS
+    points = first = _first_points(q)
     ballast = np.zeros((0, 2), int)
     for _ in range(_ROUNDS):
         edges = (np.diff(design.subject[rows], prepend=-1) > 0) | (np.diff(label, prepend=-1) != 0)
@@ -94,6 +94,40 @@ def place_rows(problem: Problem, theta: np.ndarray, design: Design) -> Placed:
         rows, points = rows[rough], 4 * points
         label = 2 * stretch + (2 * rows > (begins + ends)[stretch])
     return found
+
+
+def draw_posterior(
+    problem: Problem, theta: np.ndarray, design: Design, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """One draw of each subject's e [S, q] and last label [S], by importance resampling.
+
+    A normal in the posterior's place would not do: after a few binary responses it is skewed.
+    The rows of `design` must stand subject by subject.
+    """
+    q, counts = problem.density.n_random, np.bincount(design.subject)
+    series = _Series(problem, theta, design, np.zeros((0, 2), int))
+    proposal = _propose(series, _Stretches(np.arange(len(counts)), counts, counts))
+    count = 2 * _first_points(q)  # resampling is biased by about one over their number
+    noise = rng.normal(size=(len(proposal.stretch), count, q))
+    points = proposal.centre[:, None] + noise @ proposal.root.mT
+    log_importance = _log_importance(proposal, points).reshape(-1, TASK, 1)
+    points, subject = points.reshape(-1, TASK, q), proposal.stretch.repeat(count // TASK)
+    place, parts = ragged_range(counts), []
+    for task, row, laws in row_laws(problem.program_target(design), theta, subject, points):
+        log_weight = _given_the_past(laws, task, place[row], problem.density.subject_labels)
+        last = place[row] == counts[subject[task]] - 1
+        parts.append((log_weight + laws.log_density)[last])
+    keys = np.concatenate(parts) + log_importance
+    keys = np.where(np.isnan(keys), -np.inf, keys) + rng.gumbel(size=keys.shape)
+    keys = keys.reshape(len(subject), -1)
+    chosen = np.lexsort((-keys.max(1), subject))[np.searchsorted(subject, np.arange(len(counts)))]
+    point, label = np.divmod(keys[chosen].argmax(1), problem.density.n_experts)
+    return points[chosen, point], label
+
+
+def _first_points(q: int) -> int:
+    """Around each mode."""
+    return TASK * 2 ** min(q - 1, 2) if q else _QUARTERS
 
 
 def _propose(series: _Series, at: _Stretches) -> _Proposal:
