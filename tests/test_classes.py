@@ -277,6 +277,16 @@ def test_without_gate_terms_the_correction_is_bchs_and_weights_count_copies():
         pd.testing.assert_frame_equal(*map(method, fits), rtol=1e-3)
 
 
+def test_a_response_is_weighted_by_its_probabilities_and_not_corrected():
+    rows = classes(apart=0.55, n=3000)
+    last, fit = rows.groupby("id").last(), labelled(rows)
+    found, p = fit.compare_classes(last.y.rename("final")), fit.class_probabilities
+    np.testing.assert_allclose(found.table["estimate"], last.y @ p / p.sum())
+    truth = [0, 3 * 0.55]
+    assert (abs(found.table["estimate"] - truth) < 3 * found.table["std_error"]).all()
+    assert "needs no correction" in found.notes[2]
+
+
 def test_bad_columns_to_compare(best):
     subjects = PBC.groupby("id").first().reset_index()
     for arguments, message in [

@@ -75,6 +75,19 @@ def test_a_name_alone_gives_its_row_of_the_summary(three, kind):
     assert np.isnan(table.loc[["sigma[0]", "sd_u[years]"], "p_value"]).all()
 
 
+def test_a_parameter_against_any_value_agrees_with_the_summarys_interval(three):
+    summary = three.summary()
+    for name in ("sigma[1]", "sd_u[years]", "cor_u[Intercept, years]", "beta[1, years]"):
+        ends = summary.loc[name, ["lower", "upper"]].to_numpy(float)
+        for end in ends:
+            table = three.test([f"{name} = {end:.15f}", f"{2 * end:.15f} - 2 * {name}"]).table
+            np.testing.assert_allclose(table["p_value"], 0.05, rtol=1e-6)
+            expected = [ends - end, 2 * (end - ends[::-1])]
+            np.testing.assert_allclose(table[["lower", "upper"]], expected, atol=1e-10)
+    edges = ["cor_u[Intercept, years] = 1", "3 * sd_u[years]", "sigma[0] = -1"]
+    assert three.test(edges).table["note"].str.contains("not inside its range").all()
+
+
 def test_the_joint_test_of_balanced_means_is_hotellings(sleep):
     rows = sleep[sleep.Days < 4]
     fit = mm.MoE("Reaction ~ C(Days)", 1, subject="Subject").fit(rows)

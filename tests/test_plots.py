@@ -129,6 +129,15 @@ def test_means_in_panels_and_at_given_values(crowd):
     assert not plt.get_fignums()
 
 
+def test_typical_values_count_weights_and_are_stated_in_full(sleep, ax):
+    late = sleep.Subject.isin(sleep.Subject.unique()[:6])
+    rows = sleep.assign(year=2019.5 + late, n=1 + 4 * late)
+    fit = mm.LMM("Reaction ~ Days + year + (1 | Subject)").fit(rows, weights="n")
+    assert "year = 2020.5" in fit.plot.means("Days", ax=ax).get_title()
+    with pytest.raises(mm.DataError, match="other than its response"):
+        fit.plot.means("Reaction", ax=ax)
+
+
 def test_means_over_a_factor_of_time(sitka, ax):
     fit = mm.ReMoE("size ~ C(Time) + (1 | tree)", 1, labels="subject").fit(sitka)
     fit.plot.means("Time", ax=ax)

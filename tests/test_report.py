@@ -11,9 +11,11 @@ from html.parser import HTMLParser
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy.special import expit
 
 import memoe_ppl as mm
 from benchmarks.faults import MODEL, simulate
+from memoe_ppl.results.report import of_fit
 from memoe_ppl.results.report import page as page_module
 
 TIME = '</title><script>alert("$t$")</script>'
@@ -127,6 +129,16 @@ def test_no_id_or_row_gets_out(data, tmp_path, no_figures):
     page = Read(tmp_path / "r.html")
     assert "SmallExpertWarning" in page.text["warnings"] and "patient" not in page.source
     assert f"{odd.y.max():.4g}" not in page.source
+
+
+@pytest.mark.slow
+def test_a_binomials_series_are_proportions_like_its_curves():
+    data = simulate("none", 0).assign(n=lambda d: 20 + d.id % 7)
+    data["k"] = np.random.default_rng(0).binomial(data.n, expit(data.y - data.y.mean()))
+    model = mm.MoE("cbind(k, n - k) ~ t", 2, subject="id", labels="subject", family="binomial")
+    ax = page_module.Figure().subplots()
+    of_fit._one_expert(model.fit(data, n_starts=2), "t", "model", 0, ax)
+    assert 0.5 < ax.get_ylim()[1] < 1.1
 
 
 def test_what_cannot_be_made_says_why(tmp_path, no_figures):
