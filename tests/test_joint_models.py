@@ -236,3 +236,24 @@ def test_a_start_lost_in_a_huge_hazard_leaves_the_other_modes_alone():
     precision = np.array([[[[4.0, 1], [1, 2]], huge]])
     modes = distinct_modes(Peaks(np.zeros((1, 2, 2)), precision, np.array([[-3.0, -1e22]])))
     np.testing.assert_allclose(modes.root, np.linalg.cholesky(precision[:, 0]))
+
+
+@pytest.mark.slow
+def test_the_classes_of_the_joint_model_on_its_own_event(joint):
+    p, died = joint.class_probabilities, PBC.groupby("id").died.first()
+    np.testing.assert_allclose(joint.compare_classes("died").table["estimate"], died @ p / p.sum())
+
+
+@pytest.mark.slow
+def test_the_predictive_check_draws_classes_given_the_follow_up(joint):
+    """The median of the last bin's rows, from their mixture of normals."""
+    p = {name: values.to_numpy() for name, values in joint.params.items()}
+    rows = PBC[PBC.years > PBC.years.quantile(0.9, "lower")]
+    time, died, age, t = rows[["futime", "died", "age", "years"]].to_numpy(float).T[..., None]
+    law = stats.weibull_min(p["shape"], scale=p["scale"] * np.exp(-age * p["log_hr"] / p["shape"]))
+    share = softmax(p["alpha"][:, 0] + np.where(died, law.logpdf(time), law.logsf(time)), axis=1)
+    z = np.hstack([np.ones_like(t), t])
+    sd = np.sqrt(((z @ p["cov_u"]) * z).sum(1, keepdims=True) + p["sigma"] ** 2)
+    median = joint.predictive_check("years").loc["median", "simulated"].iloc[-1]
+    below = share * stats.norm.cdf(median, np.hstack([z, age]) @ p["beta"].T, sd)
+    assert below.sum(1).mean() == pytest.approx(0.5, abs=0.02)
