@@ -335,6 +335,6 @@ def _grid_of_axes(given: Any, count: int) -> list[Axes]:
 
 def _short(value: object) -> str:
     if isinstance(value, float | np.floating):
-        large = bool(abs(value) >= 100)  # four figures would make the year 2019.5 into 2020
+        large = abs(float(value)) >= 100  # four figures would make the year 2019.5 into 2020
         return np.format_float_positional(value, 2 if large else 4, fractional=large, trim="-")
     return str(value)
