@@ -128,7 +128,7 @@ def chosen_folds(seed, panel, model):
         others = rows[rows.fold != fold]
         settings = identify(fit.model._formulas, fit.model._spec, fit.method)
         columns = pd.factorize(others.id)[0], np.ones(len(others)), others.horizon, others.log_tail
-        scores = {model: Scores(settings, *map(np.asarray, columns))}
+        scores = {model: Scores(settings, *map(np.asarray, (*columns, others.t - others.horizon)))}
         check = Calibration("t", (origin,), False, choose_edges(rows.horizon.to_numpy()), scores)
         sets = fit.prediction_sets(new, history=seen, calibration=check)
         rows.loc[new.index, "length"] = sets.length

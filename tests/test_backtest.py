@@ -76,6 +76,16 @@ def test_order_executor_and_an_unused_time_column_change_nothing(sleep, check):
     np.testing.assert_allclose(other.table[columns], check.table[columns], rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.parametrize(("start", "kind"), [(0.2, "float32"), (1990.4, "Float32"), (-0.4, float)])
+def test_rounding_moves_no_row_across_an_origin_or_a_bands_end(sleep, start, kind):
+    data = sleep.assign(when=(start + 0.1 * sleep.Days).astype(kind))
+    if kind is float:
+        data["when"] += 0.1 * 3 - 0.3  # the rows at the origin 0 are then just after it
+    check = run(data, time="when", origins=round(start + 0.4, 1), horizons=[0.1, 0.3])
+    assert set(sleep.Days[check.rows.index]) == {5, 6, 7}
+    assert check.table.rows.tolist() == [18, 36]
+
+
 def test_models_side_by_side_on_the_original_scale(sleep):
     models = {"y": LMM, "log": mm.LMM(FORMULA.replace("Reaction", "log(Reaction)"))}
     with pytest.raises(mm.DataError, match=r"different responses.*scale='original'"):

@@ -1,5 +1,6 @@
 """Scores and sets far out in the tails, and the calibration that is built on them."""
 
+import functools
 import json
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.special import logsumexp
 import memoe_ppl as mm
 from memoe_ppl.errors import CalibrationWarning
 from memoe_ppl.prediction.any_law import RowLaw
-from memoe_ppl.prediction.calibration import Calibration, Scores
+from memoe_ppl.prediction.calibration import Calibration, Scores, calibration_for, identify
 from memoe_ppl.prediction.highest_density import (
     Mixture,
     highest_density_sets,
@@ -21,6 +22,7 @@ from memoe_ppl.prediction.highest_density import (
 )
 from memoe_ppl.prediction.histograms import Histogram
 from memoe_ppl.prediction.nested_sets import _Tailed
+from memoe_ppl.program.memoe import memoe
 
 LINE = mm.LMM("weight ~ Time + (1 + Time | Chick)")  # plainly wrong: chicks grow along a curve
 
@@ -77,7 +79,7 @@ def test_a_counts_score_includes_its_own_atom_and_reaches_past_the_law():
 
 
 def calibration_of(subject, log_tail, horizon=1.0, weight=1.0):
-    columns = np.broadcast_arrays(subject, weight, horizon, log_tail)
+    columns = np.broadcast_arrays(subject, weight, horizon, log_tail, 0.0)
     return Calibration("t", (0.0,), False, np.array([1.0, 2, 3]), {"m": Scores({}, *columns)})
 
 
@@ -166,15 +168,51 @@ def test_rows_unlike_those_checked_are_named(case):
         fit.prediction_sets(new, history=seen, calibration=check, method="plug-in")
 
 
+@pytest.mark.parametrize("last", [2, 10])
+def test_a_history_of_another_length_is_named(chicks, case, last):
+    """Checked from day 2 and used from day 10, 80% sets hold under half of the chicks' weights."""
+    fit, check, *_ = case
+    test = chicks[chicks.Chick % 5 == 0]
+    new, seen = test[test.Time == last + 2], test[test.Time <= last]
+    with pytest.warns(CalibrationWarning, match=f"last seen at Time = {last}, .* from Time = 6"):
+        assert not fit.prediction_sets(new, history=seen, calibration=check).calibrated.any()
+
+
+def test_programs_of_one_name_are_not_confused():
+    def settings(**bound):
+        model = LINE.replace(program=functools.partial(memoe, **bound))
+        return identify(model._formulas, model._spec, "quadrature")
+
+    def check(*models):
+        ones = np.ones(1)
+        scores = {
+            f"m{i}": Scores(s, ones, ones, ones, -i * ones, ones) for i, s in enumerate(models)
+        }
+        return Calibration("t", (1.0,), False, ones, scores)
+
+    normal, heavy = settings(family="gaussian"), settings(family="student_t")
+    assert list(calibration_for(heavy, check(normal, heavy))._scores) == ["m1"]
+    with pytest.raises(mm.DataError, match="'m0', 'm1' have the same settings"):
+        calibration_for(heavy, check(heavy, heavy))
+
+
 def test_training_rows_give_a_horizon_if_the_fit_holds_their_times(chicks, case):
     early, new = chicks[chicks.Time <= 6], chicks[chicks.Time == 10]
     fit = LINE.fit(early)
-    assert fit.prediction_sets(new, calibration=case[1]).calibrated.all()
+    cut = mm.backtest(LINE, chicks, "Time", [6], folds=2, cut_training=True)
+    assert fit.prediction_sets(new, calibration=cut).calibrated.all()
+    with pytest.warns(CalibrationWarning, match="end at Time = 6.*cut_training=True"):
+        assert not fit.prediction_sets(new, calibration=case[1]).calibrated.any()
+    with pytest.warns(CalibrationWarning, match="within the fit's data"):
+        sets = case[0].prediction_sets(case[3], history=case[2], calibration=cut)
+    assert not sets.calibrated.any()
     by_day = mm.backtest(LINE, chicks, "day", [6], folds=2)
     with pytest.raises(mm.DataError, match="also the training rows, if the model does not use"):
         fit.prediction_sets(new, calibration=by_day)
     known = {"history": early, "history_includes_training": True, "calibration": by_day}
     assert fit.prediction_sets(new, **known).calibrated.all()
+    with pytest.raises(mm.DataError, match="also the training rows"):  # day 6 is seen, but undated
+        fit.prediction_sets(new, history=early[early.Time <= 2], calibration=by_day)
     with pytest.raises(mm.DataError, match="'day', which is not in the new rows"):
         fit.prediction_sets(new.drop(columns="day"), **known)
 

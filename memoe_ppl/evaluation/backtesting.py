@@ -19,11 +19,16 @@ from memoe_ppl.evaluation.forecast_scores import score_forecasts
 from memoe_ppl.evaluation.selection import _fit_rows, _prepare
 from memoe_ppl.model import Model
 from memoe_ppl.prediction.calibration import Scores, identify
-from memoe_ppl.prediction.horizons import band_of, choose_edges, last_times, read_times
+from memoe_ppl.prediction.horizons import (
+    as_written,
+    band_of,
+    choose_edges,
+    is_after,
+    last_times,
+    read_times,
+)
 from memoe_ppl.prediction.scales import SCALES
 from memoe_ppl.running import map_jobs
-
-_AT_ORIGIN = 1e-12  # relative; 0.1 * 3 is not after 0.3
 
 
 class _Split(NamedTuple):
@@ -128,6 +133,7 @@ def backtest(
             )
     designs, options = _designs(models, frame, scale, fit_options)
     rows, times = _usable_rows(designs, frame, time, fit_options.get("missing", "drop"))
+    origins = _numbers("origins", as_written(np.array(origins), frame[time]))
     places = {name: np.searchsorted(design.rows, rows) for name, design in designs.items()}
     first, own = next(iter(designs.values())), next(iter(places.values()))
     present, subject = np.unique(first.subject[own], return_inverse=True)
@@ -154,10 +160,12 @@ def backtest(
     scored.insert(2, "subject", first.subject_ids[present][number])
     scored.insert(3, "weight", weight)
     scored.index = frame.index[rows[row]]
+    horizon = scored["horizon"].to_numpy()
+    columns = number, weight, horizon, scored["log_tail"].to_numpy(), times[row] - horizon
     scores = {
         name: Scores(
             identify(candidate._formulas, candidate._spec, options["method"]),
-            *(np.asarray(c)[its] for c in (number, weight, scored["horizon"], scored["log_tail"])),
+            *(column[its] for column in columns),
         )
         for name, candidate in models.items()
         if (its := (scored["model"] == name).to_numpy()).any()
@@ -263,9 +271,9 @@ def _split(
     edges: np.ndarray | None,
     cut_training: bool,
 ) -> _Split:
-    seen = times <= origin + _AT_ORIGIN * abs(origin)
+    seen = ~is_after(times, origin)
     horizon = times - last_times(subject[seen], times[seen], subject.max() + 1)[subject]
-    later = horizon > 0
+    later = ~seen & (horizon > 0)
     if not later.any():
         raise DataError(
             f"No subject has rows both up to the origin {origin:.10g} and after it. {time!r} runs "

@@ -8,8 +8,9 @@ import dataclasses
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from memoe_ppl.design.messages import count, listing
 from memoe_ppl.errors import CalibrationWarning, DataError, warn
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.files import atomically
-from memoe_ppl.prediction.horizons import ROUNDING, as_intervals, band_of
+from memoe_ppl.prediction.horizons import ROUNDING, Timing, as_intervals, band_of, is_after
 
 _FORMAT, _VERSION = "memoe_ppl calibration", 1
 # Counting the subject to come lengthens a band's 95% sets by under a tenth from so many subjects
@@ -39,6 +40,7 @@ class Scores(NamedTuple):
     weight: np.ndarray  # [rows] the subject's
     horizon: np.ndarray
     log_tail: np.ndarray  # of the smallest set that held the response
+    last_seen: np.ndarray  # the time of the subject's last seen row
 
     def n_subjects(self, chosen: np.ndarray) -> float:
         """Those with a chosen row. Unequal weights count for fewer, by Kish's formula."""
@@ -166,30 +168,37 @@ def _restore(record: dict[str, Any]) -> Calibration:
         raise ValueError("it has no models, or its bands are out of order")
     for name, entry in record["models"].items():
         numbers = np.array([entry[field] for field in Scores._fields[1:]], float)
-        subject, weight, horizon, log_tail = numbers
+        subject, weight, horizon, log_tail, _ = numbers
         valid = (weight > 0) & (horizon > 0) & (band_of(horizon, edges) < len(edges))
         if not (len(subject) and np.isfinite(numbers).all() and (valid & (log_tail <= 0)).all()):
             raise ValueError("its scores are out of range")
         subject = np.unique(subject, return_inverse=True)[1]
-        models[name] = Scores(dict(entry["settings"]), subject, weight, horizon, log_tail)
+        models[name] = Scores(dict(entry["settings"]), subject, *numbers[1:])
     origins = tuple(map(float, record["origins"]))
     return Calibration(str(record["time"]), origins, bool(record["cut_training"]), edges, models)
 
 
 def identify(formulas: Formulas, spec: Spec, method: str) -> dict[str, str]:
     """What makes two models the same, as text. A setting at its default is left out, so that a
-    new one does not void saved calibrations. A program is known by its name."""
+    new one does not void saved calibrations. A program is known by its name and plain arguments."""
     settings = {"method": method}
     for part in formulas, spec:
         for field in dataclasses.fields(part):
             value = getattr(part, field.name)
             if field.name == "program" and value is not None:
-                function = getattr(value, "func", value)
-                settings["program"] = getattr(function, "__name__", type(function).__name__)
+                settings["program"] = _program_name(value)
             elif field.init and value != field.default and field.name != "gate_per_subject":
                 value = sorted(value.items()) if isinstance(value, Mapping) else value
                 settings["formula" if field.name == "mean" else field.name] = str(value)
     return settings
+
+
+def _program_name(program: Any) -> str:
+    """With the numbers and text that `functools.partial` gave it."""
+    function, bound = getattr(program, "func", program), getattr(program, "keywords", {})
+    given = [*enumerate(getattr(program, "args", ())), *sorted(bound.items())]
+    plain = ", ".join(f"{key}={value}" for key, value in given if isinstance(value, Real | str))
+    return getattr(function, "__name__", type(function).__name__) + f"({plain})" * bool(plain)
 
 
 def calibration_for(settings: dict[str, str], given: Any) -> Calibration:
@@ -218,16 +227,22 @@ def calibration_for(settings: dict[str, str], given: Any) -> Calibration:
             "errors say nothing of another's. Run mm.backtest(fit.model, ...), or 'memoe backtest' "
             "with the fit's options."
         )
-    own = {nearest: given._scores[nearest]}
+    own, alike = {nearest: given._scores[nearest]}, [m for m in given._scores if not differences(m)]
+    if any(not np.array_equal(given._scores[m].log_tail, own[nearest].log_tail) for m in alike):
+        raise DataError(
+            f"The backtest's models {listing(alike)} have the same settings and programs of one "
+            "name, so which is the fit's cannot be told. Run mm.backtest(fit.model, ...) alone."
+        )
     return Calibration(given.time, given.origins, given.cut_training, given._edges, own)
 
 
 def calibrated_tails(
-    calibration: Calibration, horizons: np.ndarray, level: float
+    calibration: Calibration, timing: Timing, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For rows at `horizons`: the log tail of the set to ask for, and whether the backtest checked
+    """For each row: the log tail of the set to ask for, and whether the backtest checked
     such rows. A row with no horizon keeps the model's own set."""
     (scores,), time = calibration._scores.values(), calibration.time
+    horizons = timing.time - timing.last_seen
     bands, unknown = calibration._bands(scores, level), np.isnan(horizons)
     remedy = (
         f"Pass their subjects' earlier rows, with the id and {time!r}, as history= (in the "
@@ -238,27 +253,61 @@ def calibrated_tails(
             "A calibration is for forecasts from a subject's last seen row, and no new row has one "
             f"to give it a horizon. {remedy} For subjects never seen, leave out the calibration."
         )
-    longest = scores.horizon.max()
-    far, early = horizons > longest * (1 + ROUNDING), horizons <= 0
-    for rows, trouble in [
-        (
-            unknown,
-            f"have no horizon, for want of an earlier row or of {time!r}, and get the model's own "
-            f"sets. {remedy}",
-        ),
-        (
-            far,
-            f"lie up to {horizons[far].max(initial=0):.4g} in {time!r} after their subject's last "
-            f"seen row, past the longest horizon checked, {longest:.4g}. They are calibrated as "
-            "that one is, and may hold less than their level. Backtest from an earlier origin.",
-        ),
-        (
-            early,
-            f"are no later in {time!r} than their subject's last seen row, so they are not "
-            "forecasts. They are calibrated as the shortest horizon is. Leave them out.",
-        ),
-    ]:
-        if rows.any():
-            warn(f"{rows.sum():,} of {count(len(rows), 'row')} {trouble}", CalibrationWarning)
+    if unknown.any():
+        warn(
+            f"{unknown.sum():,} of {count(len(unknown), 'row')} have no horizon, for want of an "
+            f"earlier row or of {time!r}, and get the model's own sets. {remedy}",
+            CalibrationWarning,
+        )
+    checked = ~unknown
+    for rows, trouble in _unchecked(calibration, scores, timing):
+        if found := int((rows & checked).sum()):
+            warn(f"{found:,} of {count(len(rows), 'row')} {trouble}", CalibrationWarning)
+            checked &= ~rows
     tails = bands.log_tail.take(band_of(horizons, bands.edges), mode="clip")
-    return np.where(unknown, np.log1p(-level), tails), ~(unknown | far | early)
+    return np.where(unknown, np.log1p(-level), tails), checked
+
+
+def _unchecked(
+    calibration: Calibration, scores: Scores, timing: Timing
+) -> Iterator[tuple[np.ndarray, str]]:
+    """Each way in which rows may be unlike those that gave the scores, and what to say of it."""
+    time, (times, last_seen, end) = calibration.time, timing
+    horizons, longest = times - last_seen, scores.horizon.max()
+    yield (
+        ~is_after(times, last_seen),
+        f"are no later in {time!r} than their subject's last seen row, so they are not forecasts. "
+        "They are calibrated as the shortest horizon is. Leave them out.",
+    )
+    far = horizons > longest * (1 + ROUNDING)
+    yield (
+        far,
+        f"lie up to {horizons[far].max(initial=0):.4g} in {time!r} after their subject's last seen "
+        f"row, past the longest horizon checked, {longest:.4g}. They are calibrated as that one "
+        "is, and may hold less than their level. Backtest from an earlier origin.",
+    )
+    if calibration.cut_training:
+        yield (
+            ~is_after(times, end) & ~np.isnan(end),
+            f"lie within the fit's data, which reach {time} = {end:.10g}, and the backtest checked "
+            "forecasts past the end, so their level is not assured. Backtest without cut_training.",
+        )
+    else:
+        yield (
+            is_after(times, end),
+            f"lie past the fit's data, which end at {time} = {end:.10g}. The backtest's fits saw "
+            "the times that they forecast, so these sets may hold far less than their level. "
+            "Backtest with cut_training=True (in the command, --cut-training).",
+        )
+    # A backtest that cuts its fits stands for the end of the study, which is after any origin.
+    first = scores.last_seen.min()
+    last = np.inf if calibration.cut_training else max(calibration.origins)
+    other = is_after(last_seen, last) | (last_seen < first - ROUNDING * longest)
+    if other.any():
+        ends = dict.fromkeys(f"{pick(last_seen[other]):.10g}" for pick in (min, max))
+        yield (
+            other,
+            f"are of subjects last seen at {time} = {' to '.join(ends)}, and the backtest forecast "
+            f"{calibration._design}. With another length of history the sets may hold far less or "
+            "more than their level. Backtest from the origins that you forecast from.",
+        )

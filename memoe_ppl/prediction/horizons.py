@@ -1,6 +1,6 @@
 """A forecast's horizon: the time from its subject's last seen row."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,33 @@ from memoe_ppl.design.tables.cleaning import is_labels, read_columns
 from memoe_ppl.design.tables.frames import has_column, locate
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.prediction.history import Past
 
 _MOST_DISTINCT = 8  # up to so many horizons each get a band of their own
 _BANDS = 5  # of equally many rows, where there are more
 _EDGE_DIGITS = 3
 ROUNDING = 1e-6  # relative; a horizon so little past a band's end is at that end
+_SAME_TIME = 1e-12  # relative; 0.1 * 3 is not after 0.3
+
+
+class Timing(NamedTuple):
+    """When some new rows are."""
+
+    time: np.ndarray  # [rows]
+    last_seen: np.ndarray  # [rows] NaN unless the subject has seen rows, and all are dated
+    end: float  # of the training rows; NaN if the fit does not hold their times
+
+
+def is_after(times: np.ndarray, others: np.ndarray | float) -> np.ndarray:
+    """By more than rounding; False where either is NaN."""
+    return times - others > _SAME_TIME * np.fmax.reduce(np.abs(times), initial=0)
+
+
+def as_written(times: np.ndarray, column: pd.Series) -> np.ndarray:
+    """Times of `column` as the decimals that were meant. Stata's 0.6, say, is 0.60000002."""
+    if str(column.dtype).lower().startswith(("float32", "float[")):
+        return times.astype(np.float32).astype(str).astype(float)
+    return times
 
 
 def read_times(table: pd.DataFrame, time: str) -> np.ndarray:
@@ -31,7 +53,7 @@ def read_times(table: pd.DataFrame, time: str) -> np.ndarray:
     if np.isinf(values).any():
         where = locate(table.index, np.isinf(values))
         raise DataError(f"The time column {time!r} is infinite in {where}. Correct or drop them.")
-    return np.where(missing, np.nan, values.astype(float))
+    return as_written(np.where(missing, np.nan, values.astype(float)), table[time])
 
 
 def last_times(subject: np.ndarray, times: np.ndarray, count: int) -> np.ndarray:
@@ -41,10 +63,10 @@ def last_times(subject: np.ndarray, times: np.ndarray, count: int) -> np.ndarray
     return last
 
 
-def horizons_of(
-    solution: Solution, time: str, new: Any, design: Design, history: Any
-) -> np.ndarray:
-    """For the rows of `design`, which encodes `new`; NaN for a subject with no dated past."""
+def timing_of(
+    solution: Solution, time: str, new: Any, design: Design, history: Any, past: Past
+) -> Timing:
+    """For the rows of `design`, which encodes `new`."""
 
     def times(table: Any, name: str) -> np.ndarray:
         if not has_column(table := as_table(table), time):
@@ -54,20 +76,23 @@ def horizons_of(
             )
         return read_times(table, time)
 
-    training, sources = solution.design, []
+    training, sources, end = solution.design, [], np.nan
     if has_column(training.table, time):
         sources.append((training, read_times(training.table, time)))
+        end = np.fmax.reduce(sources[0][1])
     if history is not None:
         seen = solution.encoder.encode(history, response="optional")
         dated = np.where(np.isnan(seen.y), np.nan, times(history, "history=")[seen.rows])
         sources.append((seen, dated))
-    last = np.full(len(design.w), np.nan)
+    last, n_dated = np.full(len(design.w), np.nan), np.zeros(len(design.w))
     for source, dated in sources:
-        known = last_times(source.subject, dated, len(source.w) + 1)  # the extra one is for -1
-        last = np.fmax(last, known[match_ids(source.subject_ids, design.subject_ids)])
+        place, count = match_ids(source.subject_ids, design.subject_ids), len(source.w) + 1
+        last = np.fmax(last, last_times(source.subject, dated, count)[place])  # -1 gives the extra
+        n_dated += np.bincount(source.subject, ~np.isnan(dated), count)[place]
+    last[n_dated < past.rows_by_subject(len(design.w))] = np.nan  # an undated row may be the last
     if new is None:
-        return times(training.table, "the fit's own columns") - last[design.subject]
-    return times(new, "the new rows")[design.rows] - last[design.subject]
+        return Timing(times(training.table, "the fit's own columns"), last[design.subject], end)
+    return Timing(times(new, "the new rows")[design.rows], last[design.subject], end)
 
 
 def choose_edges(horizons: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from memoe_ppl.estimation.uncertainty import check_kind
 from memoe_ppl.prediction.calibration import calibrated_tails, calibration_for, identify
 from memoe_ppl.prediction.gate import gate_probabilities
 from memoe_ppl.prediction.history import Past, gather_past, warn_if_trained_on
-from memoe_ppl.prediction.horizons import horizons_of
+from memoe_ppl.prediction.horizons import timing_of
 from memoe_ppl.prediction.means import expert_means, log_predictive
 from memoe_ppl.prediction.original_means import original_means
 from memoe_ppl.prediction.scales import describe_response, log_jacobians, transform_for
@@ -148,8 +148,8 @@ class Predicting(Fitted):
         with one_blas_thread():
             if calibration is None:
                 return prediction_sets(solution, design, past, level, method, scale, response)
-            horizons = horizons_of(solution, calibration.time, new, design, history)
-            asked = calibrated_tails(calibration, horizons, level)
+            timing = timing_of(solution, calibration.time, new, design, history, past)
+            asked = calibrated_tails(calibration, timing, level)
             return calibrated_sets(solution, design, past, level, asked, scale, response)
 
     def log_score(
