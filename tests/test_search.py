@@ -11,7 +11,7 @@ import scipy.special
 
 import memoe_ppl as mm
 from memoe_ppl.estimation.estimate import is_spurious
-from memoe_ppl.estimation.local_optimum import weak_evidence
+from memoe_ppl.estimation.local_optimum import agreement, weak_evidence
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.interface import Run
 from memoe_ppl.inference.search.features import Features
@@ -48,7 +48,7 @@ def test_a_class_of_two_outlying_subjects_is_found_and_doubted():
     assert fresh.index.equals(fit.starts.query("independent").index)
     assert fresh.reached_best.sum() < 4 <= fit.starts.reached_best.sum()
     assert any(note.startswith("LocalOptimum") for note in fit.notes)
-    assert f"by {fresh.reached_best.sum()} of the {len(fresh)} fresh ones" in repr(fit)
+    assert f"by {fresh.reached_best.sum()} of the {len(fresh)} " in repr(fit)
 
 
 def test_a_clear_fit_stops_early_and_does_not_warn(case3_fit):
@@ -70,6 +70,14 @@ def table(*optima):
         for value, fresh, nearby in optima
         for number in range(fresh + nearby)
     ]
+
+
+def test_the_heading_and_the_warning_count_the_same_starts():
+    starts = [
+        start | {"independent": n in (0, 9)} for n, start in enumerate(table((0, 8, 1), (-9, 1, 0)))
+    ]
+    assert agreement(starts) == "9 of 10 starts, and by 1 of the 2 independent ones"
+    assert weak_evidence(starts).startswith("Only 1 of 2 independent")
 
 
 @pytest.mark.parametrize(

@@ -25,11 +25,20 @@ def doubt(solution: Solution) -> str | None:
     )
 
 
+def agreement(starts: list[dict[str, Any]]) -> str:
+    """How many starts reached the best optimum, in the terms of the warning."""
+    reached = _independent_hits(starts)
+    text = f"{sum(start['reached_best'] for start in starts)} of {len(starts)} starts"
+    if len(reached) < len(starts):
+        text += f", and by {sum(reached)} of the {len(reached)} independent ones"
+    return text
+
+
 def weak_evidence(starts: list[dict[str, Any]]) -> str | None:
     """What the rows of `fit.starts` leave in doubt about their best optimum."""
     if len(starts) < 2:
         return None
-    reached = [start["reached_best"] for start in starts if _is_independent(start)]
+    reached = _independent_hits(starts)
     if (hits := sum(reached)) < np.clip(len(reached) / 4, 2, FEW_HITS):
         count = f"Only {hits}" if hits else "None"
         return f"{count} of {len(reached)} independent starts reached this optimum"
@@ -39,6 +48,10 @@ def weak_evidence(starts: list[dict[str, Any]]) -> str | None:
             "one independent start reached each"
         )
     return None
+
+
+def _independent_hits(starts: list[dict[str, Any]]) -> list[bool]:
+    return [start["reached_best"] for start in starts if _is_independent(start)]
 
 
 def _is_independent(start: dict[str, Any]) -> bool:
