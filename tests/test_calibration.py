@@ -178,6 +178,14 @@ def test_a_history_of_another_length_is_named(chicks, case, last):
         assert not fit.prediction_sets(new, history=seen, calibration=check).calibrated.any()
 
 
+def test_a_fit_keeps_the_times_that_single_precision_meant(chicks):
+    data = chicks.assign(Time=(1990 + chicks.Time / 10).astype("float32"))
+    check = mm.backtest(LINE, data, "Time", data.Time[4], folds=2)
+    assert check.origins == (1990.8,)
+    later = (chicks.Chick <= 5) & (chicks.Time > 8)
+    assert LINE.fit(data[~later]).prediction_sets(data[later], calibration=check).calibrated.all()
+
+
 def test_programs_of_one_name_are_not_confused():
     def settings(**bound):
         model = LINE.replace(program=functools.partial(memoe, **bound))

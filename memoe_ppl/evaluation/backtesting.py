@@ -16,7 +16,7 @@ from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, Missin
 from memoe_ppl.evaluation.backtest_result import Backtest
 from memoe_ppl.evaluation.comparison import degeneracy
 from memoe_ppl.evaluation.forecast_scores import score_forecasts
-from memoe_ppl.evaluation.selection import _fit_rows, _prepare
+from memoe_ppl.evaluation.selection import fit_rows, shared_design
 from memoe_ppl.model import Model
 from memoe_ppl.prediction.calibration import Scores, identify
 from memoe_ppl.prediction.horizons import (
@@ -118,7 +118,7 @@ def backtest(
     """
     check_choice("scale", scale, SCALES)
     models, frame = _named(model), as_table(data)
-    origins = _numbers("origins", origins)
+    origins = _numbers("origins", as_written(np.array(_numbers("origins", origins))))
     levels = tuple(map(check_level, _numbers("levels", levels)))
     edges = None if horizons is None else np.array(_numbers("horizons", horizons))
     if edges is not None and edges[0] <= 0:
@@ -133,7 +133,6 @@ def backtest(
             )
     designs, options = _designs(models, frame, scale, fit_options)
     rows, times = _usable_rows(designs, frame, time, fit_options.get("missing", "drop"))
-    origins = _numbers("origins", as_written(np.array(origins), frame[time]))
     places = {name: np.searchsorted(design.rows, rows) for name, design in designs.items()}
     first, own = next(iter(designs.values())), next(iter(places.values()))
     present, subject = np.unique(first.subject[own], return_inverse=True)
@@ -220,7 +219,7 @@ def _designs(
     """Each model's complete rows, and the options of the search."""
     designs, responses = {}, {}
     for name, model in models.items():
-        encoder, designs[name], options = _prepare(model, frame, fit_options)
+        encoder, designs[name], options = shared_design(model, frame, fit_options)
         response = encoder.response_name
         if scale == "original":
             response = encoder.response_transform(designs[name].table).column
@@ -304,7 +303,7 @@ def _run(plan: _Plan, job: _Job) -> tuple[dict[str, Any], list[pd.DataFrame]]:
     }
     parts = []
     try:
-        fit = _fit_rows(job.model, job.design, job.rows[training], plan.seed, plan.options)
+        fit = fit_rows(job.model, job.design, job.rows[training], plan.seed, plan.options)
         for split in job.splits:
             earlier, later = split.earlier & held, split.later & held
             if later.any():

@@ -17,6 +17,7 @@ _BANDS = 5  # of equally many rows, where there are more
 _EDGE_DIGITS = 3
 ROUNDING = 1e-6  # relative; a horizon so little past a band's end is at that end
 _SAME_TIME = 1e-12  # relative; 0.1 * 3 is not after 0.3
+_MEANT_DIGITS = 12  # a time with no more, such as 1990.03125, is exact as it stands
 
 
 class Timing(NamedTuple):
@@ -32,11 +33,14 @@ def is_after(times: np.ndarray, others: np.ndarray | float) -> np.ndarray:
     return times - others > _SAME_TIME * np.fmax.reduce(np.abs(times), initial=0)
 
 
-def as_written(times: np.ndarray, column: pd.Series) -> np.ndarray:
-    """Times of `column` as the decimals that were meant. Stata's 0.6, say, is 0.60000002."""
-    if str(column.dtype).lower().startswith(("float32", "float[")):
-        return times.astype(np.float32).astype(str).astype(float)
-    return times
+@np.errstate(over="ignore")
+def as_written(times: np.ndarray) -> np.ndarray:
+    """Undo single precision, in which Stata's 0.6, say, is 0.6000000238418579."""
+    values, place = np.unique(times, return_inverse=True)
+    for i in np.flatnonzero((values.astype(np.float32) == values) & (values != np.round(values))):
+        if float(f"{values[i]:.{_MEANT_DIGITS}g}") != values[i]:
+            values[i] = float(str(np.float32(values[i])))
+    return values[place]
 
 
 def read_times(table: pd.DataFrame, time: str) -> np.ndarray:
@@ -53,7 +57,7 @@ def read_times(table: pd.DataFrame, time: str) -> np.ndarray:
     if np.isinf(values).any():
         where = locate(table.index, np.isinf(values))
         raise DataError(f"The time column {time!r} is infinite in {where}. Correct or drop them.")
-    return as_written(np.where(missing, np.nan, values.astype(float)), table[time])
+    return as_written(np.where(missing, np.nan, values.astype(float)))
 
 
 def last_times(subject: np.ndarray, times: np.ndarray, count: int) -> np.ndarray:
