@@ -28,6 +28,7 @@ from memoe_ppl.inference.integration.quadrature import (
 )
 from memoe_ppl.inference.likelihoods.marginal import subject_scores
 from memoe_ppl.prediction.history import Past
+from memoe_ppl.prediction.normal_classes import class_slopes, has_normal_classes, normal_classes
 
 _LUMPS = 4  # normals that stand for a posterior that is far from normal
 _PRIOR_ORDERS = {1: 100, 2: 12, 3: 7, 4: 5}  # of Gauss-Hermite rules, by the number of random terms
@@ -146,6 +147,14 @@ def believe(
     belief.seen[seen], belief.labelled[seen] = True, by_expert
     if not len(seen):
         return belief
+    if has_normal_classes(problem):
+        exact = normal_classes(problem, theta, past.design)
+        normals.weights[seen, 0] = exact.probability
+        normals.means[seen, 0] = belief.mean[seen] = exact.mean
+        normals.covariances[seen, 0] = belief.covariance[seen] = exact.covariance
+        if directions.shape[1]:
+            _move_classes(belief, seen, class_slopes(problem, theta, past.design) @ directions)
+        return belief
 
     target = problem.target(past.design)
     parts = integrate_in_parts(target, theta)
@@ -185,15 +194,20 @@ def believe(
     if by_expert:
         mass = normals.weights[seen].sum(1) + 1e-300
         slopes = _class_slopes(target, theta, nodes, joint / mass[subject], belief.mean[seen])
-        slopes = slopes @ directions
-        sensitivity[seen] = slopes[:, :, 1:]
-        logits = np.log(mass)[..., None] + slopes[:, :, 0] @ standard_draws(directions.shape[1])
-        change = np.where(mass > _RARE_CLASS, softmax(logits, axis=1).mean(-1) / mass, 1)
-        normals.weights[seen] *= (change / (change * mass).sum(1, keepdims=True))[:, None]
+        _move_classes(belief, seen, slopes @ directions)
     else:
         gaps = points - moments(mode, points, nodes.weights, mode.max() + 1)[1][mode]
         sensitivity[seen, 0] = _covariance_with_score(target, theta, nodes, gaps) @ directions
     return belief
+
+
+def _move_classes(belief: Belief, seen: np.ndarray, slopes: np.ndarray) -> None:
+    """Take in `slopes` [seen, K, 1 + q, directions], and average the classes over theta."""
+    mass = belief.normals.weights[seen].sum(1) + 1e-300
+    belief.sensitivity[seen] = slopes[:, :, 1:]
+    logits = np.log(mass)[..., None] + slopes[:, :, 0] @ standard_draws(slopes.shape[-1])
+    change = np.where(mass > _RARE_CLASS, softmax(logits, axis=1).mean(-1) / mass, 1)
+    belief.normals.weights[seen] *= (change / (change * mass).sum(1, keepdims=True))[:, None]
 
 
 @functools.cache
