@@ -292,6 +292,3 @@ def _report(problems: pd.Series, all_failed: bool) -> None:
         raise FitError(f"No fit succeeded. {listed}")
     if len(problems):
         warn(f"Some fits cannot be used. {listed}", FailedReplicateWarning)
-
-
-_prepare, _fit_rows = shared_design, fit_rows

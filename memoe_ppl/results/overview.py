@@ -5,17 +5,16 @@ from typing import Any
 
 import pandas as pd
 
+from memoe_ppl.estimation.local_optimum import agreement
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.warm_start import is_warm
 from memoe_ppl.inference.integration import rules
-from memoe_ppl.inference.search.starts import NEARBY
 from memoe_ppl.results.summary import as_plain_html
 
 
 def heading(fit: Any, solution: Solution) -> list[str]:
     """The model, the data, and how the fit went."""
     estimate, spec = solution.estimate, solution.problem.spec
-    starts = fit.starts
     state = "converged" if fit.converged else estimate.status.upper()
     family = (
         spec.family if spec.program is None else f"custom program, {solution.problem.density.law}"
@@ -25,12 +24,8 @@ def heading(fit: Any, solution: Solution) -> list[str]:
         f"{spec.n_experts} expert{'s' * (spec.n_experts > 1)} ({family}), "
         f"{fit.n_rows} rows, {fit.n_subjects} subjects, {fit.n_parameters} parameters",
         f"Log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}",
-        f"Method {fit.method}: {state}; best optimum reached by {starts['reached_best'].sum()} "
-        f"of {len(starts)} starts",
+        f"Method {fit.method}: {state}; best optimum reached by {agreement(estimate.starts)}",
     ]
-    fresh = starts["reached_best"][~starts["kind"].isin(NEARBY)]
-    if len(fresh) < len(starts):
-        lines[-1] += f", and by {fresh.sum()} of the {len(fresh)} fresh ones"
     if is_warm(estimate):
         lines[-1] = f"Method {fit.method}: {state}; climbed from an earlier fit, with no search"
     if estimate.search_rows < fit.n_rows:
