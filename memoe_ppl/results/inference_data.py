@@ -15,7 +15,7 @@ from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import check_kind
 from memoe_ppl.results import priors
 from memoe_ppl.results.arviz_lines import LARGEST_K, pareto_k
-from memoe_ppl.results.draws import parameters, responses, subjects
+from memoe_ppl.results.draws import growth, parameters, responses, subjects
 from memoe_ppl.results.draws.verdict import judge
 from memoe_ppl.results.estimates import coordinates
 from memoe_ppl.running import one_blas_thread
@@ -159,7 +159,10 @@ def _groups(
 
     posterior, found = parameter_group(solution, thetas, chains), data_groups(solution)
     with one_blas_thread():
-        units = subjects.by_subject(target, solution.theta, thetas, rng, progress)
+        if growth.has_closed_form(solution.problem):
+            units = growth.Growth(solution).units(thetas, rng, progress)
+        else:
+            units = subjects.by_subject(target, solution.theta, thetas, rng, progress)
         if solution.problem.density.n_random:
             u = _by_chain(responses.effects(solution, thetas, units), chains)
             terms = list(solution.encoder.random_terms)

@@ -5,7 +5,7 @@ import numpy as np
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.inference.integration.frames import AT_ONCE, Frames
 from memoe_ppl.inference.integration.lattices import Lattices, Tolerance
-from memoe_ppl.results.draws import subjects
+from memoe_ppl.results.draws import growth, subjects
 from memoe_ppl.running import in_threads
 
 _ROUGH = Tolerance(difference=0.25, edge=0.04)
@@ -21,8 +21,8 @@ class Marginal:
         self.solution, self.rng, self.weights = solution, rng, solution.design.weights
         self.both = self.weights @ self.weights > _MOST_FOR_ONE_LATTICE
         self.parts: list[Lattices] = []  # none where the fit's own likelihood serves
-        target, spec = solution.objective.target, solution.problem.spec
-        self.closed = spec.program is None and spec.subject_labels and target.density.quadratic
+        target = solution.objective.target
+        self.closed = growth.Growth(solution) if growth.has_closed_form(solution.problem) else None
         if not self.closed and subjects.has_lattices(target):
             for group in subjects.groups_of_tiles(target.panel, np.arange(len(self.weights))):
                 part = target._replace(panel=target.panel.take(group))
@@ -33,9 +33,8 @@ class Marginal:
     def is_cheap(self) -> bool:
         if self.parts:
             return sum(part.work for part in self.parts) < _CHEAP
-        return (
-            self.closed and 10 * len(self.weights) * self.solution.problem.spec.n_experts < _CHEAP
-        )
+        work = 10 * len(self.weights) * self.solution.problem.spec.n_experts
+        return self.closed is not None and work < _CHEAP
 
     def attend_to(self, thetas: np.ndarray) -> None:
         """Make the lattices good for `thetas`, and so for their like."""
@@ -47,6 +46,8 @@ class Marginal:
             self.parts[place] = Lattices.fitted(frames, thetas[:AT_ONCE], tolerance, self.rng)
 
     def __call__(self, thetas: np.ndarray) -> np.ndarray:
+        if self.closed:
+            return self.closed.log_marginals(thetas) @ self.weights
         if not self.parts:
             objective = self.solution.objective
             each = (objective.log_marginals(theta, subjects.CAREFUL) for theta in thetas)
