@@ -121,9 +121,8 @@ def pointwise(options: argparse.Namespace, fits: dict | None = None, checked: in
         found = subjects.by_subject(solution.objective.target, solution.theta, thetas, rng, None)
         errors = np.array(
             [
-                found.log_marginal[(thetas == theta).all(1).argmax()]
-                - solution.objective.log_marginals(theta)
-                for theta in subjects.far_apart(solution.theta, thetas, checked)
+                found.log_marginal[at] - solution.objective.log_marginals(thetas[at])
+                for at in subjects.far_apart(solution.theta, thetas, checked)
             ]
         )
         beyond = (np.abs(errors) > 0.01).sum()

@@ -145,7 +145,7 @@ def test_lattices_give_the_careful_integral_far_from_the_estimate(short_fit, mon
 
     # In several parts, and with subjects for which no lattice is allowed to be good enough
     monkeypatch.setattr(subjects, "_PART", 150)
-    monkeypatch.setattr(subjects, "ACCURATE", lattices.Tolerance(0.004, 0.005))
+    monkeypatch.setattr(subjects, "ACCURATE", lattices.Tolerance(0.004, 0.005, 0.004))
     monkeypatch.setattr(lattices, "_MOST_NODES", 6)
     found = subjects.by_subject(target, theta, thetas, rng, False)
     np.testing.assert_allclose(found.log_marginal, careful, atol=0.01)

@@ -6,6 +6,7 @@ Where labels belong to subjects there is simply a frame for each class.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -34,6 +35,7 @@ from memoe_ppl.inference.integration.modes import (
 )
 from memoe_ppl.inference.integration.panel import Batch, Panel, ragged_range
 from memoe_ppl.inference.integration.quadrature import split_into_tasks
+from memoe_ppl.running import in_threads
 
 AT_ONCE = 32  # values of theta in one call of a kernel
 SMALL_BATCH = 128  # tiles; with a call's cost shared among many thetas, little padding matters more
@@ -53,6 +55,10 @@ class Placed(NamedTuple):
     @property
     def log_volume(self) -> np.ndarray:
         return np.log(np.einsum("...aa->...a", self.spread)).sum(-1)
+
+    def at(self, theta: int) -> "Placed":
+        """Without the axis of thetas."""
+        return Placed(*(part[:, theta] for part in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,15 +115,26 @@ class Frames:
         """[S] each subject's first frame."""
         return np.flatnonzero(np.diff(self.owner, prepend=-1))
 
-    def extended(self, theta: np.ndarray, smallest: float) -> "Frames":
-        """With frames for any modes at `theta` that these miss; themselves if there are none."""
+    @functools.cached_property
+    def shared(self) -> np.ndarray:
+        """[F] whether the frame has only a share of its subject's integrand."""
+        return (np.bincount(self.owner) > 1)[self.owner] & (not self.target.density.subject_labels)
+
+    def extended(self, thetas: np.ndarray, smallest: float) -> "Frames":
+        """With frames for any modes that these miss at up to `AT_ONCE` `thetas`, or themselves."""
         if self.exact or self.target.density.subject_labels:
             return self
-        several, frames = np.bincount(self.owner) > 1, self
-        for further in False, True:
-            if len(subjects := np.flatnonzero(several == further)):
-                modes = _modes(self.target, theta, subjects, smallest, further)
-                frames = frames._with_modes(theta, modes)
+        several, placed, frames = self.shared[self.first], self.place(thetas), self
+
+        def missed(job: tuple[int, bool]) -> Modes:
+            at, further = job
+            subjects = np.flatnonzero(several == further)
+            modes = _modes(self.target, thetas[at], subjects, smallest, further)
+            return modes.take(~self._cover(placed.at(at), modes))
+
+        jobs = list(itertools.product(range(len(thetas)), np.unique(several).tolist()))
+        for (at, _), modes in zip(jobs, in_threads(missed, jobs), strict=True):
+            frames = frames._with_modes(thetas[at], modes)
         return frames
 
     def place(self, thetas: np.ndarray) -> Placed:
@@ -137,15 +154,14 @@ class Frames:
     def _with_modes(self, theta: np.ndarray, modes: Modes) -> "Frames":
         frames = self
         while len(modes.owner):
-            modes = modes.take(~frames._cover(theta, modes))
+            modes = modes.take(~frames._cover(frames.place(theta[None]).at(0), modes))
             heaviest = np.diff(modes.owner, prepend=-1) > 0
             if heaviest.any():
                 frames = frames._joined(self._of_modes(self.target, theta, modes.take(heaviest)))
             modes = modes.take(~heaviest)
         return frames
 
-    def _cover(self, theta: np.ndarray, modes: Modes) -> np.ndarray:
-        placed = Placed(*(part[:, 0] for part in self.place(theta[None])))
+    def _cover(self, placed: Placed, modes: Modes) -> np.ndarray:
         counts = np.bincount(self.owner)[modes.owner]
         mode = np.arange(len(counts)).repeat(counts)
         frame = self.first[modes.owner][mode] + ragged_range(counts)
@@ -200,11 +216,13 @@ def widely_compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def log_integrand(density: Density, local: Local, batch: Batch, e: Array, label: Array) -> Array:
+def log_integrand(
+    density: Density, local: Local, batch: Batch, e: Array, label: Array, single: bool = False
+) -> Array:
     """log p(y_i, e), [Q, slots]; where labels belong to subjects, log p(y_i, e, label)."""
     terms = local.terms(e)
     if not density.subject_labels:
-        return sum_out_labels(terms, batch, False)[0] + log_prior(e)
+        return sum_out_labels(terms, batch, False, single)[0] + log_prior(e)
     by_class = terms.log_gate + batch.total(terms.log_density)
     return jnp.take_along_axis(by_class, label[None, None], 0)[0] + log_prior(e)
 

@@ -93,11 +93,14 @@ class Target(NamedTuple):
         return [self._replace(constants=own) for own in self.density.by_class(self.constants)]
 
 
-def normalise(log_weights: Array) -> tuple[Array, Array, Array]:
-    """Over the leading axis: the maximum, the sum of exp(. - maximum), and the softmax."""
+def normalise(log_weights: Array, single: bool = False) -> tuple[Array, Array, Array]:
+    """Over the leading axis: the maximum, the sum of exp(. - maximum), and the softmax.
+
+    With `single`, the last two are in single precision. They err by 1e-7 whatever the maximum.
+    """
     top = functools.reduce(jnp.maximum, jnp.unstack(log_weights))
     top = jnp.maximum(top, -1e300)
-    scaled = jnp.exp(log_weights - top)
+    scaled = jnp.exp((log_weights - top).astype(jnp.float32 if single else top.dtype))
     total = add_slices(scaled)
     return top, total, scaled * (1 / total)
 
@@ -107,12 +110,14 @@ def log_softmax(logits: Array) -> Array:
     return logits - (top + jnp.log(total))
 
 
-def sum_out_labels(terms: Terms, batch: Batch, subject_labels: bool) -> tuple[Array, Array]:
+def sum_out_labels(
+    terms: Terms, batch: Batch, subject_labels: bool, single: bool = False
+) -> tuple[Array, Array]:
     """log p(y_i | e), [Q, slots], and the responsibilities p(v | y, e), [K, Q, L or 1, T]."""
     if subject_labels:
         top, total, gamma = normalise(terms.log_gate + batch.total(terms.log_density))
         return top + jnp.log(total), batch.spread(gamma)
-    top, total, gamma = normalise(terms.log_gate + terms.log_density)
+    top, total, gamma = normalise(terms.log_gate + terms.log_density, single)
     # Each total lies in [1, K], so one logarithm a tile is safe.
     product = functools.reduce(jnp.multiply, jnp.unstack(jnp.where(batch.mask, total, 1), axis=-2))
     tops = add_slices(jnp.where(batch.mask, top, 0), axis=-2)

@@ -40,6 +40,7 @@ class Tolerance(NamedTuple):
 
     difference: float  # between the two lattices; the error of their mean is near its square
     edge: float  # the mass in the outer shell; what lies beyond is several times less
+    shared: float  # the difference, where a frame's share ends too sharply for that square
 
 
 class Found(NamedTuple):
@@ -142,9 +143,10 @@ class Lattices:
         """The sums on good enough lattices, their steps, and [F, thetas] where there are none."""
         steps, width = self.steps.copy(), _width(placed.centre.shape[-1])
         sums = self._sums(placed, thetas, np.arange(len(steps)), steps, rng, True, True)
+        largest = np.where(self.frames.shared, tolerance.shared, tolerance.difference)
         while True:
             weight = self._by_subject(placed, sums.mass)[1] / sums.mass
-            coarse = np.abs(sums.difference) * weight > tolerance.difference
+            coarse = np.abs(sums.difference) * weight > largest[:, None]
             short = sums.edge * weight > tolerance.edge
             wanted = steps + np.column_stack([coarse.any(1), short.any(1)])
             allowed = self._tasks(wanted) * width <= 2 * _MOST_NODES
@@ -322,7 +324,7 @@ def _relative_integrand(
         e = centre[:, None] + add_slices(spread[:, :, None] * standard[:, None])
         local = density.local(theta, constants, batch)
         e = jax.lax.optimization_barrier(e)
-        return jnp.exp(log_integrand(density, local, batch, e, label) - height)
+        return jnp.exp(log_integrand(density, local, batch, e, label, single=True) - height)
 
     by_theta = [thetas, *(jnp.moveaxis(part, 0, -1) for part in (centre, spread, height))]
     return jnp.moveaxis(jax.lax.map(at, by_theta), -1, 0)

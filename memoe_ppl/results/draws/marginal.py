@@ -8,7 +8,7 @@ from memoe_ppl.inference.integration.lattices import Lattices, Tolerance
 from memoe_ppl.results.draws import growth, subjects
 from memoe_ppl.running import in_threads
 
-_ROUGH = Tolerance(difference=0.25, edge=0.04)
+_ROUGH = Tolerance(difference=0.25, edge=0.04, shared=0.25)
 # One lattice errs by about 0.01 a subject, at random and without bias. That only costs a little
 # efficiency, until the sum of the subjects' squared weights passes this. Then both are used.
 _MOST_FOR_ONE_LATTICE = 1000
@@ -38,10 +38,9 @@ class Marginal:
 
     def attend_to(self, thetas: np.ndarray) -> None:
         """Make the lattices good for `thetas`, and so for their like."""
+        probes = thetas[subjects.far_apart(self.solution.theta, thetas, _PROBES)]
         for place, part in enumerate(self.parts):
-            frames = part.frames
-            for theta in subjects.far_apart(self.solution.theta, thetas, _PROBES):
-                frames = frames.extended(theta, subjects.SMALLEST_MODE)
+            frames = part.frames.extended(probes, subjects.SMALLEST_MODE)
             tolerance = subjects.ACCURATE if self.both else _ROUGH
             self.parts[place] = Lattices.fitted(frames, thetas[:AT_ONCE], tolerance, self.rng)
 

@@ -16,13 +16,14 @@ from memoe_ppl.prediction.posterior import class_probabilities
 from memoe_ppl.prediction.replicates import draw_effects
 from memoe_ppl.running import in_threads, progress_bar
 
-ACCURATE = Tolerance(difference=0.06, edge=0.005)  # for an error under 0.01 a subject
+ACCURATE = Tolerance(difference=0.06, edge=0.005, shared=0.02)  # for an error under 0.01 a subject
 CAREFUL = Accuracy(3e-3, 5, 1e-5)  # the same, where lattices do not serve
 # The share of a subject's likelihood from which a mode gets a frame. At the estimate it is less,
 # to allow for what the mode may gain at a draw.
 SMALLEST_MODE, SMALLEST_AT_ESTIMATE = 5e-4, 1e-4
 _PART = 4096  # tiles that are integrated together; it bounds the memory
-_MOST_PROBES, _PATIENCE = 40, 6  # draws that are searched for modes; so many in vain end the search
+# Draws that are searched for modes: at most, and in a round. A round in vain ends the search.
+_MOST_PROBES, _PROBES = 40, 8
 
 
 class Units(NamedTuple):
@@ -119,26 +120,26 @@ def _units(
 def _lattices(
     target: Target, estimate: np.ndarray, thetas: np.ndarray, rng: np.random.Generator
 ) -> Lattices:
-    frames, in_vain = Frames.at(target, estimate, SMALLEST_AT_ESTIMATE), 0
-    for theta in far_apart(estimate, thetas, _MOST_PROBES):
-        before, frames = frames, frames.extended(theta, SMALLEST_MODE)
-        in_vain = in_vain + 1 if frames is before else 0
-        if in_vain == _PATIENCE:
+    frames = Frames.at(target, estimate, SMALLEST_AT_ESTIMATE)
+    probes = thetas[far_apart(estimate, thetas, _MOST_PROBES)]
+    for start in range(0, len(probes), _PROBES):
+        before, frames = frames, frames.extended(probes[start : start + _PROBES], SMALLEST_MODE)
+        if frames is before:
             break
     # Few thetas repeat, each time with another shift: at one shift two lattices may agree by luck.
     typical = thetas[np.linspace(0, len(thetas) - 1, AT_ONCE).astype(int)]
     return Lattices.fitted(frames, typical, ACCURATE, rng)
 
 
-def far_apart(estimate: np.ndarray, thetas: np.ndarray, most: int) -> Iterator[np.ndarray]:
-    """Some of `thetas`, each the farthest from the estimate and from those before it."""
+def far_apart(estimate: np.ndarray, thetas: np.ndarray, most: int) -> list[int]:
+    """Some places in `thetas`, each the farthest from the estimate and from those before it."""
     gaps = thetas - estimate
     gaps /= np.sqrt((gaps**2).mean(0)) + 1e-12
-    distance = (gaps**2).sum(1)
+    distance, places = (gaps**2).sum(1), []
     for _ in range(min(most, len(thetas))):
-        farthest = distance.argmax()
-        yield thetas[farthest]
-        distance = np.minimum(distance, ((gaps - gaps[farthest]) ** 2).sum(1))
+        places.append(int(distance.argmax()))
+        distance = np.minimum(distance, ((gaps - gaps[places[-1]]) ** 2).sum(1))
+    return places
 
 
 def _integrate(
