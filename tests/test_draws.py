@@ -221,3 +221,67 @@ def test_a_subjects_event_counts_once_whichever_row_is_left_out(sitka):
     )
     assert by_subject.log_likelihood["y"][0, 0, 0] == pytest.approx(whole)
     np.testing.assert_allclose(by_row.log_likelihood["y"][0, 0, :5], whole - np.array(others))
+
+
+@pytest.mark.parametrize("covariance", ["shared", "proportional"])
+def test_a_growth_mixture_against_dense_normal_laws(sitka, covariance):
+    """With three random terms, their mean, an offset, shuffled rows, and trees with one row."""
+    data = sitka.sample(frac=0.7, random_state=0).assign(o=lambda d: d.t**3 / 9)
+    data = data[(data.tree > 5) | ~data.tree.duplicated()].assign(w=lambda d: d.tree % 2)
+    settings = {"random_mean": "~ w", "gate": "~ w", "expert_covariance": covariance}
+    formula = "size ~ t + offset(o) + (1 + t + I(t**2) | tree)"
+    with warnings.catch_warnings(action="ignore"):
+        fit = mm.MEMoE(formula, 2, labels="subject", **settings).fit(data, n_starts=2)
+    solution, count = fit._solution, 2000
+    thetas = np.tile(solution.theta + 0.05, (count, 1))
+    new = data[data.w == 1].head(1).assign(tree=999)
+    found, _ = inference_data._groups(
+        solution,
+        thetas,
+        1,
+        np.random.default_rng(0),
+        False,
+        "subject",
+        solution.encoder.encode(new),
+    )
+    p = {name: value[0, 0].to_numpy() for name, value in found["posterior"].data_vars.items()}
+    cov_u = np.broadcast_to(p["cov_u"], (2, 3, 3))
+
+    def laws(rows):
+        w, z = np.array([1, rows.w.iloc[0]]), np.vander(rows.t, 3, increasing=True)
+        centre = p["kappa"] @ w[-p["kappa"].shape[1] :]
+        means = p["beta"] @ z[:, :2].T + z @ centre + rows.o.to_numpy()
+        variances = z @ cov_u @ z.T + p["sigma"][:, None, None] ** 2 * np.eye(len(z))
+        return special.log_softmax(p["alpha"] @ w), means, variances, z, centre
+
+    for tree, rows in data[data.tree < 12].groupby("tree"):
+        gate, means, variances, z, centre = laws(rows)
+        y = rows["size"].to_numpy()
+        joint = gate + [stats.multivariate_normal.logpdf(y, means[k], variances[k]) for k in (0, 1)]
+        drawn = found["log_likelihood"]["y"].sel(subject=tree)
+        np.testing.assert_allclose(drawn, special.logsumexp(joint))
+        gain, chances = cov_u @ z.T @ np.linalg.inv(variances), special.softmax(joint)
+        shift = np.einsum("kaj,kj->ka", gain, y - means)
+        square = chances @ (np.einsum("kaa->ka", cov_u - gain @ z @ cov_u) + shift**2)
+        u = found["posterior"]["u"].sel(subject=tree)[0].to_numpy() - centre
+        replicated = found["posterior_predictive"]["y"].sel(row=rows.index)[0].to_numpy()
+        expected = chances @ shift, square, chances @ (means + shift @ z.T)
+        for values, mean in zip((u, u**2, replicated), expected, strict=True):
+            assert (np.abs(values.mean(0) - mean) < 4.5 * values.std(0) / count**0.5).all()
+
+    gate, means, variances, *_ = laws(new)
+    y = found["predictions"]["y"].to_numpy().reshape(-1, 1)
+    ranks = stats.norm.cdf(y, means.ravel(), variances.ravel() ** 0.5) @ np.exp(gate)
+    assert stats.kstest(ranks, "uniform").pvalue > 1e-3
+
+
+def test_replicated_rows_follow_the_gate_and_the_experts(short, short_fit):
+    solution, rng = short_fit._solution, np.random.default_rng(0)
+    found = inference_data.groups_of(solution, np.tile(solution.theta, (32, 1)), 1, rng, False)
+    p, data = found["posterior"].isel(chain=0), found["constant_data"]
+    u = p["u"].sel(subject=data["subject_of_row"])
+    mean = xr.dot(p["beta"], data["x"], dim="term") + xr.dot(u, data["z"], dim="random_term")
+    gate = np.exp(xr.dot(p["alpha"], data["gate"], dim="gate_term"))
+    below = special.ndtr((found["posterior_predictive"]["y"] - mean) / p["sigma"])
+    ranks = (gate * below).sum("expert") / gate.sum("expert")
+    assert stats.kstest(ranks.to_numpy().ravel(), "uniform").pvalue > 1e-3
