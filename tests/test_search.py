@@ -48,7 +48,7 @@ def test_a_class_of_two_outlying_subjects_is_found_and_doubted():
     assert fresh.index.equals(fit.starts.query("independent").index)
     assert fresh.reached_best.sum() < 4 <= fit.starts.reached_best.sum()
     assert any(note.startswith("LocalOptimum") for note in fit.notes)
-    assert f"by {fresh.reached_best.sum()} of the {len(fresh)} " in repr(fit)
+    assert f"by {fresh.reached_best.sum()} of the {len(fresh)} independent ones" in repr(fit)
 
 
 def test_a_clear_fit_stops_early_and_does_not_warn(case3_fit):
