@@ -98,6 +98,7 @@ def length(options):
             ratio = rows[f"calibrated_length_{level}"] / rows[f"own_length_{level}"]
             lines[key][f"{level}% hold"] = f"{100 * rows[f'calibrated_{level}'].mean():.1f}"
             lines[key][f"{level}% length"] = f"{ratio.mean():.3f} ({ratio.sem():.3f})"
+        lines[key]["largest"] = f"{ratio.max():.2f}"
     print(markdown(pd.DataFrame.from_dict(lines, orient="index").rename_axis(["model", "n"])))
 
 
