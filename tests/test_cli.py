@@ -12,6 +12,7 @@ from reference import two_regimes
 
 import memoe_ppl as mm
 from memoe_ppl.cli import main
+from memoe_ppl.cli.arguments import parser
 
 FORMULA = "y ~ x + (1 | id)"
 DATA = two_regimes(0).assign(id=lambda d: "=" + d.id.astype(str))
@@ -103,3 +104,15 @@ def test_ctrl_c_leaves_nothing(table, tmp_path):
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 130 and b"Traceback" not in process.stderr.read()
     assert [path.name for path in tmp_path.iterdir()] == [table]
+
+
+@pytest.mark.parametrize(
+    ("short", "full"),
+    [
+        ("fit t f --out o --ex 3 --sta=4 --n x", "fit t f --out o --experts 3 --starts 4 --na x"),
+        ("select t f --c 1 2 --e utf-8", "select t f --candidates 1 2 --encoding utf-8"),
+        ("predict --hist h -- --n t", "predict --history h ./--n t"),
+    ],
+)
+def test_short_forms_outlive_later_options(short, full):
+    assert parser().parse_args(short.split()) == parser().parse_args(full.split())

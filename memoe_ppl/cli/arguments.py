@@ -17,8 +17,28 @@ _EXAMPLES = """examples:
 
 exit status: 0 done, 1 no fit or no convergence, 2 bad input, 130 interrupted"""
 
+# Each option's shortest form, where a later option has made that ambiguous.
+_SHORTEST = {
+    "memoe fit": {"--experts": "--ex", "--starts": "--st", "--codes": "--c", "--na": "--n"},
+    "memoe select": {"--candidates": "--c", "--encoding": "--e", "--text": "--t", "--na": "--n"},
+    "memoe predict": {"--history": "--hi", "--codes": "--c", "--na": "--n"},
+}
+
 
 class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        if args is not None:
+            end = args.index("--") if "--" in args else len(args)
+            args = [*map(self._in_full, args[:end]), *args[end:]]
+        return super().parse_known_args(args, namespace)
+
+    def _in_full(self, word: str) -> str:
+        name = word.partition("=")[0]
+        for option, shortest in _SHORTEST.get(self.prog, {}).items():
+            if name != "--start" and name.startswith(shortest) and option.startswith(name):
+                return word.replace(name, option, 1)
+        return word
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"memoe: error: {message} (see {self.prog} --help)\n")
 
@@ -42,12 +62,6 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--start", type=Path, metavar="FIT", help="climb from this fit.nc in place of the search"
     )
-    # Short forms that were unambiguous before later options came.
-    fit.add_argument(
-        "--ex", "--exp", "--expe", "--exper", "--expert",
-        type=int, dest="experts", default=argparse.SUPPRESS, help=argparse.SUPPRESS,
-    )  # fmt: skip
-    fit.add_argument("--st", "--sta", "--star", type=int, dest="starts", help=argparse.SUPPRESS)
     fit.add_argument(
         "--errors",
         choices=["small-sample", "sandwich", "model"],
@@ -70,7 +84,6 @@ def parser() -> argparse.ArgumentParser:
     add("--split", choices=["subjects", "rows"], default="subjects", help="what a fold holds out")
     add("--out", type=Path, metavar="FOLDER", help="also write the table, its plot and a report")
     add("--time", metavar="COLUMN", help="for the mean curves in the report")
-    add("--t", nargs="+", dest="text", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     for command in fit, select:
         command.add_argument("--no-report", action="store_true", help="write no HTML report")
 
@@ -111,7 +124,6 @@ def parser() -> argparse.ArgumentParser:
     add("--population", action="store_true", help="ignore what is known of each subject")
     add("--level", type=float, default=0.95, help="of the sets (default: 0.95)")
     add("--calibration", type=Path, metavar="JSON", help="of the sets, from 'memoe backtest'")
-    add("--c", nargs="*", dest="codes", help=argparse.SUPPRESS)
     add("--rule", choices=["mean", "top-expert"], default="mean", help="default: mean")
     add(
         "--scale",
