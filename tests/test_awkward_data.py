@@ -95,6 +95,7 @@ def test_large_counts_tell_close_rates_apart():
 
 
 @pytest.mark.parametrize("options", [{"dims": ("expert",)}, {}])
+@pytest.mark.slow
 def test_experts_with_a_simplex_are_aligned_and_their_duplicates_found(options):
     fit = weighted(**options).fit(DATA, n_starts=4)
     solution, problem = fit._solution, fit._solution.problem

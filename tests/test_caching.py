@@ -60,6 +60,7 @@ def settings(monkeypatch):
     return values
 
 
+@pytest.mark.slow
 def test_the_commands_second_run_compiles_nothing(sleep, sleep_fit, tmp_path):
     fit, table = tmp_path / "fit.nc", tmp_path / "new.csv"
     sleep_fit.save(fit, draws=2)

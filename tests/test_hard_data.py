@@ -100,6 +100,7 @@ def test_standard_errors_hold_when_subjects_differ_far_more_than_rows():
     assert errors.cov_u.item() == pytest.approx(tau * np.sqrt(2 / 120), rel=0.01)
 
 
+@pytest.mark.slow
 def test_many_random_terms():
     rng, ids = np.random.default_rng(0), np.repeat(np.arange(60), 20)
     z = rng.normal(size=(len(ids), 6))

@@ -24,6 +24,7 @@ def fragile(seed, n):
     return {"square": n * n, "set_up": os.environ.get("PJRT_NPROC")}
 
 
+@pytest.mark.slow
 def test_a_replicate_that_kills_its_worker(tmp_path):
     scenarios, store = [{"n": n} for n in range(7)], tmp_path / "study.jsonl"
     with mm.process_pool(2) as pool, pytest.warns(FailedReplicateWarning, match="1 rep.*killed"):

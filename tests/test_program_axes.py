@@ -43,6 +43,7 @@ def problem_of(model, data=DATA):
 
 
 @pytest.mark.parametrize("options", [{"dims": ("expert",)}, {}])
+@pytest.mark.slow
 def test_experts_with_a_simplex_are_in_order_of_share(options):
     fit = weighted(**options).fit(DATA, n_starts=4)
     np.testing.assert_allclose(fit.params.beta[:, 0], [10, 20, 0], atol=0.2)

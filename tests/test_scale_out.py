@@ -82,12 +82,14 @@ def test_executors_give_the_serial_results(client):
                 pd.testing.assert_frame_equal(found, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_plain_process_pool_does_not_deadlock():
     with concurrent.futures.ProcessPoolExecutor(1) as pool:
         found = mm.cross_validate(MODEL, DATA, folds=2, executor=pool)
     pd.testing.assert_frame_equal(found, mm.cross_validate(MODEL, DATA, folds=2), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_study_survives_a_lost_worker(client, tmp_path):
     here, marker = os.getpid(), tmp_path / "lost"
 
@@ -123,6 +125,7 @@ def test_a_study_resumes_after_an_interruption(tmp_path):
         mm.run_study(lambda seed: {}, 1, store=store)
 
 
+@pytest.mark.slow
 def test_a_replicate_that_raises_is_counted():
     with pytest.warns(mm.errors.FailedReplicateWarning, match="2 replicates"):
         table = mm.run_study(lambda seed, n: {"value": 1 / n}, 2, [{"n": 0}, {"n": 1}])

@@ -87,6 +87,7 @@ def test_student_t_beats_gaussian_under_outliers():
     assert "sigma is a scale" in repr(robust.summary()) and "scale" not in repr(normal.summary())
 
 
+@pytest.mark.slow
 def test_varying_noise_is_recovered():
     rng, data = np.random.default_rng(2), two_regimes(2)
     data["dose"] = rng.normal(size=len(data))
@@ -100,6 +101,7 @@ def test_varying_noise_is_recovered():
     assert abs(error).max() < 0.1
 
 
+@pytest.mark.slow
 def test_the_neural_gate_finds_a_band():
     rng, data = np.random.default_rng(3), two_regimes(3)
     inside = rng.logistic(size=len(data)) < 4 * (1 - data.x**2)
