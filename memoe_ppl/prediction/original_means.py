@@ -92,9 +92,6 @@ def warn_of_scale(
         )
 
 
-_report = warn_of_scale  # as `population` imports it
-
-
 def _effects(solution: Solution, new: Design, past: Past) -> _Effects:
     """Normals where they are exact, since a rule of few nodes misses the tail of an exponential."""
     problem, theta, k = solution.problem, solution.theta, solution.problem.spec.n_experts

@@ -13,7 +13,7 @@ from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.integration.quadrature import Nodes
-from memoe_ppl.prediction.posterior import class_probabilities, moments
+from memoe_ppl.prediction.posterior import moments
 from memoe_ppl.program import tracing
 from memoe_ppl.program.density import Affine, ProgramDensity
 from memoe_ppl.program.distributions import NegativeBinomialLogMean
@@ -56,17 +56,6 @@ def draw_effects(nodes: Nodes, rng: np.random.Generator) -> np.ndarray:
     sizes, axes = np.linalg.eigh(covariance[pick])
     noise = np.sqrt(np.maximum(sizes, 0)) * rng.normal(size=sizes.shape)
     return mean[pick] + np.einsum("sab,sb->sa", axes, noise)
-
-
-def draw_classes(
-    target: Target, theta: np.ndarray, e: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Each subject's label given its rows and `e`; -1 where labels belong to rows."""
-    everyone = np.arange(len(e))
-    if not target.density.subject_labels:
-        return np.full(len(e), -1)
-    nodes = Nodes(everyone, e, np.ones(len(e)), np.zeros_like(everyone))
-    return _choose(class_probabilities(target, theta, nodes), rng)
 
 
 def _choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
