@@ -17,6 +17,7 @@ from memoe_ppl.inference.integration.panel import Batch, ragged_range
 from memoe_ppl.inference.integration.quadrature import Nodes, split_into_tasks
 from memoe_ppl.prediction import posterior
 from memoe_ppl.prediction.history import Past, stack
+from memoe_ppl.prediction.normal_classes import has_normal_classes, normal_classes
 from memoe_ppl.program.density import Affine, ProgramDensity
 
 
@@ -57,7 +58,11 @@ def _averaged(solution: Solution, new: Design, past: Past, expert: int) -> Exper
     subject = unseen.repeat(len(weights))
     prior = points.reshape(len(subject), q), np.tile(weights, len(unseen))
     parts = [(subject, *prior, np.zeros((len(subject), k)))]
-    if len(past.subject):
+    if len(past.subject) and has_normal_classes(problem):  # one node a class
+        exact, count = normal_classes(problem, theta, past.design), len(past.subject)
+        centres, labels = exact.mean.reshape(count * k, q), np.tile(np.eye(k), (count, 1))
+        parts.append((past.subject.repeat(k), centres, exact.probability.ravel(), labels))
+    elif len(past.subject):
         target = problem.target(past.design)
         nodes, _ = posterior.posterior_nodes(target, theta)
         classes = np.zeros((len(nodes.subject), k))
