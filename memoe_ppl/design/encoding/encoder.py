@@ -139,8 +139,7 @@ class Encoder:
         wanted = PARTS if parts is None else tuple(parts)
         for part in wanted:
             check_choice("parts", part, PARTS)
-        frame, factors = as_table(data), factors_of(self.formulas, wanted)
-        frame = with_codes(frame, [n for n, kind in self._learnt.kinds.items() if kind != "text"])
+        frame, factors = self._table(data), factors_of(self.formulas, wanted)
         inputs = [name for factor in factors for name in factor.columns]
         bounded = "x" in wanted or response != "ignore"
         for bound in self.outcome.bound_columns * bounded:
@@ -180,6 +179,17 @@ class Encoder:
             bounds=bounds,
         )
 
+    def observed_of_subjects(self, data: Any) -> tuple[pd.Index, np.ndarray]:
+        """The ids in a table, and their ``subject_observed`` values, from incomplete rows too."""
+        frame, formulas = self._table(data), self.formulas
+        names = [formulas.subject_column, *formulas.subject_observed]
+        present = [name for name in names if name and has_column(frame, name)]
+        columns, rows = read_columns(frame, present, formulas.subject_column), np.arange(len(frame))
+        subject, ids = self._subjects(columns, rows)
+        values = np.empty((len(ids), len(formulas.all_observed)))
+        values[subject] = read_observed(formulas, columns, rows, subject, ids)
+        return ids, values[:, len(formulas.observed) :]
+
     def response_transform(self, training: pd.DataFrame) -> Transform:
         """The left side as a function that can be undone, given the training rows' table."""
         outcome, levels = response_of(self.formulas), self._learnt.levels
@@ -200,6 +210,10 @@ class Encoder:
     def from_json(cls, text: str) -> "Encoder":
         """Read what `to_json` wrote. Neither this nor using the result runs code from `text`."""
         return cls(*load_encoder(text))
+
+    def _table(self, data: Any) -> pd.DataFrame:
+        numeric = [name for name, kind in self._learnt.kinds.items() if kind != "text"]
+        return with_codes(as_table(data), numeric)
 
     def _optional_columns(self, frame: pd.DataFrame, response: str) -> list[str]:
         names = [self.formulas.subject_column]
