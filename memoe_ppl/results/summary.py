@@ -81,6 +81,8 @@ def summarise(solution: Solution, findings: list[Finding], kind: str, level: flo
             p_value = 2 * scipy.stats.t.sf(np.abs(z), df)
         for at in map(tuple, np.argwhere(shown)):
             note = reason[at] or untested[at] or (stand_in[at] and f"model-based: {stand_in[at]}")
+            if not note and np.isfinite(error[at]) and np.isnan(ends[at]).all():
+                note = "no interval: other entries bound it"  # as in a program's simplex
             numbers = map(float, (estimate[at], error[at], *ends[at], p_value[at], df[at]))
             rows[entry_name(name, dims, at, coords)] = *numbers, str(note)
     columns = ["estimate", "std_error", "lower", "upper", "p_value", "df", "note"]
