@@ -26,6 +26,7 @@ def joint_dropout(data: mm.Data, n_experts: int) -> None:
     beta = numpyro.param("beta", jnp.zeros((n_experts, data.x.shape[1])))
     alpha = numpyro.param("alpha", jnp.zeros((n_experts, data.gate.shape[1])))
     sigma = numpyro.param("sigma", each, constraint=constraints.positive)
+    kappa = numpyro.param("kappa", jnp.zeros((q, data.w.shape[1])))
     scale_u = numpyro.param("scale_u", jnp.eye(q), constraint=constraints.lower_cholesky)
     positive = {"constraint": constraints.positive, "dims": ("expert",)}
     scale = numpyro.param("scale", each * time.sum() / (event.sum() + 1), **positive)
@@ -34,7 +35,7 @@ def joint_dropout(data: mm.Data, n_experts: int) -> None:
     log_hr = numpyro.param("log_hr", jnp.zeros(len(c)), **named)
 
     with numpyro.plate("subjects", len(data.w)):
-        u = numpyro.sample("u", dist.MultivariateNormal(jnp.zeros(q), scale_tril=scale_u))
+        u = numpyro.sample("u", dist.MultivariateNormal(data.w @ kappa.T, scale_tril=scale_u))
         gate = dist.Categorical(logits=data.gate @ alpha.T)
         k = numpyro.sample("expert", gate, infer={"enumerate": "parallel"})
         risk = sum(b * column for b, column in zip(log_hr, c.values(), strict=True))

@@ -1,7 +1,8 @@
 """Two outcomes with one class a subject, and random effects that are correlated across them.
 
     y_ij  ~ Normal(x_ij' beta_k  + z_ij' u_i, sigma_k^2)
-    y2_ij ~ Normal(x_ij' beta2_k + u2_i,      sigma2_k^2),      (u_i, u2_i) ~ Normal(0, Sigma)
+    y2_ij ~ Normal(x_ij' beta2_k + u2_i,      sigma2_k^2)
+    (u_i, u2_i) ~ Normal(kappa w_i, Sigma)
 
 The one further effect is u2, the last entry of u::
 
@@ -25,10 +26,11 @@ def two_outcomes(data: mm.Data, n_experts: int) -> None:
     alpha = numpyro.param("alpha", jnp.zeros((n_experts, data.gate.shape[1])))
     sigma = numpyro.param("sigma", each, **positive)
     sigma2 = numpyro.param("sigma2", each * y2.std(), dims=("expert",), **positive)
+    kappa = numpyro.param("kappa", jnp.zeros((q, data.w.shape[1])))
     scale_u = numpyro.param("scale_u", y2.std() * jnp.eye(q), constraint=constraints.lower_cholesky)
 
     with numpyro.plate("subjects", len(data.w)):
-        u = numpyro.sample("u", dist.MultivariateNormal(jnp.zeros(q), scale_tril=scale_u))
+        u = numpyro.sample("u", dist.MultivariateNormal(data.w @ kappa.T, scale_tril=scale_u))
         gate = dist.Categorical(logits=data.gate @ alpha.T)
         expert = numpyro.sample("expert", gate, infer={"enumerate": "parallel"})
 

@@ -28,9 +28,15 @@ JOINT = mm.ReMoE(
     program=joint_dropout.joint_dropout,
     **EVENT,
 )
-SHARED = mm.ReMoE("log_bili ~ years + (1 | id)", program=shared_dropout.shared_dropout, **EVENT)
-TWO = mm.ReMoE(
+SHARED = mm.MEMoE(
     "log_bili ~ years + (1 | id)",
+    random_mean="~ trt",
+    program=shared_dropout.shared_dropout,
+    **EVENT,
+)
+TWO = mm.MEMoE(
+    "log_bili ~ years + (1 | id)",
+    random_mean="~ trt",
     labels="subject",
     program=two_outcomes,
     observed="albumin",
@@ -58,7 +64,8 @@ def on_a_grid(p, rows):
     scale = p["scale"] * np.exp(-(u * p["link"][0] + age * p["log_hr"][0]) / p["shape"])
     law = stats.weibull_min(p["shape"], scale=scale)
     event = 0 if np.isnan(time) else law.logpdf(time) if died else law.logsf(time)
-    prior = stats.norm.logpdf(u, 0, np.sqrt(p["cov_u"][0, 0])) + np.log(u[1] - u[0])
+    centre = p["kappa"][0, 1] * rows.trt.iloc[0]
+    prior = stats.norm.logpdf(u, centre, np.sqrt(p["cov_u"][0, 0])) + np.log(u[1] - u[0])
     return u, logsumexp(each, 2).sum(1) + event + prior, softmax(each, axis=2), law
 
 
@@ -98,6 +105,7 @@ def test_two_outcomes_with_gaps_against_the_multivariate_normal():
         seen, classes = ~np.isnan(y), np.log(softmax(p["alpha"][:, 0]))
         for k in range(2):
             mean = np.append(x @ p["beta"][k], x @ p["beta2"][k])[seen]
+            mean += z[seen] @ p["kappa"] @ [1, rows.trt.iloc[0]]
             noise = np.diag(np.repeat([p["sigma"][k], p["sigma2"][k]], n) ** 2)
             covariance = (z @ p["cov_u"] @ z.T + noise)[np.ix_(seen, seen)]
             classes[k] += stats.multivariate_normal.logpdf(y[seen], mean, covariance)
@@ -229,6 +237,19 @@ def test_forecasts_of_the_joint_model(joint, tmp_path):
     scored = new.assign(log_bili=2.0)
     alone = fit.log_score(scored, history=seen)
     assert fit.log_score(scored.assign(futime=5.0, died=1), history=seen).equals(alone)
+
+
+@pytest.mark.slow
+def test_a_history_replaces_the_trainings_follow_up(joint):
+    rows, alive = PBC[PBC.id == 9], {"futime": 8.0, "died": 0}
+    new, contact = rows.tail(1).assign(years=9.0), pd.DataFrame({"id": [9], **alive})
+    expected = joint.predict(new.assign(id=999), history=rows.assign(id=999, **alive)).item()
+    assert abs(expected - joint.predict(new).item()) > 0.05
+    with pytest.warns(mm.errors.MissingDataWarning):
+        found = joint.predict(new, history=contact.reindex(columns=PBC.columns))
+    assert found.item() == pytest.approx(expected)
+    with pytest.raises(mm.DataError, match="changes 'futime' for subject 9, but lacks 'died'"):
+        joint.predict(new, history=new.assign(years=7.0, futime=8.0).drop(columns="died"))
 
 
 def test_a_start_lost_in_a_huge_hazard_leaves_the_other_modes_alone():

@@ -50,6 +50,7 @@ def test_experts_with_a_simplex_are_in_order_of_share(options):
     np.testing.assert_allclose(
         fit.params["share"], [np.mean(level == LEVELS) for level in (10, 20, 0)], atol=1e-3
     )
+    assert fit.summary().note["share[0]"] == "no interval: other entries bound it"
 
 
 def test_entries_keep_their_names_in_every_result(tmp_path):

@@ -62,19 +62,28 @@ def gather_past(
     subject = np.concatenate([places for _, places in parts])
     joined = stack(new, [part for part, _ in parts], subject)
     if seen is not None and encoder.formulas.subject_observed:
-        _bring_up_to_date(joined, seen, len(encoder.formulas.observed))
+        _bring_up_to_date(solution, joined, history)
     return Past(take_rows(joined, np.arange(len(subject))), np.unique(subject))
 
 
-def _bring_up_to_date(past: Design, history: Design, first: int) -> None:
-    """What the history observes of a subject, such as longer follow-up, replaces the training's.
-
-    Those are the observed columns from `first` on.
-    """
-    place, later = _places(history, past), subject_values(history, history.observed[:, first:])
-    news = np.full((len(past.w), later.shape[1]), np.nan)
-    news[place[place >= 0]] = later[place >= 0]
-    np.copyto(past.observed[:, first:], news[past.subject], where=~np.isnan(news[past.subject]))
+def _bring_up_to_date(solution: Solution, past: Design, history: Any) -> None:
+    """What the history observes of a subject, such as longer follow-up, replaces the training's."""
+    names = solution.encoder.formulas.subject_observed
+    ids, later = solution.encoder.observed_of_subjects(history)
+    place, known = match_ids(ids, past.subject_ids)[past.subject], past.observed[:, -len(names) :]
+    news = np.full(known.shape, np.nan)
+    news[place >= 0] = later[place[place >= 0]]
+    given, earlier = ~np.isnan(news), ~np.isnan(known)
+    for site in solution.problem.density.further:  # a new time must not meet an old event
+        read = np.isin(names, site.columns)
+        changed, stale = read & given & (news != known), read & earlier & ~given
+        for row in np.flatnonzero(changed.any(1) & stale.any(1))[:1]:
+            raise DataError(
+                f"history= changes {names[changed[row].argmax()]!r} for subject "
+                f"{past.subject_ids[past.subject[row]]}, but lacks {names[stale[row].argmax()]!r}, "
+                f"which the site {site.name!r} reads with it. Give both, or neither."
+            )
+    np.copyto(known, news, where=given)
 
 
 def stack(like: Design, parts: list[Design], subject: np.ndarray) -> Design:

@@ -122,8 +122,10 @@ def _sums(
         sites = {name: site["value"] for name, site in trace.items() if site["type"] != "plate"}
         value = jnp.asarray(function(sites, density.data(batch, filled=False)), float)
         alone = not by_row and not density.subject_labels
-        if value.shape not in (shape[1:], (1, shape[1]), *([] if alone else [shape, (k, 1)])):
-            raise ProgramError(_wrong_shape(value.shape, shape, by_row, alone))
+        # Where u has an axis of experts, [K, 1] is also what the slip u[:, 0] gives.
+        by_label = [] if alone else [shape] if density.effects_by_label else [shape, (k, 1)]
+        if value.shape not in (shape[1:], (1, shape[1]), *by_label):
+            raise ProgramError(_wrong_shape(value.shape, data, by_row, alone))
         return jnp.broadcast_to(value, shape)
 
     values = jax.vmap(at_node, 1, 1)(nodes)  # [K, Q, rows or slots]
@@ -137,12 +139,16 @@ def _sums(
     return sums[None] if by_row else sums
 
 
-def _wrong_shape(found: tuple[int, ...], shape: tuple[int, int], by_row: bool, alone: bool) -> str:
+def _wrong_shape(found: tuple[int, ...], data: Data, by_row: bool, alone: bool) -> str:
+    """The data come in padded pieces, whose sizes would mean nothing to the user."""
     unit, other = ("row", "subject") if by_row else ("subject", "row")
-    allowed = f"{shape[1:]}, one number a {unit}"
-    allowed += "" if alone else f", or {shape}, one for each expert as well"
-    hint = " The labels belong to rows, so only a function by row may use them." * alone
+    sizes = {len(data.w): "subjects", len(data.y): "rows"}
+    shape = ", ".join(sizes.get(size, str(size)) for size in found)
+    hint = "Index from the right, as in site['u'][..., 0], and to rows with [..., data.subject]."
+    if alone:
+        hint = "The labels belong to rows, so only a function by row may use them."
     return (
-        f"The function gave shape {found}; it must give {allowed}. For one number a {other}, pass "
-        f"by={other!r}.{hint}"
+        f"The function gave shape [{shape}]; it must give [{unit}s]"
+        f"{'' if alone else f' or [experts, {unit}s]'}. {hint} For one number a {other}, pass "
+        f"by={other!r}."
     )
