@@ -41,6 +41,7 @@ AT_ONCE = 32  # values of theta in one call of a kernel
 SMALL_BATCH = 128  # tiles; with a call's cost shared among many thetas, little padding matters more
 _COVERED = 3.0  # a mode within so many of a frame's deviations needs no frame of its own,
 _NARROWER = 1.0  # unless the log of its volume is smaller by this much
+_CENTRED = 0.05  # the squared deviations by which a frame may miss its mode; lattices shift by more
 _MOST_SETTLING = 15  # climbs of 8 steps; from far above a count, each step comes down by one unit
 
 
@@ -249,9 +250,8 @@ def _place(
                 precision = small_matrices.plus_identity(curvature)
                 e += small_matrices.apply(small_matrices.inverse(precision), slope - e)
             else:
-                e, precision, _ = climb(
-                    density, local, batch, e, held[:, None], free_steps=0, tolerance=0.0
-                )
+                steps = functools.partial(climb, free_steps=0, tolerance=_CENTRED, near=True)
+                e, precision, _ = steps(density, local, batch, e, held[:, None])
             spread = small_matrices.inverse_root(precision)
         height = log_integrand(density, local, batch, e, label)
         return e[:, 0], precision[:, :, 0], spread[:, :, 0], height[0]

@@ -72,9 +72,13 @@ def climb(
     *,
     free_steps: int | Array,
     tolerance: float,
+    near: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Maximise over `e` with the responsibilities `given`, then for `free_steps` with labels
-    summed out. Returns the modes, their precisions and their heights."""
+    summed out. Returns the modes, their precisions and their heights.
+
+    From a start that is `near`, the climb may end at any step that leaves less than `tolerance`.
+    """
     held_steps, by_experts = 1 if density.quadratic else 8, density.subject_labels
 
     def advance(carry: tuple[Array, _Climb]) -> tuple[Array, _Climb]:
@@ -106,7 +110,7 @@ def climb(
         count, state = carry
         contends = state.height > state.height.max(0) - 1.5 * _NEGLIGIBLE
         moving = jnp.any(contends & (state.rise > tolerance) & (state.damping > 1e-20))
-        early = count < held_steps + (1 if density.n_experts == 1 else 3)
+        early = count < (1 if near else held_steps + (1 if density.n_experts == 1 else 3))
         return (count <= held_steps + free_steps) & (early | moving)
 
     flat = jnp.zeros(e.shape[1:])
