@@ -14,7 +14,7 @@ import memoe_ppl as mm
 
 VISITS = mm.datasets.pbc()
 TRAIN = VISITS.drop(VISITS.sample(frac=0.2, random_state=0).index)
-README = mm.MEMoE("log_bili ~ years + bili0 + (1 + years | id)", 2, gate="~ bili0")
+ROW_MODEL = mm.MEMoE("log_bili ~ years + bili0 + (1 + years | id)", 2, gate="~ bili0")
 
 
 def against_refits(name: str, model: mm.MEMoE, data: pd.DataFrame) -> dict:
@@ -44,7 +44,7 @@ def against_refits(name: str, model: mm.MEMoE, data: pd.DataFrame) -> dict:
 def cases() -> dict[str, tuple[mm.MEMoE, pd.DataFrame]]:
     short = mm.datasets.short_series(50)
     found = {
-        "PBC, 50 patients, the README's model": (README, VISITS[VISITS["id"] <= 50]),
+        "PBC, 50 patients, row labels": (ROW_MODEL, VISITS[VISITS["id"] <= 50]),
         "Simulated short series, K=2": (mm.MEMoE(short.formula, 2), short.data),
     }
     for item, k, labels in [
@@ -65,12 +65,12 @@ def loo(options: argparse.Namespace) -> None:
     print(markdown(pd.DataFrame(rows).set_index("data")))
 
 
-def loo_readme(options: argparse.Namespace) -> None:
-    print(against_refits("The README's model", README, TRAIN))
+def loo_rows(options: argparse.Namespace) -> None:
+    print(against_refits("PBC, row labels", ROW_MODEL, TRAIN))
 
 
 def nuts(options: argparse.Namespace) -> None:
-    fit = README.fit(TRAIN)
+    fit = ROW_MODEL.fit(TRAIN)
     start = time.perf_counter()
     posterior = fit.nuts()
     seconds, ess = time.perf_counter() - start, posterior.table["ess_bulk"]
@@ -84,4 +84,4 @@ def nuts_paper(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, 1, loo, loo_readme, nuts, nuts_paper)
+    run_parts(__doc__, 1, loo, loo_rows, nuts, nuts_paper)

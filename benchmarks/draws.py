@@ -24,7 +24,7 @@ import memoe_ppl as mm
 
 LEVELS = [0.05, 0.5, 0.95]
 ROW_MODEL = mm.MEMoE("log_bili ~ years + bili0 + (1 + years | id)", 2, gate="~ bili0")
-GROWTH_MODEL = mm.MEMoE("log_bili ~ years + age + (1 + years | id)", 2, labels="subject")
+GROWTH_MODEL = mm.MEMoE("log_bili ~ years + (1 + years | id)", 2, labels="subject")
 PANEL_FITS = [
     ("sleepstudy", 1, "observation"),
     ("epil", 1, "observation"),

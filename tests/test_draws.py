@@ -165,6 +165,20 @@ def test_effects_are_drawn_from_their_posterior(short_fit):
 
 
 @pytest.mark.slow
+def test_effects_keep_their_skew_where_lattices_do_not_serve(monkeypatch):
+    rng, subject = np.random.default_rng(0), np.arange(200).repeat(3)
+    y = (rng.logistic(size=600) < 4 * rng.normal(size=200)[subject]).astype(int)
+    fit = mm.LMM("y ~ 1 + (1 | id)", family="bernoulli").fit({"y": y, "id": subject})
+    monkeypatch.setattr(subjects, "has_lattices", lambda target: False)
+    thetas = np.tile(fit._solution.theta, (100, 1))
+    p = inference_data.groups_of(fit._solution, thetas, 1, rng, False)["posterior"]
+    u, grid = p["u"][0, :, np.bincount(subject, y) == 3].to_numpy(), np.linspace(-10, 30, 4001)
+    log_density = 3 * special.log_expit(p["beta"].item(0) + grid) - grid**2 / 2 / p["cov_u"].item(0)
+    ranks = np.interp(u.ravel(), grid, special.softmax(log_density).cumsum())
+    assert stats.kstest(ranks, "uniform").pvalue > 1e-3
+
+
+@pytest.mark.slow
 def test_rows_of_a_mixture_against_the_sum_over_labels(short, short_fit):
     idata = short_fit.to_inference_data(2, pointwise="row")
     p = one_draw(idata, 1) | {"kappa": np.zeros((1, 1))}

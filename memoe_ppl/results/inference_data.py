@@ -29,7 +29,8 @@ _RESAMPLED = (
 _NORMAL = "normal, on the unconstrained scale; independent draws, not MCMC"
 _UNITS = {
     "subject": "y is each subject's marginal log-likelihood, but posterior_predictive is by row. "
-    "For loo_pit, loo_metrics and their like, use to_inference_data(pointwise='row').",
+    "So loo_pit, loo_metrics and their like fail or, after reading from a file, are WRONG. For "
+    "those, use to_inference_data(pointwise='row').",
     "row": "y is each row's log density given its subject's other rows. The posterior_predictive "
     "of a row is drawn given those too. For checks of whole series, use pointwise='subject'.",
 }

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.frames import AT_ONCE, Frames
-from memoe_ppl.inference.integration.integrand import Target
+from memoe_ppl.inference.integration.integrand import Target, log_joint
 from memoe_ppl.inference.integration.lattices import Found, Lattices, Tolerance
 from memoe_ppl.inference.integration.panel import Panel, ragged_range
 from memoe_ppl.inference.integration.quadrature import Accuracy, Nodes, integrate
-from memoe_ppl.prediction.posterior import class_probabilities
-from memoe_ppl.prediction.replicates import draw_effects
+from memoe_ppl.prediction.posterior import class_probabilities, moments
 from memoe_ppl.running import in_threads, progress_bar
 
 ACCURATE = Tolerance(difference=0.06, edge=0.005, shared=0.02)  # for an error under 0.01 a subject
@@ -21,6 +21,9 @@ CAREFUL = Accuracy(3e-3, 5, 1e-5)  # the same, where lattices do not serve
 # The share of a subject's likelihood from which a mode gets a frame. At the estimate it is less,
 # to allow for what the mode may gain at a draw.
 SMALLEST_MODE, SMALLEST_AT_ESTIMATE = 5e-4, 1e-4
+# Where lattices do not serve, e is one of so many points, from normals this much wider than modes.
+_CANDIDATES, _WIDENING = 64, 1.2
+_NARROWEST = 1e-20  # a variance that rounding cannot undercut
 _PART = 4096  # tiles that are integrated together; it bounds the memory
 # Draws that are searched for modes: at most, and in a round. A round in vain ends the search.
 _MOST_PROBES, _PROBES = 40, 8
@@ -157,7 +160,7 @@ def _integrate(
         subjects = np.flatnonzero(found.failed[:, draw])
         integral = integrate(target, thetas[draw], subjects, CAREFUL)
         nodes = integral.nodes._replace(subject=np.searchsorted(subjects, integral.nodes.subject))
-        e = draw_effects(nodes, rng)
+        e = _resampled(target, thetas[draw], subjects, nodes, rng)
         found.log_marginal[subjects, draw], found.e[subjects, draw] = integral.log_marginal, e
         if target.density.subject_labels:
             drawn = Nodes(subjects, e, np.ones(len(e)), np.zeros_like(subjects))
@@ -165,3 +168,24 @@ def _integrate(
             race = chances / rng.standard_exponential(chances.shape)
             found.label[subjects, draw] = race.argmax(1)
     return found
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # subjects with fewer modes have empty ones
+def _resampled(
+    target: Target, theta: np.ndarray, subjects: np.ndarray, nodes: Nodes, rng: np.random.Generator
+) -> np.ndarray:
+    """One e for each of `subjects`, by importance resampling. A normal would miss any skew."""
+    count, width = len(subjects), nodes.mode.max() + 1
+    found = moments(nodes.subject * width + nodes.mode, nodes.points, nodes.weights, count * width)
+    mass, mean, covariance = (np.nan_to_num(p).reshape(count, width, *p.shape[1:]) for p in found)
+    sizes, axes = np.linalg.eigh(covariance)
+    scale, log_mass = _WIDENING * np.sqrt(np.maximum(sizes, _NARROWEST)), np.log(mass.clip(0))
+    own = np.arange(count)[:, None]
+    mode = (log_mass[:, None] + rng.gumbel(size=(count, _CANDIDATES, width))).argmax(-1)
+    noise = scale[own, mode] * rng.normal(size=(*mode.shape, mean.shape[-1]))
+    points = mean[own, mode] + np.einsum("snab,snb->sna", axes[own, mode], noise)
+    white = (points[:, None] - mean[:, :, None]) @ axes / scale[:, :, None]
+    by_mode = (log_mass - np.log(scale).sum(-1))[..., None] - 0.5 * (white**2).sum(-1)
+    ratios = target.panel.map(target.bind(log_joint, theta), subjects, points)
+    ratios = np.nan_to_num(ratios - scipy.special.logsumexp(by_mode, 1), nan=-np.inf)
+    return points[own[:, 0], (ratios + rng.gumbel(size=ratios.shape)).argmax(1)]
