@@ -106,10 +106,7 @@ class Frames:
 
     @property
     def exact(self) -> bool:
-        """Whether the integrand is a normal density in each frame."""
-        density = self.target.density
-        known_labels = density.subject_labels or density.n_experts == 1
-        return density.n_random == 0 or (density.quadratic and known_labels)
+        return is_exact(self.target.density)
 
     @functools.cached_property
     def first(self) -> np.ndarray:
@@ -178,6 +175,12 @@ class Frames:
         held = np.concatenate([self.held, other.held], -1)[..., tile_owner.argsort(kind="stable")]
         start = np.vstack([self.start, other.start])[order]
         return Frames(self.target, owner[order], np.zeros_like(owner), start, held)
+
+
+def is_exact(density: Density) -> bool:
+    """Whether the integrand is a normal density in each frame."""
+    known_labels = density.subject_labels or density.n_experts == 1
+    return density.n_random == 0 or (density.quadratic and known_labels)
 
 
 def padded(array: np.ndarray, axis: int) -> np.ndarray:

@@ -17,14 +17,16 @@ import scipy.special
 from jax import Array
 
 from memoe_ppl.inference.integration.frames import (
+    AT_ONCE,
     SMALL_BATCH,
     Frames,
     Placed,
+    is_exact,
     log_integrand,
     padded,
     widely_compiled,
 )
-from memoe_ppl.inference.integration.integrand import LOG_2PI, Density
+from memoe_ppl.inference.integration.integrand import LOG_2PI, Density, Target
 from memoe_ppl.inference.integration.panel import Batch, add_runs, add_slices, ragged_range
 
 # The first lattices, in a frame's deviations. Together they miss 1e-4 of a normal integrand.
@@ -197,13 +199,8 @@ class Lattices:
             centre += _times((rng.random(centre.shape) - 0.5) * spacing[:, None, None], spread)
 
         per_task = [padded(part, 1)[frame] for part in (centre, spread, placed.height[chosen])]
-        values = replace(target.panel, batch_size=SMALL_BATCH).map(
-            target.bind(_relative_integrand, padded(thetas, 0)),
-            frames.owner[chosen][frame],
-            points,
-            frames.label[chosen][frame],
-            *per_task,
-        )[:, : len(thetas)]
+        owner, label = frames.owner[chosen][frame], frames.label[chosen][frame]
+        values = _at_nodes(target, thetas, owner, points, label, *per_task)
         if not target.density.subject_labels:
             _share_out(values, frames, placed, chosen, centre, counts, points)
 
@@ -218,6 +215,22 @@ class Lattices:
             node = (rng.random((*task.shape, 1)) * edges[..., -1:] > edges[..., :-1]).sum(-1)
             centre += _times(points[task, node], spread)
         return _Sums(mass, difference, edge, centre)
+
+
+def compile_ahead(target: Target, theta: np.ndarray) -> None:
+    """Compile the lattices' kernel, which can go on while the frames are found."""
+    if not is_exact(target.density):
+        q, first = target.density.n_random, np.zeros(1, int)
+        placed = (np.zeros((1, AT_ONCE, *axes)) for axes in [(q,), (q, q), ()])
+        _at_nodes(target, theta[None], first, np.zeros((1, _width(q), q)), first, *placed)
+
+
+def _at_nodes(
+    target: Target, thetas: np.ndarray, owner: np.ndarray, *per_task: np.ndarray
+) -> np.ndarray:
+    panel = replace(target.panel, batch_size=SMALL_BATCH)
+    kernel = target.bind(_relative_integrand, padded(thetas, 0))
+    return panel.map(kernel, owner, *per_task)[:, : len(thetas)]
 
 
 def _share_out(

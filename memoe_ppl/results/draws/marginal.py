@@ -1,12 +1,14 @@
 """The log-likelihood of all subjects, quickly, at the thousands of points that a sampler tries."""
 
+import functools
+
 import numpy as np
 
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.inference.integration.frames import AT_ONCE, Frames
-from memoe_ppl.inference.integration.lattices import Lattices, Tolerance
+from memoe_ppl.inference.integration.lattices import Lattices, Tolerance, compile_ahead
 from memoe_ppl.results.draws import growth, subjects
-from memoe_ppl.running import in_threads
+from memoe_ppl.running import in_threads, meanwhile
 
 _ROUGH = Tolerance(difference=0.25, edge=0.04, shared=0.25)
 # One lattice errs by about 0.01 a subject, at random and without bias. That only costs a little
@@ -26,7 +28,9 @@ class Marginal:
         if not self.closed and subjects.has_lattices(target):
             for group in subjects.groups_of_tiles(target.panel, np.arange(len(self.weights))):
                 part = target._replace(panel=target.panel.take(group))
-                frames = Frames.at(part, solution.theta, subjects.SMALLEST_AT_ESTIMATE)
+                with meanwhile(functools.partial(compile_ahead, part, solution.theta)):
+                    frames = Frames.at(part, solution.theta, subjects.SMALLEST_AT_ESTIMATE)
+                    frames.place(solution.theta[None])  # to compile this at the same time
                 self.parts.append(Lattices(frames, np.zeros((len(frames.owner), 2), int)))
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 
 from memoe_ppl.inference.integration import rules
-from memoe_ppl.inference.integration.frames import AT_ONCE, Frames
+from memoe_ppl.inference.integration.frames import AT_ONCE, Frames, is_exact
 from memoe_ppl.inference.integration.integrand import Target, log_joint
 from memoe_ppl.inference.integration.lattices import Found, Lattices, Tolerance
 from memoe_ppl.inference.integration.panel import Panel, ragged_range
@@ -88,9 +88,7 @@ def groups_of_tiles(panel: Panel, subject: np.ndarray) -> list[np.ndarray]:
 
 def has_lattices(target: Target) -> bool:
     """Their size grows as a power of the number of random terms, unless the integral is exact."""
-    density = target.density
-    exact = density.quadratic and (density.subject_labels or density.n_experts == 1)
-    return exact or density.n_random <= rules.MOST_PRODUCT_TERMS
+    return is_exact(target.density) or target.density.n_random <= rules.MOST_PRODUCT_TERMS
 
 
 def _units(
