@@ -12,8 +12,6 @@ from memoe_ppl.errors import ProgramError
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.panel import Batch
-from memoe_ppl.inference.integration.quadrature import Nodes
-from memoe_ppl.prediction.posterior import moments
 from memoe_ppl.program import tracing
 from memoe_ppl.program.density import Affine, ProgramDensity
 from memoe_ppl.program.distributions import NegativeBinomialLogMean
@@ -43,24 +41,6 @@ def _effects(
 ) -> Array:
     location, root = density.effects(theta, constants, batch)
     return jnp.moveaxis(location + (root * e[:, None]).sum(-1), -2, 0)
-
-
-def draw_effects(nodes: Nodes, rng: np.random.Generator) -> np.ndarray:
-    """One draw of e a subject: a mode by its mass, then the normal with that mode's moments."""
-    subject, n_modes = nodes.subject - nodes.subject[0], nodes.mode.max() + 1
-    count = subject[-1] + 1
-    mass, mean, covariance = moments(
-        subject * n_modes + nodes.mode, nodes.points, nodes.weights, count * n_modes
-    )
-    pick = np.arange(count) * n_modes + _choose(mass.reshape(count, n_modes), rng)
-    sizes, axes = np.linalg.eigh(covariance[pick])
-    noise = np.sqrt(np.maximum(sizes, 0)) * rng.normal(size=sizes.shape)
-    return mean[pick] + np.einsum("sab,sb->sa", axes, noise)
-
-
-def _choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    edges = np.cumsum(weights, axis=1)
-    return (rng.random((len(edges), 1)) * edges[:, -1:] > edges[:, :-1]).sum(1)
 
 
 def draw_responses(
