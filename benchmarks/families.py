@@ -77,12 +77,12 @@ def replicate(seed, family, labels):
     }
 
 
-def coverage(options):
-    scenarios = [
-        {"family": family, "labels": labels}
-        for labels in ("subject", "observation")
-        for family in list(FAMILIES)[1:]
-    ]
+def coverage_rows(options):
+    coverage(options, "observation")
+
+
+def coverage(options, labels="subject"):
+    scenarios = [{"family": family, "labels": labels} for family in list(FAMILIES)[1:]]
     table = study(options, "family_coverage", replicate, scenarios)
     columns = ["converged", "beta", "sd_u", "own", "sets"]
     print(markdown((100 * table.groupby(["labels", "family"])[columns].mean()).round(1)))
@@ -106,4 +106,4 @@ def speed(options):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, 200, coverage, speed)
+    run_parts(__doc__, 200, coverage, coverage_rows, speed)
