@@ -101,12 +101,7 @@ def parser() -> argparse.ArgumentParser:
     add("--levels", default=[0.8, 0.95], metavar="P", help="default: 0.8 0.95", **numbers)
     add("--folds", type=int, default=5, help="default: 5")
     add("--cut-training", action="store_true", help="fit to nothing after the origin")
-    add(
-        "--scale",
-        choices=["formula", "original"],
-        default="formula",
-        help="with log(y) on the left, score log(y) (default) or y itself",
-    )
+    _scale(backtest, "score")
     add("--out", type=Path, metavar="FOLDER", help="for the tables, plot and calibration.json")
 
     predict = _command(
@@ -125,12 +120,7 @@ def parser() -> argparse.ArgumentParser:
     add("--level", type=float, default=0.95, help="of the sets (default: 0.95)")
     add("--calibration", type=Path, metavar="JSON", help="of the sets, from 'memoe backtest'")
     add("--rule", choices=["mean", "top-expert"], default="mean", help="default: mean")
-    add(
-        "--scale",
-        choices=["formula", "original"],
-        default="formula",
-        help="with log(y) on the left, predict log(y) (default) or y itself",
-    )
+    _scale(predict, "predict")
     add("--out", type=Path, metavar="CSV", help="default: standard output")
 
     for command in fit, select, backtest, predict:
@@ -145,6 +135,15 @@ def parser() -> argparse.ArgumentParser:
 
 def _command(commands: Any, name: str, text: str) -> argparse.ArgumentParser:
     return commands.add_parser(name, help=text, description=text)
+
+
+def _scale(command: argparse.ArgumentParser, verb: str) -> None:
+    command.add_argument(
+        "--scale",
+        choices=["formula", "original"],
+        default="formula",
+        help=f"with log(y) on the left, {verb} log(y) (default) or y itself",
+    )
 
 
 def _model(command: argparse.ArgumentParser) -> Any:

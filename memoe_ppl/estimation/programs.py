@@ -31,8 +31,8 @@ def program_density(
     widths = Widths(x, z, gate, w, *covariates, *observed, design.bounds.shape[1])
     program = spec.program or built_in(spec.family, spec.labels)
     bare = ProgramDensity(program, spec.n_experts, widths, spec.subject_labels)
-    bare = replace(bare, stand_ins=tuple(map(_stand_in, design.observed.T)))
-    bare = replace(bare, bounded_by=encoder.outcome.bounded_by)
+    stand_ins = tuple(map(_stand_in, design.observed.T))
+    bare = replace(bare, stand_ins=stand_ins, bounded_by=encoder.outcome.bounded_by)
     if spec.program is None:
         own = family_parameters(spec.family, encoder, design)
         density, initial = contract.describe_built_in(bare, spec.family, own)
