@@ -61,16 +61,53 @@ def _thread_count() -> int:
     return min(int(os.environ.get("PJRT_NPROC") or cores or 1), 4)
 
 
+_THIS_THREAD = threading.local()
+
+
+@contextmanager
+def unthreaded() -> Iterator[None]:
+    """Do all work of the block on this thread. For code that the pool's threads may wait for."""
+    before, _THIS_THREAD.alone = getattr(_THIS_THREAD, "alone", False), True
+    try:
+        yield
+    finally:
+        _THIS_THREAD.alone = before
+
+
 @functools.cache
+def _pool() -> concurrent.futures.ThreadPoolExecutor:
+    # Its threads never hand work on: all of them could be waiting for jobs that none is free to do.
+    return concurrent.futures.ThreadPoolExecutor(
+        _thread_count(), "memoe", setattr, (_THIS_THREAD, "alone", True)
+    )
+
+
+if hasattr(os, "register_at_fork"):  # a forked process has the pool, but not its threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
 def _threads() -> concurrent.futures.ThreadPoolExecutor | None:
-    count = _thread_count()
-    return concurrent.futures.ThreadPoolExecutor(count, "memoe") if count > 1 else None
+    return None if _thread_count() == 1 or getattr(_THIS_THREAD, "alone", False) else _pool()
+
+
+@functools.cache
+def _first_to_run_jax() -> int:
+    return os.getpid()
+
+
+def refuse_forked_jax() -> None:
+    """Call before running JAX, which would wait for ever for threads that a fork leaves behind."""
+    if _first_to_run_jax() != os.getpid():
+        raise RuntimeError(
+            "This process was forked from one that had run JAX, which cannot work after a fork. "
+            "Use memoe_ppl.process_pool(), or multiprocessing.get_context('spawn').Pool()."
+        )
 
 
 def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
     """`map` on up to four threads, for work that spends its time in NumPy or XLA.
 
-    XLA's own PJRT_NPROC sets their number. `function` must not call this again.
+    XLA's own PJRT_NPROC sets their number. A call from within `function` is a plain `map`.
     """
     pool = _threads() if len(items) > 1 else None
     return map(function, items) if pool is None else pool.map(function, items)

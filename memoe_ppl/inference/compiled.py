@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from memoe_ppl.running import refuse_forked_jax
+
 
 def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Like ``jax.jit`` with the named arguments static, always in float64."""
@@ -15,6 +17,7 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
+            refuse_forked_jax()
             with jax.enable_x64(True):
                 return jitted(*args, **kwargs)
 

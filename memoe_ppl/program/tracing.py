@@ -15,6 +15,7 @@ from numpyro.primitives import Messenger
 from memoe_ppl.errors import ProgramError
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.memoe import Program
+from memoe_ppl.running import refuse_forked_jax, unthreaded
 
 Trace = dict[str, dict[str, Any]]
 
@@ -27,7 +28,8 @@ def exclusively() -> Iterator[None]:
 
     The checks would refuse `scale_u`, which may be any square root of Sigma, singular too.
     """
-    with _HANDLER_STACK, numpyro.validation_enabled(False):
+    refuse_forked_jax()
+    with _HANDLER_STACK, unthreaded(), numpyro.validation_enabled(False):
         yield
 
 
