@@ -13,6 +13,8 @@ from memoe_ppl.inference.likelihoods import numerical_em
 from memoe_ppl.inference.likelihoods.interface import COSTLY_STARTS, STILL, Run
 from memoe_ppl.inference.likelihoods.marginal import Integrated
 
+_MOST_SWEEPS = 2000  # to a fixed point; counts with large random effects take several hundred
+
 
 @lru_cache(maxsize=64)
 def _visits(density: Hashable) -> Iterator[int]:
@@ -44,7 +46,9 @@ class AnyDensity(Integrated):
         tiles, count = self.packed.to_tiles(gamma), 0
         for count in range(1, 17):
             before, held = theta, count <= 3
-            theta, tiles = self._sweep(theta, tiles, held, count % 2 == 1, 30 if held else 10)
+            theta, tiles = self._sweep(
+                theta, self._expect(theta, tiles, held), count % 2 == 1, 30 if held else 10
+            )
             if not held and not np.abs(theta - before).max() > 5e-3:
                 break
         return Run(theta, self.packed.to_rows(tiles), count)
@@ -52,22 +56,24 @@ class AnyDensity(Integrated):
     def to_fixed_point(self, theta: np.ndarray) -> tuple[np.ndarray, int, bool]:
         k = self.target.density.n_experts
         tiles = np.full((k, *self.packed.source.shape), 1 / k)
-        tiles = np.asarray(self._expect(theta, tiles, False).gamma)
-        for count in range(1, 501):
+        tiles = np.asarray(self._expect(theta, tiles, False, closest=True).gamma)
+        for count in range(1, _MOST_SWEEPS + 1):
             before = theta
-            theta, tiles = self._sweep(theta, tiles, False, True, 100)
+            theta, tiles = self._sweep(
+                theta, self._expect(theta, tiles, False, closest=True), True, 100
+            )
             if np.abs(theta - before).max() < 10 * STILL:
                 return theta, count, True
         return theta, count, False
 
-    def _expect(self, theta: np.ndarray, gamma: np.ndarray, held: bool) -> numerical_em.Expectation:
-        return self.target.bind(numerical_em.e_step, theta)(self.packed.batch, gamma, held)
+    def _expect(
+        self, theta: np.ndarray, gamma: np.ndarray, held: bool, closest: bool = False
+    ) -> numerical_em.Expectation:
+        return self.target.bind(numerical_em.e_step, theta)(self.packed.batch, gamma, held, closest)
 
     def _sweep(
-        self, theta: np.ndarray, gamma: np.ndarray, held: bool, centred: bool, steps: int
+        self, theta: np.ndarray, expectation: numerical_em.Expectation, centred: bool, steps: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        expectation = self._expect(theta, gamma, held)
-
         def loss(theta: np.ndarray) -> tuple[float, np.ndarray]:
             kernel = self.target.bind(numerical_em.expected_log_likelihood, theta)
             value, gradient = kernel(self.packed.batch, self.weights, expectation, centred)

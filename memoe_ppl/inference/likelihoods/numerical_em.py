@@ -4,6 +4,11 @@ The E-step is the paper's: modes, their Hessians, and responsibilities at the mo
 maximises the expected complete log-likelihood under Normal(mode, H^-1), taken at 2q points. For
 Gaussian experts that expectation is the paper's Q exactly, so the fixed points are the same.
 Where labels belong to subjects, each expert has its own mode.
+
+Counts and censored rows make a subject's posterior skewed. A normal at its mode then misleads the
+M-step in the same direction at every sweep, and the iteration runs away. On the way to a fixed
+point, that normal therefore moves to where it is closest to the posterior, as in variational EM.
+For Gaussian experts it is there already.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -13,10 +18,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.integration import rules
-from memoe_ppl.inference.integration.integrand import Density, conditional, log_prior, normalise
+from memoe_ppl.inference.integration import rules, small_matrices
+from memoe_ppl.inference.integration.integrand import (
+    Density,
+    Local,
+    conditional,
+    log_prior,
+    normalise,
+)
 from memoe_ppl.inference.integration.modes import climb
 from memoe_ppl.inference.integration.panel import Batch
+
+_REFINEMENTS = 20  # half steps, which leave about a millionth of the way
 
 
 class EffectsDensity(Density, Protocol):
@@ -36,9 +49,15 @@ class Expectation(NamedTuple):
     gamma: Array  # [K, L, T] the responsibilities
 
 
-@compiled("density")
+@compiled("density", "closest")
 def e_step(
-    density: EffectsDensity, theta: Array, constants: Any, batch: Batch, gamma: Array, held: Array
+    density: EffectsDensity,
+    theta: Array,
+    constants: Any,
+    batch: Batch,
+    gamma: Array,
+    held: Array,
+    closest: bool = False,
 ) -> Expectation:
     """Climb to the modes from the responsibilities `gamma`, and renew those unless `held`."""
     k, q = density.n_experts, density.n_random
@@ -60,14 +79,40 @@ def e_step(
         fresh = conditional(density, theta, constants, batch, e)[1][:, 0]
     gamma = jnp.where(held, gamma, fresh) * batch.mask
 
-    standard = rules.degree_three(q).points
-    points = e[:, :, None] + jnp.einsum("nb,smba->amns", standard, jnp.linalg.inv(factor))
-    points = points.reshape(q, e.shape[1] * len(standard), batch.slots)
+    if closest and q and not density.quadratic:
+        e, precision = _closest_normal(local, e, precision, given if by_expert else gamma[:, None])
+    standard, points = rules.degree_three(q).points, _points(e, precision)
     rows = given * gamma[:, None] if by_expert else gamma[:, None]
     location, root = density.effects(theta, constants, batch)
     root = _at_points(root, points)
     u = location + (root * points.transpose(1, 2, 0)[:, :, None]).sum(-1)
     return Expectation(points, u, jnp.repeat(rows, len(standard), 1) / len(standard), gamma)
+
+
+def _points(e: Array, precision: Array) -> Array:
+    """The 2q points of each normal, mode by mode, [q, modes * 2q, slots]."""
+    q, modes, slots = e.shape
+    standard, factor = rules.degree_three(q).points, jnp.linalg.cholesky(precision.T)
+    points = e[:, :, None] + jnp.einsum("nb,smba->amns", standard, jnp.linalg.inv(factor))
+    return points.reshape(q, modes * len(standard), slots)
+
+
+def _closest_normal(local: Local, e: Array, precision: Array, gamma: Array) -> tuple[Array, Array]:
+    """The normal over which the posterior's mean slope is 0, with its mean curvature."""
+    q, modes, slots = e.shape
+    gamma = jnp.repeat(gamma, len(rules.degree_three(q).points), 1)
+
+    def refine(_: int, normal: tuple[Array, Array]) -> tuple[Array, Array]:
+        e, precision = normal
+        slope, curvature = (
+            part.reshape(*part.shape[:-2], modes, -1, slots).mean(-2)
+            for part in local.pull(_points(e, precision), gamma)
+        )
+        fresh = small_matrices.plus_identity(curvature)
+        step = small_matrices.apply(small_matrices.inverse(fresh), slope - e)
+        return e + step / 2, (precision + fresh) / 2  # whole steps can swing to and fro
+
+    return jax.lax.fori_loop(0, _REFINEMENTS, refine, (e, precision))
 
 
 def _at_points(root: Array, points: Array) -> Array:
