@@ -94,7 +94,7 @@ def methods(fit, data, folder):
         "quantile_residuals": lambda: fit.quantile_residuals("t"),
         "residual_correlation": lambda: fit.residual_correlation("t"),
         "diagnostics": lambda: fit.diagnostics("t"),
-        "predictive_check": lambda: fit.predictive_check("t", replicates=DRAWS),
+        "predictive_check": lambda: fit.predictive_check("t", replicates=2 * DRAWS),
         "to_inference_data": lambda: fit.to_inference_data(DRAWS),
         "nuts": lambda: fit.nuts(DRAWS // 2, DRAWS // 2, 2),
         "plot": lambda: fit.plot.trajectories("t"),

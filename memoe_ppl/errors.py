@@ -35,8 +35,20 @@ class FormulaWarning(MEMoEWarning):
     """A formula gives other columns than it would in R."""
 
 
+class DesignWarning(MEMoEWarning):
+    """The layout of the data can make false classes or effects, or merges subjects."""
+
+
+class WeightsWarning(MEMoEWarning):
+    """The weights add up to far fewer subjects than there are."""
+
+
+class IgnoredSettingWarning(MEMoEWarning):
+    """A program does not read a column, or a saved fit's program ignored a setting."""
+
+
 class HistoryWarning(MEMoEWarning):
-    """The rows given as history may count twice, or hold the rows being predicted."""
+    """A subject's earlier rows may count twice, hold the answer, or be another subject's."""
 
 
 class ScaleWarning(MEMoEWarning):

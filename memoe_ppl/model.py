@@ -17,7 +17,7 @@ from memoe_ppl.estimation.fixed import check_fixed
 from memoe_ppl.estimation.own_covariances import check_expert_covariance
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.estimation.solution import Solution
-from memoe_ppl.estimation.spec import Spec
+from memoe_ppl.estimation.spec import GATE_PRIOR_SD, Spec
 from memoe_ppl.estimation.warm_start import warm_solution
 from memoe_ppl.program.families import FAMILIES
 from memoe_ppl.program.memoe import Program
@@ -59,20 +59,21 @@ class Model:
     family: str = "gaussian"
     censor: tuple[float | str | None, float | str | None] | None = None
     labels: str = "observation"
-    shared_terms: Iterable[str] = ()
+    shared_terms: Iterable[str] | None = ()
     shared_variance: bool = False
     expert_covariance: str = "shared"
     fixed: Mapping[str, float] | None = None
-    gate_prior_sd: float | None = 10.0
+    gate_prior_sd: float | None = GATE_PRIOR_SD
     covariates: str | None = None
     program: Program | None = None
     subject_covariates: str | None = None
-    observed: Sequence[str] = ()
-    subject_observed: Sequence[str] = ()
-    further_effects: Sequence[str] = ()
+    observed: Sequence[str] | None = ()
+    subject_observed: Sequence[str] | None = ()
+    further_effects: Sequence[str] | None = ()
 
     def __post_init__(self) -> None:
-        terms = [self.shared_terms] if isinstance(self.shared_terms, str) else self.shared_terms
+        terms = () if self.shared_terms is None else self.shared_terms
+        terms = [terms] if isinstance(terms, str) else terms
         object.__setattr__(self, "shared_terms", tuple(terms))
         check_size(self.n_experts)
         object.__setattr__(self, "n_experts", int(self.n_experts))
@@ -146,7 +147,8 @@ class Model:
         start
             An earlier fit of the same response, to climb from in place of the search. It may be of
             other rows, or of a model with other terms or settings. If it has fewer experts, each
-            is split in several ways and the best split is kept.
+            is split in several ways and the best split is kept. If it has as many, newly ``fixed``
+            values speak of its experts, which keep their numbers.
         missing
             "drop" leaves out incomplete rows with a warning; "raise" refuses them.
         weights
@@ -184,6 +186,8 @@ class Model:
         start: Fit | None = None,
     ) -> Fit:
         """Fit, without warning of what is found."""
+        if isinstance(self.shared_variance, str):
+            raise DataError(f"shared_variance must be True or False, not {self.shared_variance!r}.")
         with one_blas_thread(), progress_bar(progress, "Fitting") as bar:
 
             def report(stage: str) -> None:
@@ -220,7 +224,7 @@ class Model:
             self.n_experts,
             self.family,
             self.labels,
-            tuple(self.shared_terms),
+            tuple(self.shared_terms or ()),
             self.shared_variance,
             self.gate_prior_sd,
             self.program,

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import memoe_ppl as mm
-from memoe_ppl.design.formulas.version1 import bracket_logic
+from memoe_ppl.design.formulas.respelling import bracket_logic
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SAVED = json.loads((FIXTURES / "format1_meanings.json").read_text())

@@ -12,8 +12,9 @@ from scipy.optimize import least_squares
 from scipy.special import log_softmax, logsumexp
 
 import memoe_ppl as mm
+from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.problem import Problem, take_rows
+from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.inference.integration.quadrature import FINE, Accuracy, integrate_in_parts
 from memoe_ppl.inference.likelihoods import marginal
 from memoe_ppl.inference.likelihoods.growth_em import sweep

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from memoe_ppl.design import Design, Encoder, check_size
+from memoe_ppl.design.encoding.arrays import measured_rows
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.fixed import hold
 from memoe_ppl.estimation.spec import Spec
@@ -72,6 +73,7 @@ def choose_coordinates(
     initial: dict[str, np.ndarray],
 ) -> Coordinates:
     names, k = {site.name for site in density.sites}, spec.n_experts
+    every, design = design, measured_rows(design)
     weights, blocks = design.weights[design.subject], encoder.random_blocks
     shared = encoder.shared_columns(spec.shared_terms)
     order = np.argsort(shared, kind="stable")
@@ -97,10 +99,10 @@ def choose_coordinates(
         )
     if "beta" not in names and "scale_u" in names:
         z_map = initial["scale_u"] * np.equal.outer(blocks, blocks) / scale
-    gate_map = x_map if design.gate is design.x and not shared.any() else None
+    gate_map = x_map if every.gate is every.x and not shared.any() else None
     if gate_map is None or spec.subject_labels:
-        per_row = 1 / np.bincount(design.subject)[design.subject] if spec.subject_labels else 1
-        gate_map = whitener(design.gate, weights * per_row)
+        per_row = 1 / np.bincount(every.subject)[every.subject] if spec.subject_labels else 1
+        gate_map = whitener(every.gate, every.weights[every.subject] * per_row)
 
     n_kappa = len(space.basis) * ("kappa" in names)
     layout = Layout(

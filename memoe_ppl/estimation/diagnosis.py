@@ -8,14 +8,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from memoe_ppl import errors
+from memoe_ppl.estimation.design_checks import LAGGED, check_design
 from memoe_ppl.estimation.divergence import divergence
 from memoe_ppl.estimation.estimate import has_collapsed, spurious_experts
-from memoe_ppl.estimation.family_checks import no_dispersion, pile_up
+from memoe_ppl.estimation.family_checks import no_dispersion, pile_up, rounded_limits
+from memoe_ppl.estimation.ignored import contradictions, unread_columns
 from memoe_ppl.estimation.local_optimum import doubt
+from memoe_ppl.estimation.pairing import other_pairing
 from memoe_ppl.estimation.parameters import jacobians
-from memoe_ppl.estimation.separation import separating_directions
+from memoe_ppl.estimation.separation import one_sided_directions, separating_directions
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import FEWEST_SUBJECTS, has_sandwich
+from memoe_ppl.estimation.warm_start import changed_places
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.search.newton import CONVERGED_GAIN
 
@@ -40,12 +44,30 @@ class Finding:
 
 
 def diagnose(solution: Solution) -> list[Finding]:
-    checks = _search, _integration, _experts, _covariance, _separation, _information, _subjects
-    return [finding for check in (_family, *checks) for finding in check(solution)]
+    spec, encoder = solution.problem.spec, solution.encoder
+    found = [Finding(*each) for each in check_design(spec, encoder, solution.design)]
+    lagged = any(LAGGED in finding.message for finding in found)
+    checks: list[Callable[[Solution], Iterator[Finding]]] = [_ignored, _family, _search]
+    checks += [_integration, _experts, functools.partial(_covariance, lagged=lagged)]
+    for check in *checks, _separation, _one_sided, _information, _subjects:
+        found += check(solution)
+    sound = solution.estimate.status == "converged" and not any(f.experts for f in found)
+    if sound and (message := other_pairing(solution)):
+        found.append(Finding(errors.DesignWarning, message))
+    return found
+
+
+def _ignored(solution: Solution) -> Iterator[Finding]:
+    """Only a saved fit can hold a contradiction, as `fit` refuses them."""
+    model = solution.problem.spec, solution.encoder, solution.problem.density
+    for message in contradictions(*model):
+        yield Finding(errors.IgnoredSettingWarning, f"In this saved fit, {message}")
+    for message in unread_columns(*model):
+        yield Finding(errors.IgnoredSettingWarning, message)
 
 
 def _family(solution: Solution) -> Iterator[Finding]:
-    if message := pile_up(solution):
+    if message := rounded_limits(solution) or pile_up(solution):
         yield Finding(errors.FamilyWarning, message)
     if message := no_dispersion(solution):
         yield Finding(
@@ -59,11 +81,25 @@ def _search(solution: Solution) -> Iterator[Finding]:
         yield Finding(
             errors.ConvergenceWarning,
             f"The fit did not converge in {estimate.steps} steps; a Newton step would still gain "
-            f"{estimate.gain:.2g} in log-likelihood. Do not report it. Try the default method, "
-            "another seed, more starts or a simpler model.",
+            f"{estimate.gain:.2g} in log-likelihood. Do not report it; it has no errors or tests. "
+            "Try the default method, another seed, more starts or a simpler model.",
+            "not converged",
+            rules_out=_everything,
+        )
+    if changed_places(estimate):
+        yield Finding(
+            errors.LocalOptimumWarning,
+            "The experts have changed places since the fit given as start=, so fixed= holds its "
+            "values in other classes than those it named there. A likelihood ratio against that "
+            "fit does not test those values. Use that fit's test() for them.",
         )
     if message := doubt(solution):
         yield Finding(errors.LocalOptimumWarning, message)
+
+
+def _everything(slope: np.ndarray) -> np.ndarray:
+    """Away from a maximum, the curvature says nothing of any estimate's error."""
+    return np.ones(slope.shape[:-1], bool)
 
 
 def _integration(solution: Solution) -> Iterator[Finding]:
@@ -79,7 +115,7 @@ def _integration(solution: Solution) -> Iterator[Finding]:
 
 def _experts(solution: Solution) -> Iterator[Finding]:
     layout, theta = solution.problem.layout, solution.theta
-    rows = solution.row_weights @ solution.responsibilities
+    rows = solution.design.headcounts[solution.design.subject] @ solution.responsibilities
     log_sigma = layout.unpack(theta).log_sigma
     collapsed = spurious_experts(layout, theta, rows)
     if layout.scales:
@@ -100,6 +136,7 @@ def _experts(solution: Solution) -> Iterator[Finding]:
             "shared_variance=True, fewer experts or fewer random terms.",
             "collapsed variance",
             (k,),
+            rules_out=_everything if solution.estimate.status == "collapsed" else None,
         )
     for k in np.flatnonzero(empty).tolist():
         yield Finding(
@@ -143,9 +180,9 @@ def _small_experts(solution: Solution, sound: np.ndarray) -> Iterator[Finding]:
         rows, surest = np.bincount(design.subject, gamma[:, k]), np.zeros(len(design.weights))
         np.maximum.at(surest, design.subject, gamma[:, k])
         # Subjects count by their chance of a row, and for less if a few hold most of the rows.
-        even = (design.weights @ rows) ** 2 / (design.weights @ rows**2)
-        count = min(design.weights @ surest, even)
-        if count < min(_HANDFUL, 0.75 * solution.n_subjects) or shares[k] < _NEGLIGIBLE_SHARE:
+        copies = design.headcounts
+        count = min(copies @ surest, (copies @ rows) ** 2 / (copies @ rows**2))
+        if count < min(_HANDFUL, 0.75 * copies.sum()) or shares[k] < _NEGLIGIBLE_SHARE:
             whole = max(round(count), 1)
             most = design.subject_ids[np.argsort(-rows, kind="stable")[:whole]].tolist()
             named, unnamed = (
@@ -158,7 +195,7 @@ def _small_experts(solution: Solution, sound: np.ndarray) -> Iterator[Finding]:
             yield Finding(errors.SmallExpertWarning, named, without_ids=unnamed)
 
 
-def _covariance(solution: Solution) -> Iterator[Finding]:
+def _covariance(solution: Solution, lagged: bool) -> Iterator[Finding]:
     layout, theta = solution.problem.layout, solution.theta
     if not layout.n_random:
         return
@@ -175,10 +212,14 @@ def _covariance(solution: Solution) -> Iterator[Finding]:
             cause += f" in expert{'s' * (len(experts) > 1)} {', '.join(map(str, experts))}"
             if len(experts) < layout.n_experts:
                 remedy = "Compare with expert_covariance='shared', and with fewer experts."
+        advice = f"The estimate is valid, but on the boundary it has no standard error. {remedy}"
+        if lagged:
+            advice = (
+                "The lagged response has taken its place. Do not drop it; see the other warning."
+            )
         yield Finding(
             errors.SingularCovarianceWarning,
-            f"{cause}. The estimate is valid, but on the boundary it has no standard error. "
-            + remedy,
+            f"{cause}. {advice}",
             "on the boundary",
             entries={"cov_u": entries.reshape(roots.shape)},
         )
@@ -229,6 +270,22 @@ def _separation(solution: Solution) -> Iterator[Finding]:
         "separated",
         rules_out=functools.partial(_driven_by, directions, solution.covariances.root),
     )
+
+
+def _one_sided(solution: Solution) -> Iterator[Finding]:
+    if solution.estimate.status != "converged":
+        return
+    for k, directions in one_sided_directions(solution).items():
+        yield Finding(
+            errors.SeparationWarning,
+            f"In some or all of its rows, expert {k} almost never leaves one end of the response's "
+            "range, as a class that never has the event does. The data bound its coefficients on "
+            "one side only, so those that the summary marks, and its means there, get no interval. "
+            "The means themselves are usable. Hold the marked slopes at 0 with fixed=, or merge "
+            "rare levels.",
+            "separated",
+            rules_out=functools.partial(_driven_by, directions, solution.covariances.root),
+        )
 
 
 def _driven_by(directions: np.ndarray, root: np.ndarray, slope: np.ndarray) -> np.ndarray:

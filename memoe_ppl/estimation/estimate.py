@@ -10,7 +10,7 @@ import numpy as np
 from memoe_ppl.design import Design
 from memoe_ppl.errors import FitError
 from memoe_ppl.estimation.problem import Problem
-from memoe_ppl.estimation.relabel import by_size
+from memoe_ppl.estimation.relabel import by_size, tidied
 from memoe_ppl.estimation.subsample import search_sample
 from memoe_ppl.inference.integration.quadrature import COARSE, FINE, Accuracy
 from memoe_ppl.inference.layout import Layout
@@ -55,8 +55,12 @@ def estimate(
     report: Callable[[str], None],
     map_starts: Callable[..., Any] = map,
     given: Sequence[tuple[str, Run]] = (),
+    in_place: bool = False,
 ) -> Estimate:
-    """Search for the best optimum, or climb from the `given` (kind, run) pairs alone."""
+    """Search for the best optimum, or climb from the `given` (kind, run) pairs alone.
+
+    The experts are put in order of size, unless they are to stay `in_place`.
+    """
     layout = problem.layout
     sample = design if given else search_sample(design, layout.size)
     explored = objective if sample is design else problem.likelihood(sample)
@@ -68,8 +72,13 @@ def estimate(
             return _at_fixed_point(likelihood, layout, *end)
         return _newton(problem, likelihood, theta, accuracy, report, to_beat)
 
+    def ordered(theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        if in_place:
+            return tidied(problem, theta)
+        return by_size(problem, explored, theta, gamma, sample)
+
     def climb(run: Run, to_beat: float, alone: bool) -> Finish:
-        theta = by_size(problem, explored, run.theta, run.gamma, sample)
+        theta = ordered(run.theta, run.gamma)
         accuracy = FINE if alone and sample is design else COARSE
         return finished(explored, theta, accuracy, to_beat)
 
@@ -85,7 +94,7 @@ def estimate(
     for start in _finalists(search, objective, sample is not design):
         assert start.finish is not None and start.gamma is not None
         finish = start.finish
-        theta = by_size(problem, explored, finish.point.theta, start.gamma, sample)
+        theta = ordered(finish.point.theta, start.gamma)
         settled = finish.point.accuracy is FINE and np.array_equal(theta, finish.point.theta)
         if sample is not design or not settled:
             finish = finished(objective, theta, FINE)
@@ -118,6 +127,11 @@ def is_spurious(layout: Layout, theta: np.ndarray, rows: np.ndarray, stalled: bo
     if stalled and layout.scales and log_sigma.min() < min(log_sigma.max(), 0) + np.log(0.1):
         return True
     return has_collapsed(layout, theta) or bool(spurious_experts(layout, theta, rows).any())
+
+
+def climb_roughly(problem: Problem, objective: Likelihood, theta: np.ndarray) -> Point:
+    """The optimum nearest `theta`, well enough to rank it."""
+    return _newton(problem, objective, theta, COARSE, lambda _: None).point
 
 
 def _newton(

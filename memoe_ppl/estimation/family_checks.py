@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.stats
 
 from memoe_ppl.design.formulas.formula import response_of
 from memoe_ppl.design.messages import count, listing
@@ -14,6 +15,10 @@ _FEWEST_TIED = 10  # rows
 _ABOVE_NEIGHBOURS = 1.5  # rounding ties rows too, but as many at each value nearby
 _FEW_LEVELS = 7  # a response with no more values is a rating
 _RATING_LEVELS = 11  # and so is one with up to so many, once a variance collapses
+_ROUNDINGS = np.array([1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3])  # steps tried, in deviations of y
+_FINE = 0.1  # of a deviation; a step below it is the rounding of a continuous measurement
+_MOST_IN_FIRST = 0.4  # of the rows within four steps of a limit; a level density puts 1/4 there
+_BEYOND_CHANCE = 1e-3
 
 
 def pile_up(solution: Solution) -> str:
@@ -51,6 +56,32 @@ def pile_up(solution: Solution) -> str:
         f"floor or a ceiling, the estimates are biased: pass censor={tuple(limits)!r}. For a "
         "rating use family='ordinal', and for counts 'poisson' or 'negative_binomial'."
     )
+
+
+def rounded_limits(solution: Solution) -> str:
+    """A warning if rows pile up just inside their own limits, as rounding leaves censored ones."""
+    design = solution.design
+    if solution.problem.density.bounded_by != "limits":
+        return ""
+    exact = ~(design.y[:, None] == design.bounds).any(1)
+    steps, spread = np.diff(np.unique(design.y[exact])), design.y.std()
+    resolution = np.median(steps) if len(steps) else 0.0
+    for side, sign, limit in zip(("lower", "upper"), (1, -1), design.bounds.T, strict=True):
+        gap, met = sign * (design.y - limit), np.isin(limit, limit[design.y == limit])
+        for width in np.unique(np.maximum(resolution, spread * _ROUNDINGS)):
+            # A coarse scale has many rows at its first value; where some are censored, that is all.
+            rows = exact & ~(met & (width > _FINE * spread))
+            tied = rows & (gap <= width / 2)
+            n, beyond = int(tied.sum()), int((rows & ~tied & (gap <= 3.5 * width)).sum())
+            if scipy.stats.binom.sf(n - 1, n + beyond, _MOST_IN_FIRST) < _BEYOND_CHANCE:
+                at = np.flatnonzero(tied)[np.argsort(gap[tied])[n // 2]]
+                return (
+                    f"{n:,} rows of {solution.encoder.response_name!r} are tied just inside their "
+                    f"own {side} limit, as {design.y[at]:.10g} is to {limit[at]:.10g}, and count "
+                    "as measured. If they are censored values that were rounded, the estimates are "
+                    "biased. Round the limits in censor= alike, or set those rows to their limit."
+                )
+    return ""
 
 
 def _plain(value: float) -> float:

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from memoe_ppl.design import Design, Encoder
+from memoe_ppl.errors import ProgramError
 from memoe_ppl.estimation.coordinates import (
     Coordinates,
     choose_coordinates,
     plain_start,
 )
-from memoe_ppl.estimation.programs import program_density, refuse_impossible
+from memoe_ppl.estimation.ignored import contradictions
+from memoe_ppl.estimation.programs import program_density, refuse_huge_counts, refuse_impossible
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.estimation.working import working_response
 from memoe_ppl.inference.integration.integrand import Target
@@ -31,8 +33,6 @@ from memoe_ppl.inference.search.guide import Guide
 from memoe_ppl.program.density import ProgramDensity, own_penalty
 from memoe_ppl.program.families import FAMILIES
 
-BY_ROW: tuple[str, ...] = ("y", "x", "z", "gate", "covariates", "offset", "rows")
-BY_ROW += ("subject_covariates", "observed", "bounds")
 _NEAREST = {"count": "poisson", "binary": "bernoulli", "trials": "binomial"}  # built-in family
 
 
@@ -44,7 +44,11 @@ class Problem:
 
     @classmethod
     def of(cls, spec: Spec, encoder: Encoder, design: Design) -> "Problem":
+        """For a new fit. A saved one is restored as it was, whatever its program ignored."""
         density, initial = program_density(spec, encoder, design)
+        if refusals := list(contradictions(spec, encoder, density)):
+            raise ProgramError(" ".join(refusals))
+        refuse_huge_counts(density, encoder, design)
         return cls(spec, density, choose_coordinates(spec, encoder, design, density, initial))
 
     @property
@@ -84,11 +88,17 @@ class Problem:
         return self.likelihood(design).target
 
     def program_target(self, design: Design) -> Target:
-        y = np.where(np.isnan(design.y), 0.5 * (self.density.support == "positive"), design.y)
-        rows = [y[:, None], design.offset[:, None], design.x, design.z, design.covariates]
+        rows = [
+            self._filled(design).y[:, None],
+            design.offset[:, None],
+            design.x,
+            design.z,
+            design.covariates,
+        ]
         split, filled = len(self.density.widths.observed), self.density.filled
         by_row, own = design.observed[:, :split], subject_values(design, design.observed[:, split:])
         rows += [design.bounds, filled(by_row), by_row]
+        rows += [design.measured[:, None]] * bool(self.density.further)
         covariates = subject_values(design, design.subject_covariates)
         subjects = [design.w, covariates, filled(own, split), own]
         if self.spec.subject_labels:
@@ -109,7 +119,7 @@ class Problem:
             design.z @ standardisation.z_map,
             design.gate @ standardisation.gate_map,
             design.subject,
-            design.weights,
+            design.headcounts,
             self.spec.subject_labels,
         )
 
@@ -138,7 +148,7 @@ class Problem:
         )  # d(mean of u) / d(kappa)
         kappa_columns = np.einsum("ja,jam->jm", design.z, shifts[design.subject])
         return Standardised(
-            response=design.y,
+            response=self._filled(design).y,
             y=self._residuals(design),
             x=np.hstack([design.x @ x_map, kappa_columns]),
             z=design.z @ z_map,
@@ -148,7 +158,7 @@ class Problem:
             weights=design.weights,
             log_scale=float(np.log(scale)),
             bounds=design.bounds,
-            working=working_response(design, self.density) + design.offset,
+            working=working_response(self._filled(design), self.density) + design.offset,
         )
 
     def _penalty(self, layout: Layout, own: tuple[Target, Batch] | None) -> Penalty:
@@ -156,8 +166,17 @@ class Problem:
         return functools.partial(_penalty, precision, own)
 
     def _residuals(self, design: Design) -> np.ndarray:
+        """Standardised; 0 where there is no y."""
         centre, scale, *_ = self.coordinates.standardisation
-        return (working_response(design, self.density) - design.x @ centre) / scale
+        residuals = (working_response(design, self.density) - design.x @ centre) / scale
+        return np.where(design.measured, residuals, 0)
+
+    def _filled(self, design: Design) -> Design:
+        """With a possible value where there is no y."""
+        y = self.density.typical_y
+        if self.density.bounded_by == "trials":
+            y = np.minimum(y, design.bounds[:, 0])
+        return replace(design, y=np.where(design.measured, design.y, y))
 
 
 def _penalty(
@@ -173,7 +192,7 @@ def _penalty(
 
 def _order(design: Design, residuals: np.ndarray) -> np.ndarray:
     """Rows by subject and then by residual: an order that the input's own does not change."""
-    return np.argsort(design.subject + 0.5 + np.arctan(np.nan_to_num(residuals)) / 4, kind="stable")
+    return np.argsort(design.subject + 0.5 + np.arctan(residuals) / 4, kind="stable")
 
 
 def subject_values(design: Design, by_row: np.ndarray) -> np.ndarray:
@@ -183,16 +202,3 @@ def subject_values(design: Design, by_row: np.ndarray) -> np.ndarray:
         given = ~np.isnan(column)
         values[design.subject[given], place] = column[given]
     return values
-
-
-def take_rows(design: Design, rows: np.ndarray, subject: np.ndarray | None = None) -> Design:
-    """The design's arrays for some rows, regrouped by `subject` if that is given."""
-    groups = design.subject[rows] if subject is None else subject
-    _, first, codes = np.unique(groups, return_index=True, return_inverse=True)
-    kept = design.subject[rows[first]]
-    return replace(
-        design,
-        **{name: getattr(design, name)[rows] for name in BY_ROW},
-        **{name: getattr(design, name)[kept] for name in ("w", "weights", "subject_ids")},
-        subject=codes,
-    )

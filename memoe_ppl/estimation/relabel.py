@@ -111,16 +111,21 @@ def by_size(
     """
     weighted = gamma * design.weights[design.subject, None]
     rows = weighted.sum(0)
-    level = design.y @ weighted / np.maximum(rows, 1e-300)
+    level = np.nan_to_num(design.y) @ weighted / np.maximum(rows, 1e-300)
     order = np.lexsort((level, -np.round(rows / rows.sum(), 4)))
     kinds, ranked = problem.coordinates.kinds, order.copy()
     for kind in np.unique(kinds):
         order[kinds == kind] = ranked[kinds[ranked] == kind]
+    return reordered(problem, objective, tidied(problem, theta), order)
+
+
+def tidied(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """The same model, exactly at its fixed values and with no negative spread."""
     if np.abs((on := problem.coordinates.project(theta)) - theta).max(initial=0) > _ROUND_TRIP:
         theta = on
     if (problem.layout.spreads(theta) < 0).any():  # mixed signs can cancel in their mean of 1
         theta = problem.layout.with_roots(theta, problem.layout.unpack(theta).root)
-    return reordered(problem, objective, theta, order)
+    return theta
 
 
 def reordered(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from memoe_ppl.design import Design, Encoder
+from memoe_ppl.design.encoding.arrays import measured_rows
 from memoe_ppl.estimation.estimate import Estimate
 from memoe_ppl.estimation.near_zero import narrowing, shortened
 from memoe_ppl.estimation.problem import Problem
@@ -60,6 +61,20 @@ class Solution:
     def responsibilities(self) -> np.ndarray:
         """[rows, K]."""
         return self.objective.responsibilities(self.theta)
+
+    @property
+    def measured(self) -> "Solution":
+        """For describing the rows that have y, with the whole fit's responsibilities.
+
+        Errors and likelihoods must come from `self`, whose other rows count too.
+        """
+        return self if self.design.measured.all() else self._measured
+
+    @cached_property
+    def _measured(self) -> "Solution":
+        part = Solution(self.problem, self.encoder, measured_rows(self.design), self.estimate)
+        part.__dict__["responsibilities"] = self.responsibilities[self.design.measured]
+        return part
 
     @property
     def class_sizes(self) -> np.ndarray:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from memoe_ppl.program.memoe import Program
 
+GATE_PRIOR_SD = 10.0  # the models' default
+
 
 @dataclass(frozen=True)
 class Spec:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from memoe_ppl.design import Design
-from memoe_ppl.estimation.problem import take_rows
+from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.inference.integration.panel import ragged_range
 
 _ROWS = 16_000
@@ -18,7 +18,9 @@ def search_sample(design: Design, n_parameters: int) -> Design:
         return design
     counts = np.bincount(design.subject)
     longest = max(_LONGEST_SERIES, wanted // len(counts))
-    by_level = np.argsort(np.bincount(design.subject, design.y) / counts, kind="stable")
+    by_level = np.argsort(
+        np.bincount(design.subject, np.nan_to_num(design.y)) / counts, kind="stable"
+    )
     share = min(1.0, 0.98 * wanted / np.minimum(counts, longest).sum())
     chosen = np.zeros(len(counts), bool)
     chosen[by_level] = _systematic(np.arange(len(counts)), share)

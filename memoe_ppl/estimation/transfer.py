@@ -46,8 +46,8 @@ def unit_change(problem: Problem, design: Design, recoded: Design) -> tuple[floa
     """The shift and the factor that take the response of `recoded` to that of `design`."""
     if problem.density.support != "real":
         return 0.0, 1.0
-    factor = float(design.y.std() / recoded.y.std())
-    return float(design.y.mean() - factor * recoded.y.mean()), factor
+    factor = float(np.nanstd(design.y) / np.nanstd(recoded.y))
+    return float(np.nanmean(design.y) - factor * np.nanmean(recoded.y)), factor
 
 
 def transfer(
@@ -103,7 +103,10 @@ def transfer(
 
 def _same_responses(old: np.ndarray, new: np.ndarray) -> bool:
     """Whether they are the same rows in the same order, in whatever units."""
-    if old.shape != new.shape or not (old.std() and new.std()):
+    if not np.array_equal(np.isnan(old), np.isnan(new)):
+        return False
+    old, new = old[~np.isnan(old)], new[~np.isnan(new)]
+    if not (old.std() and new.std()):
         return False
     gap = (old - old.mean()) / old.std() - (new - new.mean()) / new.std()
     return bool(np.abs(gap).max() < _ROUNDING)
@@ -114,14 +117,17 @@ def _encoded(earlier: Solution, design: Design) -> Iterator[Design]:
 
     A level or a column that it does not know takes a typical value.
     """
-    seen, subject = earlier.design.table, earlier.encoder.formulas.subject_column
+    seen, subject = earlier.measured.design.table, earlier.encoder.formulas.subject_column
     table, nearest = design.table.reset_index(drop=True), {}
     for name in seen.columns.drop(subject, errors="ignore"):
         numeric = pd.api.types.is_numeric_dtype(seen[name])
         typical = seen[name].sort_values().iloc[len(seen) // 2]
         if name not in table:
             table[name] = typical
-        elif not numeric:
+            continue
+        if table[name].isna().any():  # in a row that has no y
+            table[name] = table[name].astype(float if numeric else object).fillna(typical)
+        if not numeric:
             table[name] = table[name].astype(object).where(table[name].isin(seen[name]), typical)
         elif pd.api.types.is_numeric_dtype(table[name]):
             known = np.unique(seen[name].to_numpy(float))
@@ -142,9 +148,9 @@ def _encoded(earlier: Solution, design: Design) -> Iterator[Design]:
 def _matched(earlier: Solution, encoder: Encoder, design: Design) -> Design:
     """The rows with the earlier rows' means and covariances, which undoes a change of units."""
     old, y, factor = earlier.design, design.y, 1.0
-    if earlier.problem.density.support == "real" and y.std():
-        factor = old.y.std() / y.std()
-        y = old.y.mean() + factor * (y - y.mean())
+    if earlier.problem.density.support == "real" and np.nanstd(y):
+        factor = np.nanstd(old.y) / np.nanstd(y)
+        y = np.nanmean(old.y) + factor * (y - np.nanmean(y))
     names = {"x": "terms", "z": "random_terms", "gate": "gate_terms", "w": "mean_terms"}
     parts = {}
     for part, terms in (names | {"covariates": "covariate_terms"}).items():

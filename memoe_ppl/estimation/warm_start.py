@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from memoe_ppl.design import Design, Encoder
 from memoe_ppl.errors import DataError, FitError
@@ -19,15 +20,15 @@ from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.estimation.subsample import search_sample
 from memoe_ppl.estimation.transfer import recodings, transfer, unit_change
 from memoe_ppl.inference.integration.quadrature import COARSE
-from memoe_ppl.inference.likelihoods.held import assignments
+from memoe_ppl.inference.likelihoods.held import Held
 from memoe_ppl.inference.likelihoods.interface import Likelihood, Run
 from memoe_ppl.inference.search.starts import even_splits, soften
 
 _EARLIER = "earlier fit"  # begins the kind of every start made here, in saved files too
+_MOVED = ", experts changed places"  # ends the first kind where they did, in saved files too
 _TRACE = 1e-3  # of each row, left to every expert of an earlier fit
 _SPLITS_AN_EXPERT = 8  # one along each kind of line that the search knows
 _SPLITS_CLIMBED = 3  # a short run ranks the splits only roughly
-_ORDERS_CLIMBED = 5  # all the others of three experts
 _SAME_ROWS = 0.05  # splits whose experts differ in a smaller share of rows climb to one optimum
 _LOSS_A_ROW = 0.05  # in log-likelihood; parameters that lose more did not carry over
 _NO_VARIANCE = 1e-3  # a standardised deviation below which EM cannot leave the boundary
@@ -40,6 +41,17 @@ Given = tuple[str, Run]
 def is_warm(found: Estimate) -> bool:
     """Whether it climbed from an earlier fit, so that its starts are no evidence of a search."""
     return all(start["kind"].startswith(_EARLIER) for start in found.starts)
+
+
+def changed_places(found: Estimate) -> bool:
+    """Whether newly fixed values ended up on other experts than those of the earlier fit.
+
+    Fits of format 2 may have tried that on purpose.
+    """
+    return bool(found.starts[0]["kind"].endswith(_MOVED)) or any(
+        start["kind"].endswith("experts reassigned") and start["reached_best"]
+        for start in found.starts
+    )
 
 
 def warm_solution(
@@ -109,7 +121,7 @@ class _Step:
         name = f"{_EARLIER}, expert {carried.parents[-1]} doubled" if grows else _EARLIER
         nearest = self._nearest(name, carried)
         splits, screened_out = self._splits(nearest[1], carried.parents[-1]) if grows else ([], [])
-        found = self._climb(splits or [nearest, *self._recast(name, carried)])
+        found = self._climb(splits or [nearest])
         # A climb from the earlier fit's own parameters cannot end below it. The others can.
         fell = found.log_likelihood < self._log_likelihood(carried) - _ROUNDING
         if fell and found.starts[0]["kind"] != name and self.method == "quadrature":
@@ -117,6 +129,8 @@ class _Step:
             lower, found = sorted([found, last], key=lambda end: end.log_likelihood)
             beaten = [start | {"reached_best": False} for start in lower.starts]
             found = dataclasses.replace(found, starts=found.starts + beaten)
+        if self._in_place and self._has_moved(found, carried):
+            found.starts[0]["kind"] += _MOVED
         unclimbed = found.starts[0] | {"climbed": np.nan, "reached_best": False}
         return dataclasses.replace(
             found, starts=found.starts + [unclimbed | start for start in screened_out]
@@ -142,7 +156,10 @@ class _Step:
         if gained_effects or not self._carried_well(carried):
             # Parameters in the wrong units, or on another link's scale, are worse than none.
             labels, firsts = self._labels(carried), (widened, self.problem.coordinates.start)
-            runs = [self.objective.short(theta, labels) for theta in firsts]
+            short = self.objective.short
+            if self._in_place and isinstance(self.objective, Held):
+                short = self.objective.short_in_place
+            runs = [short(theta, labels) for theta in firsts]
             run = max(runs, key=lambda run: self._value(run.theta))
             if self._value(run.theta) > carried.value:
                 return f"{name}, by its labels", run
@@ -155,21 +172,18 @@ class _Step:
             return name, Run(theta, self._labels(carried), 0)
         return name, self._at(theta)
 
-    def _recast(self, name: str, carried: _Carried) -> list[Given]:
-        """The earlier experts in other places, where newly fixed values tell the places apart."""
-        kinds = self.problem.coordinates.kinds
-        if not kinds.any() or self.problem.spec.fixed == self.earlier.problem.spec.fixed:
-            return []
+    @property
+    def _in_place(self) -> bool:
+        """Newly fixed values speak of the earlier fit's experts, so each must keep its number."""
+        ours, theirs = self.problem.spec, self.earlier.problem.spec
+        return ours.n_experts == theirs.n_experts and ours.fixed not in (None, theirs.fixed)
 
-        def attempt(order: np.ndarray) -> tuple[float, Run]:
-            parents = carried.parents[order]
-            theta = transfer(self.earlier, carried.recoded, self.problem, self.design, parents)
-            value = self._value(theta)
-            return value, self._at(theta) if np.isfinite(value) else Run(theta, np.zeros(0), 0)
-
-        runs = [run for run in assignments(kinds, attempt) if run.gamma.size]
-        others = [run for run in runs if not np.array_equal(run.theta, carried.theta)]
-        return [(f"{name}, experts reassigned", run) for run in others[:_ORDERS_CLIMBED]]
+    def _has_moved(self, found: Estimate, carried: _Carried) -> bool:
+        """Whether the experts' rows are more like those of the earlier fit's in another order."""
+        gamma = self.objective.responsibilities(found.theta, COARSE)
+        shared = (self._labels(carried).T * self.design.weights[self.design.subject]) @ gamma
+        order = linear_sum_assignment(shared, maximize=True)[1]
+        return bool((order != np.arange(len(order))).any())
 
     def _carried_well(self, carried: _Carried) -> bool:
         """Whether the rows are about as likely there as the earlier rows were under their fit."""
@@ -268,6 +282,7 @@ class _Step:
             seed=self.seed,
             report=self.report,
             given=given,
+            in_place=self._in_place,
         )
 
 

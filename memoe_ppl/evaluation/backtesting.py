@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from memoe_ppl.design import Design, as_table, check_level
+from memoe_ppl.design.encoding.arrays import measured_rows
 from memoe_ppl.design.limits import check_choice, check_count
 from memoe_ppl.design.messages import count, listing, show
 from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, MissingDataWarning, warn
@@ -19,6 +20,7 @@ from memoe_ppl.evaluation.forecast_scores import score_forecasts
 from memoe_ppl.evaluation.selection import fit_rows, shared_design
 from memoe_ppl.model import Model
 from memoe_ppl.prediction.calibration import Scores, identify
+from memoe_ppl.prediction.cohort import describe_cohort
 from memoe_ppl.prediction.horizons import (
     as_written,
     band_of,
@@ -62,6 +64,8 @@ class _Job(NamedTuple):
     rows: np.ndarray  # the plan's rows, as positions in `design`
     fold: int
     splits: list[_Split]
+    times: np.ndarray  # of all the design's rows
+    cut_training: bool
 
 
 def backtest(
@@ -139,9 +143,12 @@ def backtest(
     fold = _deal(subject, first.y[own], folds, check_count("seed", seed, 0))
     splits = [_split(subject, times, time, origin, edges, cut_training) for origin in origins]
 
+    dated = {name: read_times(frame, time)[design.rows] for name, design in designs.items()}
     plan = _Plan(subject, times, fold, levels, scale, seed, options)
     jobs = [
-        _Job(name, models[name], designs[name], places[name], held, group)
+        _Job(
+            name, models[name], designs[name], places[name], held, group, dated[name], cut_training
+        )
         for name in models
         for held in range(folds)
         for group in ([[split] for split in splits] if cut_training else [splits])
@@ -160,11 +167,16 @@ def backtest(
     scored.insert(3, "weight", weight)
     scored.index = frame.index[rows[row]]
     horizon = scored["horizon"].to_numpy()
-    columns = number, weight, horizon, scored["log_tail"].to_numpy(), times[row] - horizon
+    log_tail, last_seen = scored["log_tail"].to_numpy(), times[row] - horizon
     scores = {
         name: Scores(
             identify(candidate._formulas, candidate._spec, options["method"]),
-            *(column[its] for column in columns),
+            number[its],
+            weight[its],
+            horizon[its],
+            log_tail[its],
+            last_seen[its],
+            describe_cohort(subject, designs[name].y[places[name]], times, origins[0]),
         )
         for name, candidate in models.items()
         if (its := (scored["model"] == name).to_numpy()).any()
@@ -222,7 +234,7 @@ def _designs(
         encoder, designs[name], options = shared_design(model, frame, fit_options)
         response = encoder.response_name
         if scale == "original":
-            response = encoder.response_transform(designs[name].table).column
+            response = encoder.response_transform(measured_rows(designs[name]).table).column
         responses["".join(response.split())] = response
     if len(responses) > 1:
         raise DataError(
@@ -239,8 +251,9 @@ def _usable_rows(
     if not isinstance(time, str):
         raise DataError(f"time must be the name of a column, not a {type(time).__name__}.")
     times = read_times(frame, time)
-    rows = functools.reduce(np.intersect1d, [design.rows for design in designs.values()])
-    if any(len(design.rows) > len(rows) for design in designs.values()):
+    measured = [design.rows[design.measured] for design in designs.values()]
+    rows = functools.reduce(np.intersect1d, measured)
+    if any(len(own) > len(rows) for own in measured):
         message = f"All the models use only the {count(len(rows), 'row')} complete for each."
         warn(message, MissingDataWarning)
     if undated := int(np.isnan(times[rows]).sum()):
@@ -301,13 +314,21 @@ def _run(plan: _Plan, job: _Job) -> tuple[dict[str, Any], list[pd.DataFrame]]:
         "origins": tuple(split.origin for split in job.splits),
         "subjects": len(np.unique(plan.subject[to_score])),
     }
-    parts = []
+    # Rows without y are never scored, but what else they hold counts for fits and histories.
+    design, parts = job.design, []
+    others = ~design.measured & ~np.isin(design.subject, design.subject[job.rows[held]])
+    if job.cut_training:
+        others &= ~is_after(job.times, job.splits[0].origin)
     try:
-        fit = fit_rows(job.model, job.design, job.rows[training], plan.seed, plan.options)
+        rows = np.union1d(job.rows[training], np.flatnonzero(others))
+        fit = fit_rows(job.model, design, rows, plan.seed, plan.options)
         for split in job.splits:
             earlier, later = split.earlier & held, split.later & held
             if later.any():
-                history = table[earlier], plan.times[earlier]
+                others = ~design.measured & ~is_after(job.times, split.origin)
+                others &= np.isin(design.subject, design.subject[job.rows[later]])
+                rows = np.union1d(job.rows[earlier], np.flatnonzero(others))
+                history = design.table.iloc[rows], job.times[rows]
                 found = score_forecasts(
                     fit._solution, *history, table[later], plan.levels, plan.scale
                 )

@@ -9,9 +9,9 @@ import pandas as pd
 import scipy.special
 
 from memoe_ppl.design import match_ids
+from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import CollapsedVarianceWarning, DataError
-from memoe_ppl.estimation.problem import take_rows
 from memoe_ppl.results import arviz_lines
 from memoe_ppl.results.fit import Fit
 from memoe_ppl.results.loo import leave_one_out, total_with_error
@@ -170,7 +170,7 @@ def _units(name: str, fit: Fit, reference_name: str, reference: Fit) -> np.ndarr
         raise refuse("one takes the response as discrete and the other as continuous")
     if fit._solution.encoder.formulas.subject_column:
         unit = match_ids(theirs.subject_ids, ours.subject_ids)
-    elif np.array_equal(ours.y, theirs.y):
+    elif np.array_equal(ours.y, theirs.y, equal_nan=True):
         unit = theirs.subject
     else:  # rows in another order: pair them by response and label
         unit = np.empty(len(ours.y), int)

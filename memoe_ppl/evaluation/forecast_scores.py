@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.design import Design, Transform
-from memoe_ppl.estimation.problem import take_rows
+from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.history import Past
 from memoe_ppl.prediction.horizons import last_times
@@ -48,8 +48,11 @@ def score_forecasts(
             shares, means = original_means(solution, new, past, transform)
             before, y = (_original(solution, design, transform) for design in (seen, new))
             log_score = log_score + log_jacobians(solution, new, transform)
+    times = np.where(seen.measured, times[seen.rows], np.nan)
     latest = times == last_times(seen.subject, times, len(seen.w))[seen.subject]
-    last_value = np.bincount(seen.subject, before * latest) / np.bincount(seen.subject, latest)
+    last_value = np.bincount(seen.subject[latest], before[latest]) / np.bincount(
+        seen.subject[latest]
+    )
     columns = {
         "observed": y,
         "prediction": (shares * means).sum(1),
@@ -74,7 +77,7 @@ def _censored(solution: Solution, design: Design) -> np.ndarray:
 
 def _original(solution: Solution, design: Design, transform: Transform) -> np.ndarray:
     """The responses on their own scale. A censored one is its limit, as in the predictions."""
-    recorded = design.table[transform.column].to_numpy(float)
+    recorded = design.table[transform.column].to_numpy(float, na_value=np.nan)
     return np.where(_censored(solution, design), transform.inverse(design.y), recorded)
 
 

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.design import Design, Encoder, match_ids
+from memoe_ppl.design.encoding.arrays import measured_rows
 from memoe_ppl.design.limits import check_choice, check_count
 from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, warn
+from memoe_ppl.estimation.design_checks import check_design
 from memoe_ppl.evaluation.comparison import criteria, degeneracy, problem_of
 from memoe_ppl.model import LMM, Model, check_search
 from memoe_ppl.prediction.scales import SCALES
@@ -188,7 +190,8 @@ def cross_validate(
     encoder, design, options = shared_design(model, data, fit_options)
     y, scoring = design.y, _Scoring(split, condition, rule)
     if scale == "original":
-        y = design.table[encoder.response_transform(design.table).column].to_numpy(float)
+        y = design.table[encoder.response_transform(measured_rows(design).table).column]
+        y = y.to_numpy(float, na_value=np.nan)
         scoring = scoring._replace(original=y)
     work = functools.partial(_score_fold, design, scoring, seed, options)
     jobs = _fold_jobs([model], design, y, folds, split, seed)
@@ -201,7 +204,7 @@ def cross_validate(
 def shared_design(
     model: Model, data: Any, fit_options: dict[str, Any]
 ) -> tuple[Encoder, Design, dict[str, Any]]:
-    """Drop incomplete rows once, for all the fits."""
+    """Drop incomplete rows and warn of the design once, for all the fits."""
     options = dict(fit_options)
     if options.pop("start", None) is not None:
         raise DataError(
@@ -211,7 +214,10 @@ def shared_design(
     encoder, design = model._learn(
         data, options.pop("missing", "drop"), options.pop("weights", None)
     )
-    return encoder, design, check_search(**options)
+    options = check_search(**options)
+    for category, message in check_design(model._spec, encoder, design):
+        warn(message, category)
+    return encoder, design, options
 
 
 def _fold_jobs(
@@ -222,7 +228,7 @@ def _fold_jobs(
     if check_count("folds", folds, least=2) > unit.max() + 1:
         raise DataError(f"{unit.max() + 1} {split} cannot make {folds} folds. Use fewer folds.")
     # Deal out the units in order of their responses, so that the table's order plays no part.
-    rank = np.argsort(np.argsort(np.bincount(unit, y), kind="stable"))
+    rank = np.argsort(np.argsort(np.bincount(unit, np.nan_to_num(y)), kind="stable"))
     fold = (np.random.default_rng(seed).permutation(len(rank)) % folds)[rank][unit]
     return [(model, fold == held) for model in models for held in range(folds)]
 
@@ -249,9 +255,10 @@ def _score_fold(
 ) -> dict[str, Any]:
     (model, held), (split, condition, rule, original) = job, scoring
     y, scale = (design.y, "formula") if original is None else (original, "original")
+    training, held = ~held | (~design.measured & (split == "rows")), held & design.measured
     test, weights = design.table[held], design.weights[design.subject][held]
     try:
-        fit = fit_rows(model, design, ~held, seed, options)
+        fit = fit_rows(model, design, training, seed, options)
         errors = fit.predict(test, rule, condition, scale=scale).to_numpy() - y[held]
         scores = fit.log_score(
             test, condition, by="row" if split == "rows" else "subject", scale=scale

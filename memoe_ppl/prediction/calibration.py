@@ -17,14 +17,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design import Formulas, check_level
+from memoe_ppl.design import Design, Formulas, check_level
+from memoe_ppl.design.formulas.respelling import with_one_offset
 from memoe_ppl.design.messages import count, listing
 from memoe_ppl.errors import CalibrationWarning, DataError, warn
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.files import atomically
-from memoe_ppl.prediction.horizons import ROUNDING, Timing, as_intervals, band_of, is_after
+from memoe_ppl.prediction.cohort import Cohort, describe_cohort, difference, read_cohort
+from memoe_ppl.prediction.horizons import (
+    ROUNDING,
+    Timing,
+    as_intervals,
+    band_of,
+    is_after,
+    read_times,
+)
 
-_FORMAT, _VERSION = "memoe_ppl calibration", 1
+_FORMAT, _VERSION = "memoe_ppl calibration", 2
 # Counting the subject to come lengthens a band's 95% sets by under a tenth from so many subjects
 # on. Higher levels need more in proportion.
 _AMPLE, _AMPLE_AT = 60, 0.95
@@ -41,6 +50,7 @@ class Scores(NamedTuple):
     horizon: np.ndarray
     log_tail: np.ndarray  # of the smallest set that held the response
     last_seen: np.ndarray  # the time of the subject's last seen row
+    cohort: Cohort  # of all the backtest's data; empty in a file of version 1
 
     def n_subjects(self, chosen: np.ndarray) -> float:
         """Those with a chosen row. Unequal weights count for fewer, by Kish's formula."""
@@ -167,13 +177,17 @@ def _restore(record: dict[str, Any]) -> Calibration:
     if not (record["models"] and edges.ndim == 1 and (np.diff(edges, prepend=0) > 0).all()):
         raise ValueError("it has no models, or its bands are out of order")
     for name, entry in record["models"].items():
-        numbers = np.array([entry[field] for field in Scores._fields[1:]], float)
+        numbers = np.array([entry[field] for field in Scores._fields[1:-1]], float)
         subject, weight, horizon, log_tail, _ = numbers
         valid = (weight > 0) & (horizon > 0) & (band_of(horizon, edges) < len(edges))
         if not (len(subject) and np.isfinite(numbers).all() and (valid & (log_tail <= 0)).all()):
             raise ValueError("its scores are out of range")
         subject = np.unique(subject, return_inverse=True)[1]
-        models[name] = Scores(dict(entry["settings"]), subject, *numbers[1:])
+        settings = dict(entry["settings"])
+        if record["version"] == 1:
+            settings["formula"], entry["cohort"] = with_one_offset(settings["formula"]), {}
+        cohort = read_cohort(entry["cohort"])
+        models[name] = Scores(settings, subject, weight, horizon, log_tail, numbers[-1], cohort)
     origins = tuple(map(float, record["origins"]))
     return Calibration(str(record["time"]), origins, bool(record["cut_training"]), edges, models)
 
@@ -237,7 +251,7 @@ def calibration_for(settings: dict[str, str], given: Any) -> Calibration:
 
 
 def calibrated_tails(
-    calibration: Calibration, timing: Timing, level: float
+    calibration: Calibration, training: Design, timing: Timing, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row: the log tail of the set to ask for, and whether the backtest checked
     such rows. A row with no horizon keeps the model's own set."""
@@ -260,7 +274,7 @@ def calibrated_tails(
             CalibrationWarning,
         )
     checked = ~unknown
-    for rows, trouble in _unchecked(calibration, scores, timing):
+    for rows, trouble in _unchecked(calibration, scores, training, timing):
         if found := int((rows & checked).sum()):
             warn(f"{found:,} of {count(len(rows), 'row')} {trouble}", CalibrationWarning)
             checked &= ~rows
@@ -269,11 +283,19 @@ def calibrated_tails(
 
 
 def _unchecked(
-    calibration: Calibration, scores: Scores, timing: Timing
+    calibration: Calibration, scores: Scores, training: Design, timing: Timing
 ) -> Iterator[tuple[np.ndarray, str]]:
     """Each way in which rows may be unlike those that gave the scores, and what to say of it."""
     time, (times, last_seen, end) = calibration.time, timing
     horizons, longest = times - last_seen, scores.horizon.max()
+    dated = read_times(training.table, time) if time in training.table else None
+    fitted = describe_cohort(training.subject, training.y, dated, calibration.origins[0])
+    if unlike := difference(scores.cohort, fitted):
+        yield (
+            np.ones(len(times), bool),
+            f"take a calibration that is of other data than the fit: {unlike}. Their sets may hold "
+            "far less or more than their level. Run mm.backtest on the fit's own data.",
+        )
     yield (
         ~is_after(times, last_seen),
         f"are no later in {time!r} than their subject's last seen row, so they are not forecasts. "

@@ -10,9 +10,9 @@ import scipy.stats
 from jax import Array
 
 from memoe_ppl.design import Design
+from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.estimation.diagnosis import Finding
 from memoe_ppl.estimation.parameters import jacobians, values
-from memoe_ppl.estimation.problem import take_rows
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import errors_of
 from memoe_ppl.inference.compiled import compiled

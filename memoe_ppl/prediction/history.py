@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from memoe_ppl.design import Design, match_ids
+from memoe_ppl.design.encoding.arrays import BY_ROW, take_rows
 from memoe_ppl.design.messages import count
 from memoe_ppl.errors import DataError, HistoryWarning, MissingDataWarning, warn
-from memoe_ppl.estimation.problem import BY_ROW, subject_values, take_rows
+from memoe_ppl.estimation.problem import subject_values
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.overlap import find_overlap, same_visits
+from memoe_ppl.prediction.reused_ids import warn_of_reused_ids
 
 _FALSE_ALARMS = 0.01  # the share of honest histories that may be said to hold the answer
 _SAY_SO = (
@@ -51,7 +53,7 @@ def gather_past(
         if history is not None:
             seen = _encode_history(solution, new, history)
             sources.append(take_rows(seen, further_rows(solution, seen, includes_training)))
-            if new is not solution.design:
+            if new is not solution.measured.design:
                 _warn_if_answered(solution, new, seen)
     parts = [(take_rows(new, np.zeros(0, int)), np.zeros(0, int))]
     for source in sources:
@@ -61,6 +63,8 @@ def gather_past(
         parts.append((take_rows(source, rows), place[source.subject[rows]]))
     subject = np.concatenate([places for _, places in parts])
     joined = stack(new, [part for part, _ in parts], subject)
+    if sources and new is not solution.measured.design:
+        warn_of_reused_ids(solution, new, joined, len(parts[1][1]))
     if seen is not None and encoder.formulas.subject_observed:
         _bring_up_to_date(solution, joined, history)
     return Past(take_rows(joined, np.arange(len(subject))), np.unique(subject))

@@ -80,7 +80,7 @@ def timing_of(
             )
         return read_times(table, time)
 
-    training, sources, end = solution.design, [], np.nan
+    training, sources, end = solution.measured.design, [], np.nan
     if has_column(training.table, time):
         sources.append((training, read_times(training.table, time)))
         end = np.fmax.reduce(sources[0][1])
@@ -93,7 +93,8 @@ def timing_of(
         place, count = match_ids(source.subject_ids, design.subject_ids), len(source.w) + 1
         last = np.fmax(last, last_times(source.subject, dated, count)[place])  # -1 gives the extra
         n_dated += np.bincount(source.subject, ~np.isnan(dated), count)[place]
-    last[n_dated < past.rows_by_subject(len(design.w))] = np.nan  # an undated row may be the last
+    n_seen = np.bincount(past.subject[past.design.subject], past.design.measured, len(design.w))
+    last[n_dated < n_seen] = np.nan  # an undated row may be the last
     if new is None:
         return Timing(times(training.table, "the fit's own columns"), last[design.subject], end)
     return Timing(times(new, "the new rows")[design.rows], last[design.subject], end)

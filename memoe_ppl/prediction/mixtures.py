@@ -14,7 +14,8 @@ import scipy.stats
 from jax import Array
 
 from memoe_ppl.design import Design
-from memoe_ppl.estimation.problem import Problem, take_rows
+from memoe_ppl.design.encoding.arrays import take_rows
+from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.integrand import normalise
 from memoe_ppl.inference.integration.panel import Batch

@@ -15,8 +15,9 @@ import scipy.stats
 from jax import Array
 
 from memoe_ppl.design import Design
+from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.errors import IntegrationWarning, ProgramError, warn
-from memoe_ppl.estimation.problem import Problem, take_rows
+from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.inference.integration.integrand import LOG_2PI, Target, conditional, log_joint
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.integration.quadrature import Integral, Nodes, integrate, split_into_tasks

@@ -53,7 +53,7 @@ def transform_for(solution: Solution, scale: str) -> Transform | None:
     check_choice("scale", scale, SCALES)
     if scale == "formula":
         return None
-    transform = solution.encoder.response_transform(solution.design.table)
+    transform = solution.encoder.response_transform(solution.measured.design.table)
     return transform if transform.steps else None
 
 

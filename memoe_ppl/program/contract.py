@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from memoe_ppl.errors import ProgramError
-from memoe_ppl.program import further, tracing
+from memoe_ppl.program import further, reading, tracing
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.density import ProgramDensity
 from memoe_ppl.program.families import FAMILIES, Own, Support
@@ -52,6 +52,8 @@ def inspect(bare: ProgramDensity, sample: Data) -> tuple[ProgramDensity, dict[st
             penalised=any(map(tracing.is_factor, trace.values())),
             fingerprint=fingerprint,
             further=others,
+            unread=_unread(bare, sample, moved),
+            wrapped=_classes(law),
         ), initial
 
 
@@ -124,8 +126,16 @@ def _check_samples(bare: ProgramDensity, trace: Trace, sample: Data) -> None:
                 "with obs=. Declare it with numpyro.param, and give it a prior with numpyro.factor "
                 "if it needs one."
             )
-        elif site["scale"] is not None or isinstance(site["fn"], dist.MaskedDistribution):
-            raise ProgramError(f"Site {name!r} is scaled or masked. Use fit(weights=...) instead.")
+        elif isinstance(site["fn"], dist.MaskedDistribution):
+            raise ProgramError(
+                f"Site {name!r} is masked. Take the mask out of the program, and set what it hid "
+                "to NaN in the table: a missing response or observed value is left out by itself."
+            )
+        elif site["scale"] is not None:
+            raise ProgramError(
+                f"Site {name!r} is scaled. To weight whole subjects, use fit(weights=...); to "
+                "leave out rows or subjects, drop them from the table. Single rows take no weights."
+            )
         elif name not in plates:
             further.check_site(site, sample, bare.n_experts, bare.subject_labels)
         elif inside != [plates[name]]:
@@ -284,6 +294,24 @@ def _check_rows_are_separate(bare: ProgramDensity, sample: Data, params: dict[st
                 "position in the data?). The engine passes the data in pieces, so compute such "
                 "columns beforehand, or in the formula with scale()."
             )
+
+
+def _unread(bare: ProgramDensity, sample: Data, params: dict[str, Any]) -> reading.Unread:
+    def log_densities(data: Data, u: Any) -> list[Any]:
+        """With the given u, or with None at some fixed standardised effects."""
+        expert = tracing.every_expert(bare.n_experts, len(data.w), bare.subject_labels)
+        e = _some_effects(bare, data) if u is None else None
+        trace = tracing.run(bare.program, data, bare.n_experts, params, e, expert, u)
+        sites = [s for name, s in trace.items() if s["type"] == "sample" and name != "u"]
+        return [site["fn"].log_prob(site["value"]) for site in sites]
+
+    return reading.unread_columns(log_densities, sample, _some_effects(bare, sample))
+
+
+def _classes(law: Any) -> tuple[type, ...]:
+    law = tracing.unwrap(law)
+    inner = getattr(law, "base_dist", None)
+    return type(law), *(() if inner is None else _classes(inner))
 
 
 def _is_linear(bare: ProgramDensity, sample: Data, params: dict[str, Any]) -> bool:

@@ -18,6 +18,7 @@ from memoe_ppl.program.data import Data
 from memoe_ppl.program.families import Support
 from memoe_ppl.program.further import Further
 from memoe_ppl.program.memoe import Program
+from memoe_ppl.program.reading import Unread
 from memoe_ppl.program.sites import Site, constrain, covariance_of
 
 _RULED_OUT = -1e100  # a log probability; unlike minus infinity it leaves derivatives finite
@@ -66,7 +67,8 @@ class ProgramDensity:
 
     A panel's row columns must be y, offset, x, z, covariates, bounds and observed, and its subject
     columns w, subject_covariates and subject_observed. What is observed comes twice: `filled`, and
-    as it is. The gate's come last, among the rows' or the subjects' according to the labels.
+    as it is; where there is any, the rows' end with 1 for those that have y. The gate's come last,
+    among the rows' or the subjects' according to the labels.
     """
 
     program: Program = field(compare=False)  # its fingerprint stands for it
@@ -83,6 +85,9 @@ class ProgramDensity:
     bounded_by: str = ""  # what `Data.bounds` holds: "trials", "levels" or "limits"
     # A value of each observed column, for where it is missing. Compiled code never reads it.
     stand_ins: tuple[float, ...] = field(default=(), compare=False)
+    typical_y: float = field(default=0.0, compare=False)  # the same for y
+    unread: Unread = field(default_factory=dict, compare=False)  # what the program never reads
+    wrapped: tuple[type, ...] = field(default=(), compare=False)  # y's law, and those inside it
 
     @property
     def n_random(self) -> int:
@@ -122,8 +127,10 @@ class ProgramDensity:
         widths, length = self.widths, len(batch.mask)
         rows = batch.columns.reshape(-1, batch.mask.size)
         sizes = [1, 1, widths.x, widths.z, len(widths.covariates), widths.bounds]
-        edges = np.cumsum(sizes + 2 * [len(widths.observed)])
-        y, offset, x, z, covariates, bounds, *by_row, gate = jnp.split(rows, edges)
+        edges = np.cumsum([*sizes, *2 * [len(widths.observed)], bool(self.further)])
+        y, offset, x, z, covariates, bounds, *by_row, has_y, gate = jnp.split(rows, edges)
+        if self.further and not filled:
+            y = jnp.where(has_y, y, jnp.nan)
         sizes = [widths.w, len(widths.subject_covariates)] + 2 * [len(widths.subject_observed)]
         w, own, *by_subject, subject_gate = jnp.split(batch.subjects, np.cumsum(sizes), axis=1)
         gate = subject_gate if self.subject_labels else gate.T
@@ -163,6 +170,8 @@ class ProgramDensity:
         def at_node(e: Array) -> Terms:
             trace = self.trace(theta, constants, data, e.T)
             log_gate, log_density = self.log_gate(trace, data), trace["y"]["fn"].log_prob(data.y)
+            if self.further:
+                log_density = jnp.where(jnp.isnan(self.data(batch, False).y), 0, log_density)
             log_density = jnp.broadcast_to(log_density, (self.n_experts, len(data.y)))
             log_gate = log_gate if self.subject_labels else log_gate.reshape(shape)
             if len(constants.origin) > self._size:

@@ -7,9 +7,9 @@ import pandas as pd
 import scipy.special
 
 from memoe_ppl.design import Design
+from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.design.messages import count, listing, suggestion
 from memoe_ppl.errors import DataError, MissingDataWarning, warn
-from memoe_ppl.estimation.problem import take_rows
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.results.summary import Summary
 from memoe_ppl.running import one_blas_thread
@@ -50,10 +50,13 @@ def classify(solution: Solution, new: Design) -> pd.DataFrame:
         unweighted = dataclasses.replace(new, weights=np.ones(len(new.w)))
         with one_blas_thread():
             gamma = problem.likelihood(unweighted).responsibilities(solution.theta)
-    return (by_subject if problem.spec.subject_labels else by_row)(new, gamma)
+    if problem.spec.subject_labels:
+        return by_subject(new, gamma)
+    return by_row(new, gamma)[new.measured]
 
 
 def classification(solution: Solution, time: str | None) -> Summary:
+    solution = solution if solution.problem.spec.subject_labels else solution.measured
     design, gamma, weights = solution.design, solution.responsibilities, solution.row_weights
     subject_labels, k = solution.problem.spec.subject_labels, gamma.shape[1]
     order = _in_order(design, time)
@@ -77,11 +80,15 @@ def classification(solution: Solution, time: str | None) -> Summary:
         notes.append(f"Entropy {figures['entropy']:.3f}; it is 1 when every label is certain.")
     if not subject_labels and len(design.w) < len(design.y):
         columns["changes_next"], changes = _changes(design, gamma.argmax(1), k, order)
-        figures |= changes
+        figures |= changes | _changes_by_error(design, gamma, members)
         notes.append(
-            f"{changes['subjects_changing']:.1%} of the subjects with several rows change expert. "
-            f"It changes in {changes['steps_changing']:.1%} of the steps from one row to the "
-            f"next, in the order of {'the data' if time is None else repr(time)}."
+            f"The likeliest expert changes in {figures['steps_changing']:.1%} of the steps from "
+            f"one row to the next, in the order of {'the data' if time is None else repr(time)}, "
+            f"and in {figures['subjects_changing']:.1%} of the subjects with several rows. If "
+            "nobody ever changed expert, errors of assignment alone would give about "
+            f"{figures['steps_changing_by_error']:.1%} and "
+            f"{figures['subjects_changing_by_error']:.1%}. To see whether anyone does, compare "
+            "with a fit under labels='subject'."
         )
     table = Summary(columns, pd.RangeIndex(k, name="expert"))
     table.attrs = {**figures, "notes": tuple(notes)}
@@ -101,6 +108,23 @@ def _changes(
     overall = {"subjects_changing": movers / several, "steps_changing": changes.sum() / steps.sum()}
     by_expert = changes / np.where(steps > 0, steps, np.nan)
     return by_expert, {name: float(share) for name, share in overall.items()}
+
+
+def _changes_by_error(design: Design, gamma: np.ndarray, members: np.ndarray) -> dict[str, float]:
+    """The same shares if each subject kept one expert, and its rows were misassigned as the
+    responsibilities say that rows are. `members` [K, rows] weights each row at its likeliest."""
+    confusion = (members @ gamma).T  # by true and by assigned expert
+    totals = confusion.sum(1)
+    shares, assigned = totals / totals.sum(), confusion / np.maximum(totals, 1e-300)[:, None]
+    lengths = np.bincount(design.subject)
+    distinct, place = np.unique(np.append(2, lengths), return_inverse=True)
+    ever = (1 - (assigned ** distinct[:, None, None]).sum(-1) @ shares)[place].clip(0)
+    return {
+        "subjects_changing_by_error": float(
+            np.average(ever[1:], 0, design.weights * (lengths > 1))
+        ),
+        "steps_changing_by_error": float(ever[0]),
+    }
 
 
 def _in_order(design: Design, time: str | None) -> np.ndarray:

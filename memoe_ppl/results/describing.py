@@ -9,6 +9,7 @@ import pandas as pd
 from memoe_ppl.design import Design, as_table, check_level
 from memoe_ppl.design.formulas.formula import PARTS, factors_of
 from memoe_ppl.design.tables.frames import has_column
+from memoe_ppl.design.tables.subjects import id_parts
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.uncertainty import check_kind
 from memoe_ppl.prediction.population import population_means
@@ -24,8 +25,9 @@ _NO_BOUNDS = {"trials": [1.0], "limits": [-np.inf, np.inf]}
 class Describing(Fitted):
     @property
     def responsibilities(self) -> pd.DataFrame:
-        """P(expert | the subject's responses) for each row used, under the data's own index."""
-        return classification.by_row(self._solution.design, self._solution.responsibilities)
+        """P(expert | the subject's responses) for each row with one, under the data's index."""
+        measured = self._solution.measured
+        return classification.by_row(measured.design, measured.responsibilities)
 
     @property
     def class_probabilities(self) -> pd.DataFrame:
@@ -70,6 +72,8 @@ class Describing(Fitted):
             With row labels, ``changes_next`` is the share of the expert's rows after which the
             subject has another expert. ``attrs["steps_changing"]`` is that share over all, and
             ``attrs["subjects_changing"]`` that of the subjects with several rows who ever change.
+            These count errors of assignment too. ``attrs["steps_changing_by_error"]`` and
+            ``attrs["subjects_changing_by_error"]`` are about what those alone would give.
         """
         return classification.classification(self._solution, time)
 
@@ -195,14 +199,14 @@ class Describing(Fitted):
     def _population(self, new: Any, latent: bool) -> Design:
         """Rows that belong to no subject. The built-in model's means do not read the gate."""
         solution, encoder = self._solution, self._solution.encoder
-        design, outcome = solution.design, encoder.outcome
+        design, outcome = solution.measured.design, encoder.outcome
         if new is not None:
             new, inputs = (
                 as_table(new),
                 {c for f in factors_of(encoder.formulas) for c in f.columns},
             )
-            if (subject := encoder.formulas.subject_column) not in inputs:
-                new = new.loc[:, [name != subject for name in new.columns]]
+            ids = set(id_parts(new, encoder.formulas.subject_column)) - inputs
+            new = new.loc[:, [name not in ids for name in new.columns]]
             own = [name for name in outcome.bound_columns if name not in inputs]
             if outcome.bounded_by == "trials" and own:
                 latent = latent or not any(has_column(new, name) for name in own)

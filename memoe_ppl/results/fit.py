@@ -34,7 +34,7 @@ class Fit(PredictingLevels, Describing, Sampling, Checking, Reporting):
     """A fitted model. It cannot be changed, and what it hands out are copies.
 
     Experts are numbered from 0, in order of their share of the rows; those that ``fixed=`` tells
-    apart keep their numbers.
+    apart keep their numbers, and with ``start=`` all do.
 
     Attributes
     ----------
@@ -179,15 +179,15 @@ class Fit(PredictingLevels, Describing, Sampling, Checking, Reporting):
         if by == "subject":
             return pd.Series(found, design.subject_ids, name="posterior_mean")
         values = np.full(len(design.index), np.nan)
-        values[design.rows] = found
+        values[design.rows] = np.where(design.measured, found, np.nan)
         return pd.Series(values, design.index, name="posterior_mean")
 
     def simulate(self, seed: int = 0) -> pd.Series:
-        """A new response for each row used, with fresh random effects and labels.
+        """A new response for each row that has one, with fresh random effects and labels.
 
         An ordinal response whose levels have names comes as an ordered categorical.
         """
-        solution, rng = self._solution, np.random.default_rng(seed)
+        solution, rng = self._solution.measured, np.random.default_rng(seed)
         design = solution.design
         e, classes = rng.normal(size=(len(design.w), design.z.shape[1])), np.full(len(design.w), -1)
         y = draw_responses(solution.problem.program_target(design), solution.theta, e, classes, rng)
@@ -200,7 +200,7 @@ class Fit(PredictingLevels, Describing, Sampling, Checking, Reporting):
         """The plots, such as ``fit.plot.trajectories("years")``."""
         from memoe_ppl.results.plots import Plots  # matplotlib is slow to import
 
-        return Plots(self, self._solution)
+        return Plots(self, self._solution.measured)
 
     def save(
         self, path: str | os.PathLike[str], *, draws: int = 1000, complete: bool = False

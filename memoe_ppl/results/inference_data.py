@@ -7,10 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from memoe_ppl.design import Design
+from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.design.limits import check_choice, check_count
 from memoe_ppl.errors import ApproximationWarning, warn
 from memoe_ppl.estimation.parameters import dimensions, jacobians, values
-from memoe_ppl.estimation.problem import take_rows
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import check_kind
 from memoe_ppl.results import priors
@@ -185,6 +185,10 @@ def _groups(
             y_new = responses.predictions(solution, new, thetas, units, rng, progress)
             found["predictions"] = group(y_new, "new_row")
             found["predictions_constant_data"] = _constants(solution, new, "new_row", "new_subject")
+    if not design.measured.all():
+        y, coords["row"] = y[:, design.measured], coords["row"][design.measured]
+        if pointwise == "row":
+            log_likelihood = log_likelihood[:, design.measured]
     drawn = {
         "posterior": posterior,
         "posterior_predictive": group(_as_response(solution, y), "row"),
@@ -239,14 +243,14 @@ def parameter_group(solution: Solution, thetas: np.ndarray, chains: int) -> xr.D
 
 
 def data_groups(solution: Solution) -> dict[str, xr.Dataset]:
-    design = solution.design
-    observed = xr.Dataset(
-        {"y": ("row", _as_response(solution, design.y.copy()))}, {"row": _row_labels(design)}
-    )
+    """Their rows are those that have y."""
+    design, rows = solution.design, np.flatnonzero(solution.design.measured)
+    y = _as_response(solution, design.y[rows])
+    observed = xr.Dataset({"y": ("row", y)}, {"row": _row_labels(design)[rows]})
     observed["y"].attrs["long_name"] = solution.encoder.response_name
     return {
         "observed_data": observed,
-        "constant_data": _constants(solution, design, "row", "subject"),
+        "constant_data": _constants(solution, design, "row", "subject").isel(row=rows),
     }
 
 

@@ -21,6 +21,7 @@ from memoe_ppl.results.classification import column_in, first_rows, numbers_in
 from memoe_ppl.results.describing import Describing
 from memoe_ppl.results.diagnostics import time_values
 from memoe_ppl.results.drawing import colour, labelled, legend, literal, new_axes
+from memoe_ppl.results.handmade import Recipe, follows, products
 
 MOST_SUBJECTS = 400  # more series than this hide one another
 _FEWEST_SHOWN = 10  # of an expert's subjects, however small its share
@@ -28,7 +29,6 @@ _FEW_ROWS = 600  # these can be drawn darker and still leave the curves in view
 _POINTS = 120  # along a curve
 _GAP = 0.25  # of the time axis; a curve breaks where only other experts have rows for so long
 _MOST_PANELS, _MOST_NUMBERS, _PANELS_ABREAST = 12, 6, 3
-_MOST_TURNS = 3  # of a column that is taken for a function of time, such as its square
 _LINE, _PANEL_LINE = 56, 36  # characters that fit over the axes of a report, and over a panel
 _HALO = [matplotlib.patheffects.withStroke(linewidth=4.5, foreground="white")]
 
@@ -68,18 +68,19 @@ class Curves:
 
     @property
     def _solution(self) -> Solution:
-        return self.fit._solution
+        return self.fit._solution.measured
 
     def plot(self, by: str | None, observed: bool, ax: Any) -> Any:
         solution = self._solution
         t = numbers_in(solution.design.table, self.time)
         y, response = self.observed()
         held, panels = self._held(), self._panels(by)
-        tables = [self._table(panel.rows, held | panel.at) for panel in panels]
+        made = self._made(held | panels[0].at, by)
+        tables = [self._table(panel.rows, held | panel.at, made) for panel in panels]
         axes = [new_axes(ax, (7.6, 4.6))] if by is None else _grid_of_axes(ax, len(panels))
         title, notes = (
             f"Mean by expert, with {100 * self.level:g}% intervals",
-            self._stated(held, by),
+            self._stated(held, made, by),
         )
         for panel, table, each in zip(panels, tables, axes, strict=True):
             part = _series(each, solution, t, y, panel.rows) if observed else ""
@@ -96,9 +97,9 @@ class Curves:
 
     def overlay(self, ax: Axes) -> str:
         """Add the curves to a plot of the rows, and say where the other covariates stand."""
-        held = self._held()
-        self._draw(ax, self._table(np.arange(len(self._solution.design.y)), held), None)
-        return self._stated(held)
+        held, rows = self._held(), np.arange(len(self._solution.design.y))
+        self._draw(ax, self._table(rows, held, made := self._made(held)), None)
+        return self._stated(held, made)
 
     def _draw(self, ax: Axes, table: pd.DataFrame, labels: list[str] | None) -> None:
         grid, doubtful = table.index.to_numpy(), False
@@ -121,7 +122,9 @@ class Curves:
         if doubtful:
             ax.plot([], [], ":", color="0.4", label="no valid interval")
 
-    def _table(self, rows: np.ndarray, held: dict[str, Any]) -> pd.DataFrame:
+    def _table(
+        self, rows: np.ndarray, held: dict[str, Any], made: dict[str, Recipe]
+    ) -> pd.DataFrame:
         """`expert_means` by time, and NaN where the expert has none of these rows."""
         solution, followers = self._solution, [n for n in self._covariates if n not in held]
         table = solution.design.table.iloc[rows]
@@ -129,13 +132,14 @@ class Curves:
         spans = [_spans(t, expert == k) for k in range(solution.problem.spec.n_experts)]
         grid = np.union1d(np.linspace(t.min(), t.max(), _POINTS), np.concatenate(spans))
         new = pd.DataFrame(held | {self.time: grid})
-        if followers or not self._accepts(new):  # as under C(time): only times that occur will do
+        # As under C(time): only times that occur will do.
+        if followers or not self._accepts(new.assign(**made)):
             seen, first = np.unique(t, return_index=True)
             kept = np.unique(np.searchsorted(seen, grid))
             grid, new = seen[kept], table.iloc[first[kept]][[self.time, *followers]]
             new = pd.concat([new, pd.DataFrame(held, new.index)], axis=1)
         means = self.fit.expert_means(
-            new, self.level, self.kind, scale=self.scale, latent=self._latent
+            new.assign(**made), self.level, self.kind, scale=self.scale, latent=self._latent
         )
         inside = [((grid >= own[:, :1]) & (grid <= own[:, 1:])).any(0) for own in spans]
         return means.set_axis(grid).where(np.tile(np.column_stack(inside), 3))
@@ -174,15 +178,23 @@ class Curves:
         for name in self._covariates:
             if name in at:
                 held[name] = at[name]
-            elif not _follows(design.table[name], t):
+            elif not follows(design.table[name], t):
                 held[name] = typical(self._solution, design.table[name])
         return held
 
-    def _stated(self, held: dict[str, Any], by: str | None = None) -> str:
+    def _made(self, held: dict[str, Any], by: str | None = None) -> dict[str, Recipe]:
+        """The `held` covariates that are products of others after all."""
+        moving = [self.time, *(name for name in self._covariates if name not in held)]
+        return products(
+            self._solution.design.table, moving, list(held), [*(self.at or ()), by or ""]
+        )
+
+    def _stated(self, held: dict[str, Any], made: dict[str, Recipe], by: str | None = None) -> str:
         followers = [name for name in self._covariates if name not in held and name != by]
-        values = [f"{name} = {_short(value)}" for name, value in held.items() if name != by]
+        values = [f"{name} = {_short(v)}" for name, v in held.items() if name not in (by, *made)]
         parts = [f"at {', '.join(values)}"] * bool(values)
         parts += [f"{', '.join(followers)} varying with {self.time}"] * bool(followers)
+        parts += [f"{', '.join(made)} computed from the others"] * bool(made)
         if self._solution.encoder.outcome.bounded_by == "limits":
             parts.append(f"{'before' if self.latent else 'after'} censoring")
         return "; ".join(parts)
@@ -236,21 +248,6 @@ def _counts(solution: Solution, column: pd.Series, rows: np.ndarray | None = Non
 
 def _quantile(counts: pd.Series, share: float) -> Any:
     return counts.index[np.searchsorted(counts.cumsum(), share * counts.sum())]
-
-
-def _follows(column: pd.Series, t: np.ndarray) -> bool:
-    """Whether the column is a function of time, as its square or a period's name is."""
-    values = column.to_numpy(float) if column.dtype.kind in "iuf" else pd.factorize(column)[0]
-    times, first, place = np.unique(t, return_index=True, return_inverse=True)
-    if values.min() == values.max() or not np.allclose(values, values[first][place], 1e-9, 0):
-        return False
-    if 2 * len(times) <= len(t):  # so many ties do not agree by chance
-        return True
-    # A rare value makes few turns too, but only a function of time holds it for long.
-    steps = np.diff(np.nan_to_num(values[first], posinf=1e300, neginf=-1e300))  # of limits
-    turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
-    commonest = np.unique(values, return_counts=True)[1].max()
-    return bool(turns <= _MOST_TURNS and len(values) - commonest > 2 * _MOST_TURNS)
 
 
 def _spans(t: np.ndarray, own: np.ndarray) -> np.ndarray:

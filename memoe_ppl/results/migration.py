@@ -9,7 +9,16 @@ Record = dict[str, Any]
 
 def migrate(record: Record, version: int) -> Record:
     """The record as the present format would hold it, with the meaning that it was fitted with."""
-    return _from_format_1(record) if version == 1 else record
+    if version == 1:
+        return _from_format_1(record)
+    return _from_format_2(record) if version == 2 else record
+
+
+def _from_format_2(record: Record) -> Record:
+    """The settings take the encoder's formula, in which a repeated offset is respelt."""
+    encoder = Encoder.from_json(record["encoder"])
+    settings = record["settings"] | {"formula": encoder.formulas.mean}
+    return record | {"settings": settings, "encoder": encoder.to_json()}
 
 
 def _from_format_1(record: Record) -> Record:

@@ -25,6 +25,7 @@ from memoe_ppl.design.formulas.formula import PARTS, factors_of, response_of
 from memoe_ppl.design.messages import count, show
 from memoe_ppl.design.tables.cleaning import read_columns
 from memoe_ppl.design.tables.frames import has_column
+from memoe_ppl.design.tables.subjects import with_joined_ids
 from memoe_ppl.errors import ApproximationWarning, DataError, MissingDataWarning, warn
 from memoe_ppl.estimation.diagnosis import Finding
 from memoe_ppl.estimation.solution import Solution
@@ -139,6 +140,7 @@ def compare_classes(
 
     p, weights = solution.responsibilities[first_rows(design)][known], design.weights[known]
     reason = next((finding.note for finding in findings if finding.experts), "")
+    reason = reason or "not converged" * (solution.estimate.status != "converged")
     reasons = np.where(weights @ p < _FEWEST, reason or "too few subjects", reason)
     g = _orthonormal(np.hstack([_given(solution)[known], *[z] * seen]))
     variation, shares = _variation(solution, known, g, z), bool(np.isin(z, (0, 1)).all())
@@ -362,7 +364,7 @@ def _by_subject(solution: Solution, column: Any, data: Any) -> pd.Series:
     """The values of those of the fit's subjects that have one, under their places in the fit."""
     design, subject = solution.design, solution.encoder.formulas.subject_column
     if isinstance(column, str):
-        table = design.table if data is None else as_table(data)
+        table = design.table if data is None else with_joined_ids(as_table(data), subject)
         if data is None and not has_column(table, column):
             raise DataError(
                 f"The fit keeps only the columns of its model, and {column!r} is not one. Give "

@@ -19,10 +19,11 @@ def heading(fit: Any, solution: Solution) -> list[str]:
     family = (
         spec.family if spec.program is None else f"custom program, {solution.problem.density.law}"
     )
+    copies = f" ({solution.n_subjects:.6g} by weight)" * bool((solution.design.weights != 1).any())
     lines = [
         f"{type(fit.model).__name__}: {fit.model.formula}",
         f"{spec.n_experts} expert{'s' * (spec.n_experts > 1)} ({family}), "
-        f"{fit.n_rows} rows, {fit.n_subjects} subjects, {fit.n_parameters} parameters",
+        f"{fit.n_rows} rows, {fit.n_subjects} subjects{copies}, {fit.n_parameters} parameters",
         f"Log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}",
         f"Method {fit.method}: {state}; best optimum reached by {agreement(estimate.starts)}",
     ]

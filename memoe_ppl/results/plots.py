@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from memoe_ppl.design import as_table, check_level, match_ids
+from memoe_ppl.design.formulas.formula import PARTS, factors_of
 from memoe_ppl.design.limits import check_count
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.solution import Solution
@@ -18,6 +19,7 @@ from memoe_ppl.prediction.scales import transform_for
 from memoe_ppl.results.classification import column_in, numbers_in
 from memoe_ppl.results.diagnostic_plots import DiagnosticPlots
 from memoe_ppl.results.drawing import colour, labelled, legend, literal, new_axes
+from memoe_ppl.results.handmade import follows, products
 from memoe_ppl.results.mean_curves import Curves, heading, joined, rows_to_show, typical
 
 _BAND, _HIT, _MISS = "#9ecae1", "#08306b", "#d94801"
@@ -53,7 +55,8 @@ class Plots(DiagnosticPlots):
         ----------
         at
             Values for other covariates, such as ``{"age": 50}``. The rest stand at their median or
-            mode, which the title states. A column that is a function of `time` follows it.
+            mode, which the title states. A column that is a function of `time` follows it, and a
+            product of other columns follows those.
         by
             A column with a panel for each value; one of more than 6 numbers is cut into thirds.
             `ax` then takes as many axes, and an array of them is returned.
@@ -186,9 +189,9 @@ class Plots(DiagnosticPlots):
     ) -> Axes:
         """Each expert's probability along a column, the others at their median or mode.
 
-        A dotted line or an open marker has no valid interval.
+        One that is made from it follows it. A dotted line or an open marker has no valid interval.
         """
-        table, ax = self.fit.data.reset_index(drop=True), new_axes(ax)
+        table, ax = self._solution.design.table.reset_index(drop=True), new_axes(ax)
         column = self._column(table, covariate)
         smooth = column.dtype.kind in "iuf" and column.nunique() > 10
         grid = (
@@ -196,11 +199,7 @@ class Plots(DiagnosticPlots):
             if smooth
             else column.drop_duplicates().sort_values()
         )
-        held = {name: typical(self._solution, values) for name, values in table.items()}
-        new = pd.DataFrame(held | {covariate: list(grid)})
-        new = new.drop(
-            columns={self._solution.encoder.formulas.subject_column} & set(new) - {covariate}
-        )
+        grid, new = self._along(table, covariate, grid)
         found = self.fit.gate_probabilities(new, level, kind)
         for k in found["estimate"]:
             estimate, lower, upper = (found[part][k] for part in ("estimate", "lower", "upper"))
@@ -268,7 +267,7 @@ class Plots(DiagnosticPlots):
         `options` go to `Fit.prediction_sets`.
         """
         if new is None:
-            new, options = self.fit.data, {"condition": False} | options
+            new, options = self._solution.design.table, {"condition": False} | options
         levels, y = (
             np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99]),
             self._observed(new),
@@ -287,6 +286,25 @@ class Plots(DiagnosticPlots):
         design, ax = self._solution.design, new_axes(ax)
         ax.hist(design.y - self.fit.predict().to_numpy()[design.rows], bins=50, color=_BAND)
         return labelled(ax, f"residual of {self._response}", "rows", "Residuals")
+
+    def _along(self, table: pd.DataFrame, name: str, grid: Any) -> tuple[Any, pd.DataFrame]:
+        """Rows at the values `grid` of a column, with the others typical or made from it."""
+        solution = self._solution
+        formulas, traced = solution.encoder.formulas, solution.problem.spec.program is not None
+        factors = factors_of(formulas, PARTS if traced else ("gate",))
+        others = [c for c in dict.fromkeys(c for f in factors for c in f.columns) if c != name]
+        column, moving = table[name], [name]
+        if column.dtype.kind in "iuf":
+            moving += [other for other in others if follows(table[other], column.to_numpy(float))]
+        new = pd.DataFrame({name: list(grid)})
+        if len(moving) > 1:  # only values that occur give the others'
+            seen, first = np.unique(column.to_numpy(), return_index=True)
+            kept = np.unique(np.searchsorted(seen, grid))
+            grid, new = seen[kept], table.iloc[first[kept]][moving].reset_index(drop=True)
+        held = [other for other in others if other not in moving]
+        bounds = [c for c in solution.encoder.outcome.bound_columns if c not in moving]
+        new = new.assign(**{other: typical(solution, table[other]) for other in held + bounds})
+        return grid, new.assign(**products(table, moving, held, ()))
 
     @property
     def _response(self) -> str:

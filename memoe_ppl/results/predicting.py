@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.design import Design, check_level
+from memoe_ppl.design.encoding.arrays import measured_rows
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.uncertainty import check_kind
@@ -149,7 +150,7 @@ class Predicting(Fitted):
             if calibration is None:
                 return prediction_sets(solution, design, past, level, method, scale, response)
             timing = timing_of(solution, calibration.time, new, design, history, past)
-            asked = calibrated_tails(calibration, timing, level)
+            asked = calibrated_tails(calibration, solution.measured.design, timing, level)
             return calibrated_sets(solution, design, past, level, asked, scale, response)
 
     def log_score(
@@ -171,7 +172,7 @@ class Predicting(Fitted):
         """
         check_choice("by", by, ("row", "subject"))
         transform = transform_for(self._solution, scale)
-        design = self._solution.encoder.encode(new, response="require")
+        design = measured_rows(self._solution.encoder.encode(new, response="require"))
         past = gather_past(self._solution, design, condition, history, history_includes_training)
         warn_if_trained_on(self._solution, design, past)
         group = np.arange(len(design.y)) if by == "row" else design.subject
@@ -198,7 +199,9 @@ class Predicting(Fitted):
         level, kind, solution = check_level(level), check_kind(kind), self._solution
         spec = solution.problem.spec
         parts = ("gate",) if spec.program is None else None
-        design = solution.design if new is None else solution.encoder.encode(new, parts=parts)
+        design = (
+            solution.measured.design if new is None else solution.encoder.encode(new, parts=parts)
+        )
         table = np.full((len(design.index), 3 * spec.n_experts), np.nan)
         if len(design.y):
             table[design.rows] = gate_probabilities(solution, self._findings, design, level, kind)
@@ -211,7 +214,7 @@ class Predicting(Fitted):
         self, new: Any, condition: bool, history: Any, includes_training: bool | None
     ) -> tuple[Design, Past]:
         solution = self._solution
-        design = solution.design if new is None else None
+        design = solution.measured.design if new is None else None
         if new is not None and history is not None:
             # Responses show whether the history holds these rows, but any placeholder is allowed.
             with contextlib.suppress(DataError):

@@ -45,9 +45,9 @@ class Reporting(Fitted):
         Returns
         -------
         pandas.Series
-            For each row used, under the data's own index.
+            For each row with a response, under the data's own index.
         """
-        found, design = self._residuals(time, seed), self._solution.design
+        found, design = self._residuals(time, seed), self._solution.measured.design
         columns = {"residual": found.score, "fitted": found.fitted}
         table = pd.DataFrame(columns | {"earlier_rows": found.place, "error": found.error})
         table = table.iloc[np.argsort(found.row)].set_axis(design.index[design.rows])
@@ -73,7 +73,7 @@ class Reporting(Fitted):
         it has nothing to go on, as are those by time without `time`.
         """
         found, effects = self._residuals(time, seed), self._effect_scores(seed)
-        return diagnostics.checks(self._solution, found, self._time(time), effects)
+        return diagnostics.checks(self._solution.measured, found, self._time(time), effects)
 
     def predictive_check(self, time: str, seed: int = 0, *, replicates: int = 200) -> pd.DataFrame:
         """The responses' 10%, 50% and 90% quantiles over time, against the model's.
@@ -90,11 +90,11 @@ class Reporting(Fitted):
             number of ``subjects``. A binary response, or an ordinal one of up to 7 levels, has
             the share at or above each level in place of quantiles.
         """
-        values = diagnostics.time_values(self._solution, time)
+        values = diagnostics.time_values(self._solution.measured, time)
         count = check_count("replicates", replicates, _FEWEST_REPLICATES)
         seeds = np.random.default_rng(check_count("seed", seed, 0)).integers(2**62, size=count)
-        simulated = quantiles.simulated_responses(self._solution, seeds)
-        return diagnostics.predictive_check(self._solution, values, simulated)
+        simulated = quantiles.simulated_responses(self._solution.measured, seeds)
+        return diagnostics.predictive_check(self._solution.measured, values, simulated)
 
     def report(
         self,
@@ -125,7 +125,7 @@ class Reporting(Fitted):
         from memoe_ppl.results.report.of_fit import write_report  # matplotlib is slow to import
 
         if time is not None:
-            numbers_in(self._solution.design.table, time)
+            numbers_in(self._solution.measured.design.table, time)
             self._time(time)
         write_report(cast("Fit", self), path, time, check_kind(kind), loo)
 
@@ -135,16 +135,16 @@ class Reporting(Fitted):
         return {}
 
     def _time(self, time: str | None) -> np.ndarray | None:
-        return None if time is None else diagnostics.time_values(self._solution, time)
+        return None if time is None else diagnostics.time_values(self._solution.measured, time)
 
     def _residuals(self, time: str | None, seed: int) -> quantiles.Residuals:
         seed = check_count("seed", seed, least=0)
-        order = quantiles.in_order(self._solution, self._time(time))
+        order = quantiles.in_order(self._solution.measured, self._time(time))
         if time not in self._placed:
-            self._placed[time] = quantiles.place_rows(self._solution, order)
-        return quantiles.residuals(self._solution, order, self._placed[time], seed)
+            self._placed[time] = quantiles.place_rows(self._solution.measured, order)
+        return quantiles.residuals(self._solution.measured, order, self._placed[time], seed)
 
     def _effect_scores(self, seed: int) -> np.ndarray:
-        if not self._solution.problem.density.n_random:
-            return np.zeros((len(self._solution.design.w), 0))
-        return quantiles.effect_scores(self._solution, check_count("seed", seed, least=0))
+        if not self._solution.measured.problem.density.n_random:
+            return np.zeros((len(self._solution.measured.design.w), 0))
+        return quantiles.effect_scores(self._solution.measured, check_count("seed", seed, least=0))

@@ -27,7 +27,7 @@ from memoe_ppl.program.density import Affine
 from memoe_ppl.results import inference_data
 from memoe_ppl.results.migration import migrate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _GROUP = "memoe_fit"
 _ESTIMATE_ARRAYS = ("theta", "information", "meat")
 

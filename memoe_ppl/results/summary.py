@@ -108,6 +108,11 @@ def notes(solution: Solution, findings: list[Finding]) -> list[str]:
         lost = len(design.index) - len(design.rows)
         lines.append(f"{lost} of {len(design.index)} rows dropped for missing values ({counts}).")
     lines += _gaps(solution)
+    if (design.weights != 1).any():
+        lines.append(
+            f"Weights count copies: the {len(design.w):,} subjects stand for "
+            f"{solution.n_subjects:,.6g}, and errors, tests and BIC are those of so many."
+        )
     aliased = remarks(solution, []).get("kappa", np.zeros(0, object)) == ALIASED
     if aliased.any():
         lines.append(f"Entries of kappa fixed at 0, as aliased with beta: {aliased.sum()}.")
@@ -124,6 +129,12 @@ def notes(solution: Solution, findings: list[Finding]) -> list[str]:
 def _gaps(solution: Solution) -> Iterator[str]:
     """Where the further columns that a program observes are missing."""
     design, formulas = solution.design, solution.encoder.formulas
+    if lacking := int((~design.measured).sum()):
+        wholly = int((np.bincount(design.subject, design.measured) == 0).sum())
+        yield (
+            f"{solution.encoder.response_name!r} is not measured in {lacking} of {len(design.y)} "
+            f"rows, and in no row of {wholly} subjects. Their other observations still count."
+        )
     for name, column in zip(formulas.all_observed, design.observed.T, strict=True):
         missing, unit = np.isnan(column), "rows"
         if name in formulas.subject_observed:

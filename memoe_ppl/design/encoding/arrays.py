@@ -1,6 +1,6 @@
 """The arrays that a table becomes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,9 @@ import pandas as pd
 from memoe_ppl.design.encoding.model_matrix import Layout
 from memoe_ppl.design.formulas.formula import PARTS, Formulas
 from memoe_ppl.design.tables.subjects import per_subject
+
+BY_ROW: tuple[str, ...] = ("y", "x", "z", "gate", "covariates", "offset", "rows")
+BY_ROW += ("subject_covariates", "observed", "bounds")
 
 
 def _absent() -> np.ndarray:
@@ -21,7 +24,8 @@ class Design:
     Attributes
     ----------
     y, offset
-        [n]. `y` is NaN where it was not given; `offset` is 0 without an offset term.
+        [n]. `y` is NaN where it was not given, or the row is kept for what else a program
+        observes. `offset` is 0 without an offset term.
     x, z, gate, covariates
         [n, p], [n, q], [n, g] and [n, c]. `gate` may be the same array as `x`.
     w, weights
@@ -34,7 +38,7 @@ class Design:
     rows, index
         [n] positions in the input, and the whole input's index.
     dropped
-        The number of missing values in each needed column that has any.
+        The number of missing values among the other rows, by needed column.
     table
         A private copy of the usable rows and the columns read, with text as categoricals.
     subject_covariates
@@ -69,6 +73,37 @@ class Design:
             if not getattr(self, name).shape[1]:
                 object.__setattr__(self, name, np.empty((len(self.y), 0)))
 
+    @property
+    def measured(self) -> np.ndarray:
+        """Flags the rows that have y."""
+        return ~np.isnan(self.y)
+
+    @property
+    def headcounts(self) -> np.ndarray:
+        """The weights, raised to a mean of 1 if it is less: small ones make no subject vanish."""
+        return self.weights / min(1.0, self.weights.mean())
+
+
+def take_rows(design: Design, rows: np.ndarray, subject: np.ndarray | None = None) -> Design:
+    """The design's arrays for some rows, regrouped by `subject` if that is given."""
+    groups = design.subject[rows] if subject is None else subject
+    _, first, codes = np.unique(groups, return_index=True, return_inverse=True)
+    kept = design.subject[rows[first]]
+    return replace(
+        design,
+        **{name: getattr(design, name)[rows] for name in BY_ROW},
+        **{name: getattr(design, name)[kept] for name in ("w", "weights", "subject_ids")},
+        subject=codes,
+    )
+
+
+def measured_rows(design: Design) -> Design:
+    """The rows that have y, with their table. Subjects who have none are left out."""
+    if design.measured.all():
+        return design
+    rows = np.flatnonzero(design.measured)
+    return replace(take_rows(design, rows), table=design.table.iloc[rows])
+
 
 def build_matrices(
     formulas: Formulas,
@@ -91,9 +126,3 @@ def build_matrices(
     out["w"] = per_subject(out["w"], names["w"], subject, ids, "random_mean")
     out["offset"] = out["offset"].sum(axis=1)
     return out
-
-
-def describe_missing(dropped: dict[str, int], n_kept: int, n_rows: int) -> str:
-    """Say how many rows are incomplete, with the count by column."""
-    counts = ", ".join(f"{name}: {n:,}" for name, n in dropped.items())
-    return f"{n_rows - n_kept:,} of {n_rows:,} rows have missing values ({counts})"

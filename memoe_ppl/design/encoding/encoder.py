@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design.encoding.arrays import Design, build_matrices, describe_missing
+from memoe_ppl.design.encoding.arrays import Design, build_matrices
 from memoe_ppl.design.encoding.evaluate import Evaluator
 from memoe_ppl.design.encoding.factors import apply_coding
 from memoe_ppl.design.encoding.model_matrix import Layout, lay_out
@@ -17,6 +17,7 @@ from memoe_ppl.design.encoding.observed import read_observed
 from memoe_ppl.design.encoding.response import Outcome
 from memoe_ppl.design.encoding.schema import Learnt, conform
 from memoe_ppl.design.encoding.serialisation import dump_encoder, load_encoder
+from memoe_ppl.design.encoding.usable import code_rows, spread, usable_rows
 from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.formulas.formula import PARTS, Formulas, factors_of, response_of
 from memoe_ppl.design.formulas.inversion import Transform, read_transform
@@ -24,7 +25,7 @@ from memoe_ppl.design.formulas.sharing import shared_columns
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.design.tables.cleaning import Columns, read_columns
 from memoe_ppl.design.tables.frames import as_table, has_column, refuse_near_miss
-from memoe_ppl.design.tables.subjects import number_subjects
+from memoe_ppl.design.tables.subjects import number_subjects, with_joined_ids
 from memoe_ppl.design.tables.value_labels import with_codes
 from memoe_ppl.design.tables.weights import row_weights
 from memoe_ppl.errors import DataError, FormulaWarning, MissingDataWarning, warn
@@ -128,7 +129,7 @@ class Encoder:
             Anything that `as_table` accepts.
         response
             "ignore" gives NaN for y, and "optional" gives NaN where it is absent. "require"
-            leaves out rows without it, warns of all rows left out, and reads the training's
+            takes rows as training does, warns of all rows left out, and reads the training's
             weights column and observed columns if the table has them. Otherwise the weights are 1.
         parts
             Which of "x", "z", "gate", "w", "covariates", "subject_covariates" and "offset" to
@@ -147,36 +148,40 @@ class Encoder:
                 refuse_near_miss(frame, bound, others=self._learnt.kinds)
                 raise self.outcome.lacks(bound)
             inputs.append(bound)
-        needed = inputs + response_of(self.formulas).columns * (response == "require")
+        outcome = response_of(self.formulas).columns * (response == "require")
         extras = self._optional_columns(frame, response)
-        columns = read_columns(frame, needed + extras, self.formulas.subject_column)
-        rows, dropped = np.flatnonzero(columns.complete(needed)), columns.counts(needed)
-        if dropped and response == "require":
-            summary = describe_missing(dropped, len(rows), len(frame))
-            warn(f"{summary} and were dropped.", MissingDataWarning)
+        columns = read_columns(frame, inputs + outcome + extras, self.formulas.subject_column)
+        usable = usable_rows(self.formulas, columns, inputs, outcome)
+        if usable.dropped and response == "require":
+            warn(usable.warning(len(frame)), MissingDataWarning)
 
+        rows, whole = usable.rows, usable.has_covariates
         subject, ids = self._subjects(columns, rows)
-        coded = self._code(factors, columns, rows, frame.index)
+        coded = code_rows(self.formulas, factors, usable, partial(self._code, columns, frame.index))
         layouts = {part: self._layouts[part] for part in wanted}
         weights, name = np.ones(len(ids)), self._learnt.weights_column
         if response == "require" and name is not None and name in extras:
             weights = row_weights(columns.with_nan(name, rows), subject, ids, name)
         observed = np.full((len(rows), len(self.formulas.all_observed)), np.nan)
         if response == "require":
-            observed = read_observed(self.formulas, columns, rows, subject, ids)
-        bounds = self._bounds(columns, rows, frame.index, bounded)
+            observed = read_observed(self.formulas, columns, usable, subject, ids)
+        bounds, y = (
+            self._bounds(columns, rows[whole], frame.index, bounded),
+            np.full(len(rows), np.nan),
+        )
+        y[whole] = self._response(columns, rows[whole], frame.index, response, bounds)
         return Design(
-            y=self._response(columns, rows, frame.index, response, bounds),
+            y=y,
             **build_matrices(self.formulas, layouts, coded, subject, ids),
             weights=weights,
             subject=subject,
             subject_ids=ids,
             rows=rows,
             index=frame.index.copy(),
-            dropped=dropped,
+            dropped=usable.dropped,
             table=columns.frame(rows, frame.index[rows]),
             observed=observed,
-            bounds=bounds,
+            bounds=spread(bounds, whole),
         )
 
     def observed_of_subjects(self, data: Any) -> tuple[pd.Index, np.ndarray]:
@@ -184,10 +189,11 @@ class Encoder:
         frame, formulas = self._table(data), self.formulas
         names = [formulas.subject_column, *formulas.subject_observed]
         present = [name for name in names if name and has_column(frame, name)]
-        columns, rows = read_columns(frame, present, formulas.subject_column), np.arange(len(frame))
-        subject, ids = self._subjects(columns, rows)
+        columns = read_columns(frame, present, formulas.subject_column)
+        every = usable_rows(formulas, columns, [], [])
+        subject, ids = self._subjects(columns, every.rows)
         values = np.empty((len(ids), len(formulas.all_observed)))
-        values[subject] = read_observed(formulas, columns, rows, subject, ids)
+        values[subject] = read_observed(formulas, columns, every, subject, ids)
         return ids, values[:, len(formulas.observed) :]
 
     def response_transform(self, training: pd.DataFrame) -> Transform:
@@ -213,7 +219,8 @@ class Encoder:
 
     def _table(self, data: Any) -> pd.DataFrame:
         numeric = [name for name, kind in self._learnt.kinds.items() if kind != "text"]
-        return with_codes(as_table(data), numeric)
+        frame = with_codes(as_table(data), numeric)
+        return with_joined_ids(frame, self.formulas.subject_column, optional=self._learnt.kinds)
 
     def _optional_columns(self, frame: pd.DataFrame, response: str) -> list[str]:
         names = [self.formulas.subject_column]
@@ -243,11 +250,12 @@ class Encoder:
         return Evaluator(values, index[rows], self._learnt.states)
 
     def _code(
-        self, factors: list[Expression], columns: Columns, rows: np.ndarray, index: pd.Index
+        self, columns: Columns, index: pd.Index, factors: list[Expression], rows: np.ndarray
     ) -> dict[str, np.ndarray]:
+        codings = self._learnt.codings
         if len(rows) == 0:
-            return {}
-        evaluator, codings = self._evaluator(factors, columns, rows, index), self._learnt.codings
+            return {f.text: codings[f.text].no_rows for f in factors}
+        evaluator = self._evaluator(factors, columns, rows, index)
         return {f.text: apply_coding(f, codings[f.text], evaluator.value(f)) for f in factors}
 
     def _bounds(

@@ -29,6 +29,11 @@ class Coding:
     def size(self) -> int:
         return len(self.levels) if self.levels else self.width or 1
 
+    @property
+    def no_rows(self) -> np.ndarray:
+        """What `apply_coding` gives for an empty table."""
+        return np.zeros(0, int) if self.levels else np.zeros((0, self.size))
+
 
 def learn_coding(factor: Expression, values: Values) -> Coding:
     """Find a factor's levels or width from its training values."""

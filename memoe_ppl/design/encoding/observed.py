@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from memoe_ppl.design.encoding.usable import Usable
 from memoe_ppl.design.formulas.formula import Formulas
 from memoe_ppl.design.messages import count, listing
 from memoe_ppl.design.tables.cleaning import Columns, is_labels, not_numbers
@@ -11,19 +12,20 @@ from memoe_ppl.errors import DataError, MissingDataWarning, warn
 
 
 def read_observed(
-    formulas: Formulas, columns: Columns, rows: np.ndarray, subject: np.ndarray, ids: pd.Index
+    formulas: Formulas, columns: Columns, usable: Usable, subject: np.ndarray, ids: pd.Index
 ) -> np.ndarray:
     """[rows, `Formulas.all_observed`], with NaN where a value or a whole column is absent.
 
     A subject's own value goes to all its rows, from whichever row holds it, a dropped one too.
     """
+    rows = usable.rows
     found = np.full((len(rows), len(formulas.all_observed)), np.nan)
     for place, name in enumerate(formulas.all_observed):
         if name not in columns.values:
             continue
         values = _numbers(name, columns)
         if name in formulas.observed:
-            found[:, place] = values[rows]
+            found[:, place] = np.where(usable.has_covariates, values[rows], np.nan)
             continue
         owner = _owners(formulas, columns, rows, subject)
         given = (owner >= 0) & ~np.isnan(values)

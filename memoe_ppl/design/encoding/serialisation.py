@@ -14,11 +14,11 @@ from memoe_ppl.design.encoding.response import Outcome, check_left_side
 from memoe_ppl.design.encoding.schema import RESPONSES, Learnt
 from memoe_ppl.design.encoding.transforms import state_keys
 from memoe_ppl.design.formulas.formula import Formulas, factors_of, response_of
-from memoe_ppl.design.formulas.version1 import bracket_logic, with_one_bar
+from memoe_ppl.design.formulas.respelling import bracket_logic, with_one_bar, with_one_offset
 from memoe_ppl.design.tables.packing import DAMAGE, pack_table, unpack_table
 from memoe_ppl.errors import DataError
 
-_VERSION = 2
+_VERSION = 3
 
 
 def dump_encoder(formulas: Formulas, subject_ids: pd.Index, learnt: Learnt) -> str:
@@ -38,7 +38,7 @@ def load_encoder(text: str) -> tuple[Formulas, pd.Index, Learnt]:
     """Read the fields of an encoder from text that is not trusted."""
     try:
         content = json.loads(text)
-        if content["version"] not in (1, _VERSION):
+        if content["version"] not in range(1, _VERSION + 1):
             raise DataError("The saved design has an unknown format. Upgrade memoe_ppl to read it.")
         codings = {key: _coding(**value) for key, value in content["learnt"]["codings"].items()}
         levels = content["learnt"].get("levels")
@@ -46,6 +46,8 @@ def load_encoder(text: str) -> tuple[Formulas, pd.Index, Learnt]:
         learnt = Learnt(**content["learnt"] | {"codings": codings, "levels": levels})
         fields = content["formulas"]
         formulas = _version_1(fields, codings) if content["version"] == 1 else Formulas(**fields)
+        if content["version"] == 2:
+            formulas = dataclasses.replace(formulas, mean=with_one_offset(formulas.mean))
         _check(formulas, learnt)
         arrays = {key: _array(*value) for key, value in content["ids"].items()}
         return formulas, unpack_table(arrays, content["ids_meta"]).index, learnt
@@ -59,6 +61,7 @@ def _version_1(fields: dict[str, Any], codings: dict[str, Coding]) -> Formulas:
     """The stored formulas, respelt only where they would otherwise change their meaning."""
     texts = [name for name in ("mean", "gate", "random_mean", "covariates") if fields[name]]
     fields = fields | {name: bracket_logic(fields[name]) for name in texts}
+    fields["mean"] = with_one_offset(fields["mean"])
     formulas = Formulas(**fields)
     wide = any(codings[factor.text].size > 1 for factor in factors_of(formulas, ("z",)))
     if wide and len(formulas.parsed.bars) > 1:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.design.encoding.absent import explain_absent
-from memoe_ppl.design.encoding.arrays import Design, build_matrices, describe_missing
+from memoe_ppl.design.encoding.arrays import Design, build_matrices
 from memoe_ppl.design.encoding.checks import check_rank
 from memoe_ppl.design.encoding.encoder import Encoder
 from memoe_ppl.design.encoding.evaluate import Evaluator
@@ -16,13 +16,15 @@ from memoe_ppl.design.encoding.model_matrix import ROLES, Layout, lay_out, rando
 from memoe_ppl.design.encoding.observed import check_observed, read_observed
 from memoe_ppl.design.encoding.response import Outcome, check_left_side
 from memoe_ppl.design.encoding.schema import RESPONSES, Learnt, column_kind, single_number
+from memoe_ppl.design.encoding.transforms import State
+from memoe_ppl.design.encoding.usable import Usable, code_rows, spread, usable_rows
 from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.formulas.formula import Formulas, factors_of, response_of
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.design.messages import listing
 from memoe_ppl.design.tables.cleaning import Columns, check_true_factor, is_labels, read_columns
 from memoe_ppl.design.tables.frames import as_table, find_columns
-from memoe_ppl.design.tables.subjects import number_subjects, warn_of_letter_case
+from memoe_ppl.design.tables.subjects import number_subjects, warn_of_letter_case, with_joined_ids
 from memoe_ppl.design.tables.weights import row_weights, subject_weights
 from memoe_ppl.errors import DataError, FormulaWarning, MissingDataWarning, warn
 
@@ -48,7 +50,8 @@ def learn_design(
         Anything that `as_table` accepts. It is never changed.
     missing
         Whether rows with a missing value in any column used are dropped, with a
-        MissingDataWarning, or refused. They go before any transform is learnt.
+        MissingDataWarning, or refused. They go before any transform is learnt. Rows stay that a
+        program's further sites can use.
     weights
         Positive subject weights: a column name, a Series or mapping by subject id, or one value
         a row.
@@ -65,33 +68,43 @@ def learn_design(
     check_choice("missing", missing, ("drop", "raise"))
     check_choice("response", response, RESPONSES)
     check_left_side(formulas, response)
-    frame = as_table(data)
+    frame = with_joined_ids(as_table(data), formulas.subject_column)
     if len(frame) == 0:
         raise DataError("The data are empty: they have no rows.")
     outcome, id_column = response_of(formulas), formulas.subject_column
     weights_column = weights if isinstance(weights, str) else None
-    inputs = [name for factor in [outcome, *factors_of(formulas)] for name in factor.columns]
-    inputs += Outcome(formulas, response).bound_columns
-    needed = inputs + ([id_column] if id_column else [])
+    covariates = [name for factor in factors_of(formulas) for name in factor.columns]
+    covariates += Outcome(formulas, response).bound_columns
+    inputs, id_columns = outcome.columns + covariates, [id_column] if id_column else []
     explain_absent(frame, outcome.columns, inputs, id_column)
     others = [weights] * (weights_column is not None) + list(formulas.all_observed)
-    columns = read_columns(frame, needed + others, id_column)
-    rows, dropped = _usable_rows(columns, needed, missing, formulas)
-    values = columns.take(columns.values, rows)
-    evaluator = Evaluator(values, frame.index[rows], states={})
+    columns = read_columns(frame, inputs + id_columns + others, id_column)
+    usable = usable_rows(formulas, columns, covariates + id_columns, outcome.columns)
+    _report_dropped(usable, columns, missing, formulas)
+    rows, measured = usable.rows, usable.rows[usable.measured]
+    states: dict[str, State] = {}
+    codings: dict[str, Coding] = {}
 
-    levels, ordered = None, {}
+    def evaluator(rows: np.ndarray) -> Evaluator:
+        return Evaluator(columns.take(inputs, rows), frame.index[rows], states)
+
+    def learn(factors: list[Expression], rows: np.ndarray) -> dict[str, np.ndarray]:
+        return _learn_factors(formulas, factors, evaluator(rows), columns.undeclared, codings)
+
+    levels, ordered, of_measured = None, {}, evaluator(measured)
     if response == "levels":
         ordered = _ordered_response(frame, outcome, columns, rows)
         order = next((column.categories.tolist() for column in ordered.values()), None)
-        levels = learn_levels(outcome, evaluator.value(outcome), order)
-    reader = Outcome(formulas, response, levels)
-    bounds = reader.bounds(evaluator)
-    y = reader.response(evaluator, bounds)
-    reader.check_training(y, bounds, evaluator)
-    codings, coded = _learn_factors(formulas, evaluator, columns.undeclared)
+        levels = learn_levels(outcome, of_measured.value(outcome), order)
+    reader, y = Outcome(formulas, response, levels), np.full(len(rows), np.nan)
+    bounds = reader.bounds(evaluator(rows[usable.has_covariates]))
+    bounds = spread(bounds, usable.has_covariates)
+    y[usable.measured] = reader.response(of_measured, bounds[usable.measured])
+    reader.check_training(y[usable.measured], bounds[usable.measured], of_measured)
+    coded = code_rows(formulas, factors_of(formulas), usable, learn)
     layouts = lay_out(formulas, codings)
 
+    values = columns.take(columns.values, rows)
     subject, ids = np.arange(len(rows)), pd.Index(rows)
     if id_column:
         subject, ids = number_subjects(values[id_column], np.zeros(len(rows), bool), id_column)
@@ -104,11 +117,12 @@ def learn_design(
         if is_labels(values[name]) and name != id_column:
             warn_of_letter_case(values[name].categories.tolist(), f"Column {name!r}", "levels")
     matrices = build_matrices(formulas, layouts, coded, subject, ids)
-    span = random_span(formulas, codings)
-    if len(span.names) < len(layouts["z"].names):  # the bars overlap, of which there is a warning
-        _check_matrices(matrices | {"z": span.build(coded, len(rows))}, layouts | {"z": span})
-    else:
-        _check_matrices(matrices | {"z": matrices["z"][:, : len(layouts["z"].names)]}, layouts)
+    span, z = random_span(formulas, codings), matrices["z"][:, : len(layouts["z"].names)]
+    overlap = len(span.names) < len(layouts["z"].names)  # of the bars, of which there is a warning
+    checked = {"x": matrices["x"], "z": span.build(coded, len(rows)) if overlap else z}
+    if len(measured) < len(rows):
+        checked = {part: matrix[usable.measured] for part, matrix in checked.items()}
+    _check_matrices(matrices | checked, layouts | {"z": span} if overlap else layouts)
     if levels is not None:
         _check_intercept(matrices["x"])
     if weights_column is None:
@@ -116,13 +130,14 @@ def learn_design(
     else:
         by_subject = row_weights(columns.with_nan(weights, rows), subject, ids, weights)
 
-    observed = read_observed(formulas, columns, rows, subject, ids)
+    observed = read_observed(formulas, columns, usable, subject, ids)
     check_observed(formulas, observed, subject)
     own = zip(formulas.all_observed, observed.T, strict=True)
-    values = values | {name: column.copy() for name, column in own if name not in inputs}
-
     kinds = {name: column_kind(values[name]) for name in inputs}
-    learnt = Learnt(kinds, evaluator.states, codings, response, weights_column, levels)
+    values |= {n: columns.with_nan(n, rows) for n in inputs if columns.missing[n][rows].any()}
+    values |= {name: column.copy() for name, column in own if name not in inputs}
+
+    learnt = Learnt(kinds, states, codings, response, weights_column, levels)
     design = Design(
         y=y,
         **matrices,
@@ -131,8 +146,8 @@ def learn_design(
         subject_ids=ids,
         rows=rows,
         index=frame.index.copy(),
-        dropped=dropped,
-        table=pd.DataFrame(values | ordered, index=evaluator.index, copy=False),
+        dropped=usable.dropped,
+        table=pd.DataFrame(values | ordered, index=frame.index[rows], copy=False),
         observed=observed,
         bounds=bounds,
     )
@@ -165,19 +180,18 @@ def _check_intercept(x: np.ndarray) -> None:
     )
 
 
-def _usable_rows(
-    columns: Columns, needed: list[str], missing: str, formulas: Formulas
-) -> tuple[np.ndarray, dict[str, int]]:
-    rows, dropped = np.flatnonzero(columns.complete(needed)), columns.counts(needed)
-    if dropped:
-        summary = describe_missing(dropped, len(rows), columns.n_rows)
-        if len(rows) == 0:
-            raise DataError(f"No rows are left: {summary}. Fill in or leave out those columns.")
-        if missing == "raise":
-            raise DataError(f"{summary}. Fill them in, or pass missing='drop' to leave them out.")
-        remark = _learnt_from_fewer(formulas, columns, len(rows))
-        warn(f"{summary} and were dropped.{remark}", MissingDataWarning)
-    return rows, dropped
+def _report_dropped(usable: Usable, columns: Columns, missing: str, formulas: Formulas) -> None:
+    summary = usable.describe(columns.n_rows)
+    if not len(usable.rows):
+        raise DataError(f"No rows are left: {summary}. Fill in or leave out those columns.")
+    if not usable.measured.any():
+        response = response_of(formulas).text
+        raise DataError(f"No row has both {response!r} and every covariate. Fill them in.")
+    if usable.dropped and missing == "raise":
+        raise DataError(f"{summary}. Fill them in, or pass missing='drop' to leave them out.")
+    if usable.dropped:
+        remark = _learnt_from_fewer(formulas, columns, len(usable.rows))
+        warn(usable.warning(columns.n_rows) + remark, MissingDataWarning)
 
 
 def _learnt_from_fewer(formulas: Formulas, columns: Columns, n_usable: int) -> str:
@@ -196,11 +210,15 @@ def _learnt_from_fewer(formulas: Formulas, columns: Columns, n_usable: int) -> s
 
 
 def _learn_factors(
-    formulas: Formulas, evaluator: Evaluator, undeclared: frozenset[str]
-) -> tuple[dict[str, Coding], dict[str, np.ndarray]]:
-    codings, coded = {}, {}
-    offsets = factors_of(formulas, ("offset",))
-    for factor in factors_of(formulas):
+    formulas: Formulas,
+    factors: list[Expression],
+    evaluator: Evaluator,
+    undeclared: frozenset[str],
+    codings: dict[str, Coding],
+) -> dict[str, np.ndarray]:
+    """Each factor's columns. Its coding is added to `codings`."""
+    coded, offsets = {}, factors_of(formulas, ("offset",))
+    for factor in factors:
         if factor in offsets:
             single_number(factor, evaluator, "offset")
         values = evaluator.value(factor)
@@ -210,7 +228,7 @@ def _learn_factors(
                 check_true_factor(name, levels)
         codings[factor.text] = learn_coding(factor, values)
         coded[factor.text] = apply_coding(factor, codings[factor.text], values)
-    return codings, coded
+    return coded
 
 
 def _check_matrices(matrices: dict[str, np.ndarray], layouts: dict[str, Layout]) -> None:

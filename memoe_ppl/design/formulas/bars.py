@@ -3,11 +3,16 @@
 import re
 from typing import NamedTuple
 
-from memoe_ppl.design.formulas.syntax import NAME, inside, outline
+from memoe_ppl.design.formulas.syntax import NAME, inside, outline, split
 from memoe_ppl.design.formulas.terms import Term, parse_terms, signed_pieces, term_text
 from memoe_ppl.design.limits import MAX_RANDOM_TERMS
 from memoe_ppl.design.messages import listing, show
 from memoe_ppl.errors import DataError
+
+_ONE_LEVEL = (
+    "Group by the subject alone, and enter the other as a fixed term with C(). If each arm or site "
+    "numbers its subjects afresh, the subject is the pair of both columns: (1 | site:id)."
+)
 
 
 class Bar(NamedTuple):
@@ -32,7 +37,7 @@ def parse_bars(pieces: list[list[str]]) -> tuple[Bar, ...]:
     if len(subjects) > 1:
         raise DataError(
             f"Only one grouping factor is supported, but the formula has {listing(subjects)}. "
-            "Keep the subject's, and enter the other as a fixed term with C()."
+            + _ONE_LEVEL
         )
     seen: set[frozenset[object]] = set()
     for bar in bars:
@@ -67,13 +72,14 @@ def join_bars(bars: tuple[Bar, ...]) -> str:
 
 
 def _grouping(text: str) -> str:
-    text = inside(text, r"(?:as\.factor|factor|C)") or text
-    if re.fullmatch(f"`[^`]+`|{NAME}", text):
-        return text.strip("`")
-    if re.search("[/:+*]|%in%", outline(text)):
+    """The id column; or the columns that make the id together, joined by colons."""
+    parts = [inside(part, r"(?:as\.factor|factor|C)") or part for part in split(text, ":")[::2]]
+    if all(re.fullmatch(f"`[^`]+`|{NAME}", part) for part in parts):
+        return ":".join(part.strip("`") for part in parts)
+    if re.search("[/+*]|%in%", outline(text)):
         raise DataError(
-            f"Nested or crossed grouping factors, as in {show(text)}, are not supported. Group by "
-            "one column that identifies the subject, and enter the other as a fixed term with C()."
+            f"Nested or crossed grouping factors, as in {show(text)}, are not supported. "
+            + _ONE_LEVEL
         )
     raise DataError(
         f"After the bar comes the name of the subject column, not {show(text)}. "

@@ -67,9 +67,9 @@ def _parse(text: str) -> Formula:
         )
     parse_response(response)
     _refuse_bare_bar(response, right)
-    fixed, pieces, offsets = _sort_pieces(right)
+    fixed, pieces, offsets = sort_pieces(right)
     parse_terms(fixed)
-    offset = " + ".join(f"({o})" if len(offsets) > 1 else o for o in offsets) or None
+    offset = sum_of(distinct_offsets(offsets)) or None
     if offset is not None:
         parse_expression(offset)
     if not pieces:
@@ -79,7 +79,19 @@ def _parse(text: str) -> Formula:
     return Formula(response, fixed, join_bars(bars), bars[0].subject, correlated, offset, bars)
 
 
-def _sort_pieces(right: str) -> tuple[str, list[list[str]], list[str]]:
+def distinct_offsets(offsets: list[str]) -> list[str]:
+    """As in R, an offset that is written twice counts once."""
+    first: dict[str, str] = {}
+    for offset in offsets:
+        first.setdefault(parse_expression(offset).text, offset)
+    return list(first.values())
+
+
+def sum_of(offsets: list[str]) -> str:
+    return " + ".join(f"({offset})" if len(offsets) > 1 else offset for offset in offsets)
+
+
+def sort_pieces(right: str) -> tuple[str, list[list[str]], list[str]]:
     """Separate fixed terms, bar terms and offsets."""
     fixed, bars, offsets = [], [], []
     for sign, piece in signed_pieces(right):
@@ -212,7 +224,7 @@ class Formulas:
 
 def as_names(given: Any, role: str) -> tuple[str, ...]:
     """One name or several, in an order that can be relied on."""
-    names = (given,) if isinstance(given, str) else given
+    names = () if given is None else (given,) if isinstance(given, str) else given
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise DataError(f"{role} must be a name or a list of names, not {show(given)}.")
     return tuple(names)

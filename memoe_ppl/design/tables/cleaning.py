@@ -43,10 +43,6 @@ class Columns:
             keep &= ~self.missing[name]
         return keep
 
-    def counts(self, names: Iterable[str]) -> dict[str, int]:
-        """Count missing values, leaving out the columns that have none."""
-        return {name: n for name in names if (n := int(self.missing[name].sum()))}
-
     def take(self, names: Iterable[str], rows: np.ndarray) -> dict[str, Values]:
         """Copy out some rows; levels that no longer occur are dropped."""
         taken = {name: self.values[name][rows] for name in names}

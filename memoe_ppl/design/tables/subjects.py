@@ -1,9 +1,10 @@
 """Number the subjects, and recognise their ids in another table."""
 
+import functools
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ from memoe_ppl.design.tables.cleaning import (
     label_index,
     label_order,
     plain_label,
+    read_columns,
 )
+from memoe_ppl.design.tables.frames import find_columns, has_column
 from memoe_ppl.errors import DataError, TableWarning, warn
 
 ROUNDING = 1e-13  # relative to a column's size: what float64 arithmetic leaves behind
@@ -44,6 +47,39 @@ def number_subjects(ids: Values, missing: np.ndarray, name: str) -> tuple[np.nda
     return codes, pd.Index(distinct, dtype=distinct.dtype, name=name)
 
 
+def id_parts(frame: pd.DataFrame, name: str | None) -> list[str]:
+    """The columns that an id such as ``arm:no`` is made of, unless it is a column itself."""
+    return [] if name is None else [name] if has_column(frame, name) else name.split(":")
+
+
+def with_joined_ids(
+    frame: pd.DataFrame, name: str | None, optional: Container[str] | None = None
+) -> pd.DataFrame:
+    """The table with the column ``arm:no``, whose ids read as lme4's do: ``"drug:7"``.
+
+    A table of new rows may lack the id, but not just a part of it that is no covariate: those are
+    `optional`.
+    """
+    parts = id_parts(frame, name)
+    telling = [p for p in parts if optional is None or (has_column(frame, p) and p not in optional)]
+    if len(parts) < 2 or not (telling or all(has_column(frame, part) for part in parts)):
+        return frame
+    columns, texts = read_columns(frame, parts, None), []
+    for part, column in find_columns(frame, parts).items():
+        check_exact_ids(column, f"The id column {part!r}")
+        codes, distinct = pd.factorize(columns.values[part])
+        labels = [_label(label) for label in pd.Index(distinct).tolist()]
+        check_distinct(labels, f"The id column {part!r}")
+        texts.append(np.array([*map(str, labels), ""], object)[codes])
+    joined = functools.reduce(lambda left, right: left + ":" + right, texts)
+    if len(set(joined)) < len(set(zip(*texts, strict=True))):
+        raise DataError(
+            f"The values of {listing(parts)} hold colons, so that different subjects would get "
+            "the same id. Join them into one column yourself, with another sign."
+        )
+    return frame.assign(**{str(name): np.where(columns.complete(parts), joined, None)})
+
+
 def first_rows(subject: np.ndarray, n_subjects: int) -> np.ndarray:
     """The position of each subject's first row."""
     first = np.full(n_subjects, len(subject))
@@ -65,7 +101,8 @@ def per_subject(
             raise DataError(
                 f"{name!r} varies within {count(len(culprits), 'subject')} "
                 f"({listing(culprits, 3)}), but {role} must be constant within a subject. "
-                "Use one value a subject, such as its baseline value."
+                "Use one value a subject, such as its baseline value. If each arm or cohort "
+                "numbers its subjects afresh, group by both columns, as in (1 | arm:id)."
             )
     return reduced
 
@@ -200,5 +237,7 @@ def _tidy(label: Any) -> str:
 def _loose(label: Any) -> str:
     """A key that all spellings of one id share."""
     text = _tidy(int(label) if isinstance(label, bool) else label)
+    if ":" in text:
+        return ":".join(map(_loose, text.split(":")))
     match = _DIGITS.fullmatch(text)
     return "".join(match.groups("")) if match else text

@@ -75,7 +75,7 @@ class Held(Likelihood):
         """The best run over the ways to cast the start's groups of rows as the experts."""
 
         if not self.kinds.any():
-            return self._sweeps(self.plane.project(theta), gamma, trial=False)
+            return self.short_in_place(theta, gamma)
 
         def attempt(order: np.ndarray) -> tuple[float, Run]:
             run = self._sweeps(
@@ -83,11 +83,15 @@ class Held(Likelihood):
             )
             return self.value(run.theta, ROUGH) if np.isfinite(run.theta).all() else -np.inf, run
 
-        best = assignments(self.kinds, attempt)[0]
+        best = _best_assignment(self.kinds, attempt)
         if isinstance(self.free, GaussianSubjects) and np.isfinite(best.theta).all():
             rest = self._sweeps(best.theta, best.gamma, trial=False)
             return rest._replace(sweeps=best.sweeps + rest.sweeps)
         return best
+
+    def short_in_place(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
+        """`short`, with each group of rows as the expert that `gamma` makes it."""
+        return self._sweeps(self.plane.project(theta), gamma, trial=False)
 
     def compile_ahead(self, theta: np.ndarray) -> None:
         self.free.compile_ahead(theta)
@@ -113,8 +117,8 @@ class Held(Likelihood):
         return run._replace(theta=self.plane.project(run.theta))
 
 
-def assignments(kinds: np.ndarray, attempt: Callable[[np.ndarray], tuple[float, Run]]) -> list[Run]:
-    """The runs of some orders of the experts, best first; `attempt` gives a value and a run.
+def _best_assignment(kinds: np.ndarray, attempt: Callable[[np.ndarray], tuple[float, Run]]) -> Run:
+    """The best run over some orders of the experts; `attempt` gives a value and a run.
 
     Experts of different `kinds` swap places for as long as that gains. That tries every way where
     one expert differs from the rest, and a few of the K! where all differ.
@@ -129,7 +133,7 @@ def assignments(kinds: np.ndarray, attempt: Callable[[np.ndarray], tuple[float, 
         for j, k in itertools.combinations(range(len(kinds)), 2):
             orders.append(best.copy())
             orders[-1][[j, k]] = best[[k, j]]
-    return [run for _, run, _ in sorted(tried.values(), key=lambda found: -found[0])]
+    return max(tried.values(), key=lambda found: found[0])[1]
 
 
 def _penalty(

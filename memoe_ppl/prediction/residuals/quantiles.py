@@ -11,8 +11,8 @@ from jax import Array
 from scipy.special import softmax
 
 from memoe_ppl.design import Design
+from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.errors import IntegrationWarning, warn
-from memoe_ppl.estimation.problem import take_rows
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.panel import Batch, ragged_range

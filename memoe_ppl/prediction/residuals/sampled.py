@@ -15,7 +15,8 @@ import scipy.special
 import scipy.stats
 
 from memoe_ppl.design import Design
-from memoe_ppl.estimation.problem import Problem, take_rows
+from memoe_ppl.design.encoding.arrays import take_rows
+from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.inference.integration.panel import ragged_range
 from memoe_ppl.inference.integration.quadrature import COARSE, integrate, join
 from memoe_ppl.prediction.posterior import moments

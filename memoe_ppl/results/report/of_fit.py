@@ -154,7 +154,7 @@ def _add_trajectories(page: Page, fit: "Fit", time: str | None, kind: str) -> No
 
 
 def _one_expert(fit: "Fit", time: str, kind: str, expert: int, ax: Axes) -> None:
-    solution = fit._solution
+    solution = fit._solution.measured
     t, y = diagnostics.time_values(solution, time), Curves(fit, time).observed()[0]
     fit.plot.means(time, ax=ax, kind=kind, observed=False)
     own = np.flatnonzero(solution.responsibilities.argmax(1) == expert)

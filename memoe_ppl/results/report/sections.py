@@ -82,9 +82,9 @@ def options_of(fit: "Fit") -> str:
 
 
 def add_data(page: Page, fit: "Fit", time: str | None, n_dropped: int) -> None:
-    section, solution = page.section("Data"), fit._solution
+    section, solution = page.section("Data"), fit._solution.measured
     design, column = solution.design, solution.encoder.formulas.subject_column
-    counts, weights = np.bincount(design.subject), design.weights
+    counts, weights = np.bincount(design.subject), fit._solution.design.weights
     facts: dict[str, object] = {"Rows used": fit.n_rows}
     if column:
         facts["Subjects"] = f"{fit.n_subjects:,}, by the column {column}"
@@ -93,6 +93,10 @@ def add_data(page: Page, fit: "Fit", time: str | None, n_dropped: int) -> None:
         )
     else:
         facts["Subjects"] = "each row is its own"
+    if others := fit.n_rows - len(design.y):
+        facts["Rows without the response"] = (
+            f"{others:,}; they count for what else is observed, and the tables leave them out"
+        )
     if (weights != 1).any():
         facts["Weights"] = (
             f"from {weights.min():.4g} to {weights.max():.4g}, {weights.sum():.6g} in all; the "
@@ -116,7 +120,8 @@ def add_data(page: Page, fit: "Fit", time: str | None, n_dropped: int) -> None:
             "subject counts with the rows that it has. The estimates hold if rows are missing at "
             "random: for reasons that depend on nothing but covariates and observed responses"
             + (
-                f", or that the program models by its further sites ({further})."
+                f", or that the program models by its further sites ({further}). Those count "
+                "in rows and subjects without the response too."
                 if further
                 else "."
             )
@@ -142,7 +147,7 @@ def add_data(page: Page, fit: "Fit", time: str | None, n_dropped: int) -> None:
 
 def _attrition(fit: "Fit", time: str) -> tuple[pd.DataFrame, str]:
     """Subjects who left early beside the others, and a caption."""
-    solution = fit._solution
+    solution = fit._solution.measured
     subject, t = solution.design.subject, diagnostics.time_values(solution, time)
     late = np.quantile(t, _LATE, method="lower")
     stayed = np.bincount(subject, t >= late) > 0
@@ -163,13 +168,13 @@ def _attrition(fit: "Fit", time: str) -> tuple[pd.DataFrame, str]:
 
 
 def _columns(fit: "Fit") -> pd.DataFrame:
-    table = fit._solution.design.table.reset_index(drop=True)
+    table = fit._solution.measured.design.table.reset_index(drop=True)
     return table.drop(columns=fit._solution.encoder.formulas.subject_column or [], errors="ignore")
 
 
 def _numbers(fit: "Fit") -> pd.DataFrame:
     """The formula's left side, and the numeric columns."""
-    response = {fit._solution.encoder.response_name: fit._solution.design.y}
+    response = {fit._solution.encoder.response_name: fit._solution.measured.design.y}
     numeric = _columns(fit).select_dtypes(["number", "bool"]).astype(float)
     return pd.DataFrame(response | dict(numeric.where(np.isfinite(numeric)).items()))
 

@@ -1,9 +1,10 @@
-"""Respell a formula from saved format 1, so that it keeps the meaning that it was fitted with."""
+"""Respell a formula of an earlier format, so that it keeps the meaning that it was fitted with."""
 
 import re
 
-from memoe_ppl.design.formulas.formula import parse_formula
-from memoe_ppl.design.formulas.syntax import NAME, outline
+from memoe_ppl.design.formulas.formula import distinct_offsets, parse_formula, sort_pieces, sum_of
+from memoe_ppl.design.formulas.syntax import NAME, inside, outline, split
+from memoe_ppl.design.formulas.terms import signed_pieces
 
 
 def bracket_logic(text: str) -> str:
@@ -30,3 +31,14 @@ def with_one_bar(text: str) -> str:
     subject = subject if re.fullmatch(NAME, subject) else f"`{subject}`"
     offset = f" + offset({parsed.offset})" if parsed.offset else ""
     return f"{parsed.response} ~ {parsed.fixed}{offset} + ({parsed.random} || {subject})"
+
+
+def with_one_offset(text: str) -> str:
+    """Write repeated offsets as one sum: up to format 2, each of them counts."""
+    response, _, right = split(text, "~")
+    offsets = sort_pieces(right)[2]
+    if offsets == distinct_offsets(offsets):
+        return text
+    others = [f"{sign} {p}" for sign, p in signed_pieces(right) if not inside(p, "offset")]
+    pieces = " ".join([*others, f"+ offset({sum_of(offsets)})"])
+    return f"{response} ~ {pieces.removeprefix('+ ')}"

@@ -1,0 +1,118 @@
+"""Columns that users computed from others, which a plot must not hold still while those move.
+
+A table has often been through a file, so such a column is a function of others only to rounding.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+_ROUNDING = 0.03  # of a column's spread; times with one decimal leave about 0.01 in their square
+_MOST_TURNS = 3  # of a column that is taken for a function of time, such as its square
+_MOST_LEVELS = 12  # of a column that has a product of its own at each
+_MOST_ROWS = 5000  # enough to find a formula
+_ROWS_A_TERM = 3  # with fewer, a regression could fit any column
+
+Recipe = Callable[[pd.DataFrame], np.ndarray]
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    return bool(column.dtype.kind in "iuf")
+
+
+def _slack(values: np.ndarray) -> float:
+    return _ROUNDING * float(np.ptp(np.quantile(values, [0.05, 0.95])))
+
+
+def follows(column: pd.Series, t: np.ndarray) -> bool:
+    """Whether the column is a function of time, as its square or a period's name is."""
+    values = column.to_numpy(float) if _is_numeric(column) else pd.factorize(column)[0]
+    values = np.nan_to_num(values, posinf=1e300, neginf=-1e300)  # of limits
+    slack = _slack(values) * _is_numeric(column) + 1e-9 * np.median(np.abs(values))
+    times, first, place = np.unique(t, return_index=True, return_inverse=True)
+    if values.min() == values.max() or np.abs(values - values[first][place]).max() > slack:
+        return False
+    if 2 * len(times) <= len(t):  # so many ties do not agree by chance
+        return True
+    # A rare value makes few turns too, but only a function of time holds it for long.
+    commonest = np.unique(values, return_counts=True)[1].max()
+    return bool(
+        _turns(values[first], slack) <= _MOST_TURNS and len(values) - commonest > 2 * _MOST_TURNS
+    )
+
+
+def _turns(values: np.ndarray, slack: float) -> int:
+    """How often the values turn back by more than `slack`, counted to just past the limit."""
+    turns, direction, low, high = -1, 0, values[0], values[0]
+    for value in values.tolist():
+        low, high = min(low, value), max(high, value)
+        if (direction <= 0 and value > low + slack) or (direction >= 0 and value < high - slack):
+            direction = 1 if direction <= 0 and value > low + slack else -1
+            turns, low, high = turns + 1, value, value
+            if turns > _MOST_TURNS:
+                break
+    return turns
+
+
+def products(
+    table: pd.DataFrame, moving: list[str], held: list[str], given: Collection[str]
+) -> dict[str, Recipe]:
+    """Those of the `held` columns that are made of one or two others, or of another and a `moving`
+    one, as arm * time is. The `given` ones are not, as the user has set them."""
+    table, found = table.iloc[:: len(table) // _MOST_ROWS + 1], dict[str, Recipe]()
+    for name in reversed(held):
+        if name in given or not _is_numeric(table[name]) or not np.isfinite(table[name]).all():
+            continue
+        free = [other for other in held if other != name and other not in found]
+        pairs = [(other, moving) for other in free]
+        pairs += [(a, [b]) for a in free if a in given for b in free if b != a]
+        recipes = (_Product.of(table, name, *pair) for pair in pairs)
+        if recipe := next(filter(None, recipes), None):
+            found[name] = recipe
+    return dict(reversed(found.items()))  # a column comes after those that it is made of
+
+
+@dataclass(frozen=True, eq=False)
+class _Product:
+    """A regression on every product of a function of one column with 1 or one of some others."""
+
+    table: pd.DataFrame
+    name: str
+    factor: str
+    others: list[str]
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, name: str, factor: str, others: list[str]) -> Recipe | None:
+        """None unless it gives the column `name` to within rounding."""
+        product, values = cls(table, name, factor, others), table[name].to_numpy(float)
+        terms = product._terms(table)
+        if not np.isfinite(terms).all() or len(values) < _ROWS_A_TERM * terms.shape[1]:
+            return None
+        slack = _slack(values) + 1e-9 * np.abs(values).max()
+        return product if np.abs(product(table, snap=False) - values).max() <= slack else None
+
+    def __call__(self, new: pd.DataFrame, snap: bool = True) -> np.ndarray:
+        values = self.table[self.name].to_numpy(float)
+        found = self._terms(new) @ np.linalg.lstsq(self._terms(self.table), values)[0]
+        if not snap:
+            return found
+        seen = np.unique(values)  # under C(), only the very values that occur will do
+        nearest = seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, found)]
+        return np.where(np.abs(nearest - found) < 1e-9 * np.abs(seen).max(), nearest, found)
+
+    def _terms(self, rows: pd.DataFrame) -> np.ndarray:
+        left = self._functions(rows, self.factor, 2)
+        right = np.hstack([self._functions(rows, name, 1) for name in self.others])
+        return (left[:, :, None] * right[:, None]).reshape(len(rows), -1)
+
+    def _functions(self, rows: pd.DataFrame, name: str, degree: int) -> np.ndarray:
+        """Powers of a number, or an indicator for each level."""
+        seen = self.table[name]
+        if not _is_numeric(seen):
+            levels = np.asarray(seen.unique(), object)[:_MOST_LEVELS]
+            return 1.0 * (np.asarray(rows[name], object)[:, None] == levels)
+        with np.errstate(all="ignore"):
+            standard = (rows[name].to_numpy(float) - seen.mean()) / (seen.std() or 1.0)
+            return standard[:, None] ** np.arange(min(degree, seen.nunique() - 1) + 1)
