@@ -88,3 +88,9 @@ def cr2(y, x, subject, cov_u, sigma):
     fitted = np.array([load.T @ x[at] for at, load in pairs]).swapaxes(0, 1)
     covariances = (np.diag(d) - f @ bread @ f.T for d, f in zip(own, fitted, strict=True))
     return errors, np.array([np.trace(c) ** 2 / (c**2).sum() for c in covariances])
+
+
+def panel(subjects, visits):
+    """Ids from 0, each at the times 0, 1, ..."""
+    t = np.tile(np.arange(float(visits)), subjects)
+    return pd.DataFrame({"id": np.arange(subjects).repeat(visits), "t": t})
