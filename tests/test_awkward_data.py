@@ -79,6 +79,7 @@ def test_a_rare_level_within_one_class_is_separated(subjects, exposed, ax):
     assert "no valid interval" in fit.plot.gate("c", ax=ax).get_legend_handles_labels()[1]
 
 
+@pytest.mark.warns("SeparationWarning")
 def test_every_separated_level_is_marked_and_no_other():
     level = dict.fromkeys([0, 3], "b") | dict.fromkeys([1, 2], "c") | dict.fromkeys([4, 6], "d")
     data = classes(60).assign(c=lambda d: d.id.map(level).fillna("a"))
@@ -110,12 +111,14 @@ def test_experts_with_a_simplex_are_aligned_and_their_duplicates_found(options):
     assert "Experts 1 and 2 make the same" in repr(moved_to(fit, theta).notes)
 
 
+@pytest.mark.warns("SeparationWarning", "SingularInformationWarning")
 def test_draws_of_an_undetermined_coefficient_are_named():
     with pytest.warns(mm.errors.ApproximationWarning, match=r"not determine beta\[0, c\], though"):
         COUNTS.fit(counts([0, 0, 0])).to_inference_data(50)
 
 
 @pytest.mark.parametrize("kind", ["sandwich", "small-sample"])
+@pytest.mark.may_warn("ApproximationWarning")
 def test_robust_draws_are_named_where_few_subjects_stand_behind_them(kind):
     with pytest.warns(mm.errors.ApproximationWarning, match=r"stand behind beta\[0, c\], so"):
         LMM.fit(panel(100, 2)).to_inference_data(50, covariance=kind)
@@ -125,6 +128,7 @@ def test_robust_draws_are_named_where_few_subjects_stand_behind_them(kind):
 
 
 @pytest.mark.parametrize("plot", ["forecast", "prediction_sets"])
+@pytest.mark.may_warn("ScaleWarning")
 def test_a_set_without_an_end_is_drawn_to_the_edge(plot, ax):
     data = panel(100, 30).assign(y=lambda d: 1 / (6 + d.y))
     fit, new = mm.LMM("I(1 / y) ~ t + c + (1 | id)").fit(data), data[:4].assign(id=-1)

@@ -39,6 +39,7 @@ def check(sleep):
     return run(sleep, origins=[2, 4])
 
 
+@pytest.mark.warns("FewSubjectsWarning")
 def test_forecasts_are_those_of_a_fit_to_the_other_subjects(sleep, check):
     rows = check.rows.query("origin == 4 and fold == 1")
     by_hand(LMM, sleep, rows, 4)
@@ -60,6 +61,7 @@ def test_the_table_has_errors_by_subject(check):
     assert check.overall.coverage_95.item() == pytest.approx(check.rows.coverage_95.mean())
 
 
+@pytest.mark.warns("FewSubjectsWarning")
 def test_a_cut_fit_learns_not_even_a_scale_from_later_rows(sleep):
     model = mm.LMM("Reaction ~ scale(Days) + (1 + scale(Days) | Subject)")
     rows = run(sleep, model, cut_training=True, horizons=[1, 3]).rows
@@ -86,6 +88,7 @@ def test_rounding_moves_no_row_across_an_origin_or_a_bands_end(sleep, start, kin
     assert check.table.rows.tolist() == [18, 36]
 
 
+@pytest.mark.warns("FewSubjectsWarning")
 def test_models_side_by_side_on_the_original_scale(sleep):
     models = {"y": LMM, "log": mm.LMM(FORMULA.replace("Reaction", "log(Reaction)"))}
     with pytest.raises(mm.DataError, match=r"different responses.*scale='original'"):

@@ -204,6 +204,7 @@ def test_programs_of_one_name_are_not_confused():
         calibration_for(heavy, check(heavy, heavy))
 
 
+@pytest.mark.warns("SingularCovarianceWarning", "HistoryWarning")
 def test_training_rows_give_a_horizon_if_the_fit_holds_their_times(chicks, case):
     early, new = chicks[chicks.Time <= 6], chicks[chicks.Time == 10]
     fit = LINE.fit(early)
@@ -246,7 +247,7 @@ def test_a_saved_calibration_gives_the_same_sets(case, tmp_path):
     for given in mm.load_calibration(path), path:
         assert fit.prediction_sets(new, history=seen, calibration=given).intervals.equals(expected)
     record = json.loads(text := path.read_text())
-    path.write_text(json.dumps(record | {"version": 2}))
+    path.write_text(json.dumps(record | {"version": 3}))
     with pytest.raises(mm.DataError, match="newer"):
         mm.load_calibration(path)
     for damaged in text[:-9], "[]", text.replace('"log_tail": [-', '"log_tail": ['):

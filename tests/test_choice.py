@@ -38,6 +38,7 @@ def test_a_tie_goes_to_fewer_experts(by, values, best):
     assert _fewest_of_the_best(pd.Series(values, [1, 2, 3]), by) == best
 
 
+@pytest.mark.warns("FamilyWarning", "CollapsedVarianceWarning", "SingularInformationWarning")
 def test_a_collapsed_fit_is_shown_and_goes_last():
     y = np.append(np.zeros(100), np.random.default_rng(0).normal(10, size=100))
     fits = {k: mm.MoE("y ~ 1", k).fit({"y": y}, n_starts=2) for k in (2, 1)}

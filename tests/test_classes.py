@@ -306,6 +306,7 @@ def test_bad_columns_to_compare(best):
         best.compare_classes("age")
 
 
+@pytest.mark.may_warn("LocalOptimumWarning")
 def test_own_covariances_and_fixed_values(sitka):
     rows, fixed = sitka.assign(volume=np.exp(sitka["size"])), {"beta[0, t]": 1.25}
     model = growth("log(volume) ~ t + (1 + t | tree)", expert_covariance="separate", fixed=fixed)

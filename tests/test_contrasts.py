@@ -144,6 +144,7 @@ def test_odds_ratios_against_any_expert(three):
         three.odds_ratios(3)
 
 
+@pytest.mark.warns("SingularCovarianceWarning")
 def test_no_test_on_the_boundary():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(30, 4))

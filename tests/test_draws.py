@@ -59,6 +59,8 @@ def test_points_are_chosen_by_their_weights_and_never_copied_wholesale():
 
 
 @pytest.mark.parametrize("between", [0.0, 1.0])
+@pytest.mark.warns("FewSubjectsWarning")
+@pytest.mark.may_warn("SingularCovarianceWarning")
 def test_draws_follow_the_posterior_on_a_grid(between):
     """Eight groups leave a variance's posterior very skewed, whether its estimate is 0 or not."""
     rng = np.random.default_rng(1)
@@ -128,6 +130,7 @@ def test_the_prior_is_the_one_that_the_manual_states(by_row, sleep):
     assert stats.kstest(log_sigma, stats.norm(0, 2.5).cdf)[1] > 1e-3
 
 
+@pytest.mark.warns("ApproximationWarning")
 def test_a_sandwich_still_gives_normal_draws(sleep_fit):
     posterior = sleep_fit.to_inference_data(600, covariance="sandwich").posterior
     errors = sleep_fit.standard_errors("sandwich")
@@ -200,6 +203,7 @@ def class_densities(p, rows):
 
 
 @pytest.mark.slow
+@pytest.mark.warns("SingularCovarianceWarning")
 def test_fixed_values_and_a_sigma_for_each_class(sitka):
     settings = {"expert_covariance": "separate", "fixed": {"beta[0, t]": 1.3}, "gate": "~ 1"}
     fit = mm.ReMoE("size ~ t + (1 | tree)", 2, labels="subject", **settings).fit(sitka)
@@ -220,6 +224,7 @@ def test_fixed_values_and_a_sigma_for_each_class(sitka):
 
 
 @pytest.mark.slow
+@pytest.mark.may_warn("LocalOptimumWarning")
 def test_a_subjects_event_counts_once_whichever_row_is_left_out(sitka):
     rng = np.random.default_rng(0)
     data = sitka.assign(end=rng.exponential(size=80)[sitka.tree], died=sitka.tree % 3 > 0)
@@ -238,14 +243,14 @@ def test_a_subjects_event_counts_once_whichever_row_is_left_out(sitka):
 
 
 @pytest.mark.parametrize("covariance", ["shared", "proportional"])
+@pytest.mark.may_warn("SingularCovarianceWarning", "LocalOptimumWarning")
 def test_a_growth_mixture_against_dense_normal_laws(sitka, covariance):
     """With three random terms, their mean, an offset, shuffled rows, and trees with one row."""
     data = sitka.sample(frac=0.7, random_state=0).assign(o=lambda d: d.t**3 / 9)
     data = data[(data.tree > 5) | ~data.tree.duplicated()].assign(w=lambda d: d.tree % 2)
     settings = {"random_mean": "~ w", "gate": "~ w", "expert_covariance": covariance}
     formula = "size ~ t + offset(o) + (1 + t + I(t**2) | tree)"
-    with warnings.catch_warnings(action="ignore"):
-        fit = mm.MEMoE(formula, 2, labels="subject", **settings).fit(data, n_starts=2)
+    fit = mm.MEMoE(formula, 2, labels="subject", **settings).fit(data, n_starts=2)
     solution, count = fit._solution, 2000
     thetas = np.tile(solution.theta + 0.05, (count, 1))
     new = data[data.w == 1].head(1).assign(tree=999)

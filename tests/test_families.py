@@ -77,7 +77,8 @@ def wine():
 
 @pytest.fixture(scope="module")
 def wine_fit(wine):
-    return lmm("taste ~ warm + contact + (1 | judge)", family="ordinal").fit(wine)
+    with pytest.warns(mm.errors.FewSubjectsWarning):
+        return lmm("taste ~ warm + contact + (1 | judge)", family="ordinal").fit(wine)
 
 
 @pytest.fixture(scope="module")
@@ -122,6 +123,7 @@ def test_counts_without_overdispersion_give_poissons_fit(sleep):
     np.testing.assert_allclose(table[columns][:-1], poisson.summary()[columns], rtol=2e-3)
 
 
+@pytest.mark.warns("FewSubjectsWarning")
 def test_ordinal_equals_clmm(wine, wine_fit):
     assert_equals(wine_fit, "wine")
     thresholds = wine_fit.params.cutpoints - wine_fit.params.beta[0, 0]
@@ -135,6 +137,7 @@ def test_ordinal_equals_clmm(wine, wine_fit):
         assert fit.log_likelihood == pytest.approx(wine_fit.log_likelihood, abs=1e-6)
 
 
+@pytest.mark.warns("FewSubjectsWarning")
 def test_two_levels_are_a_logistic_regression(wine):
     data = wine.assign(y=1 * (wine.rating > 2))
     fits = [lmm("y ~ warm + (1 | judge)", family=f).fit(data) for f in ("ordinal", "bernoulli")]
@@ -202,6 +205,7 @@ def test_what_new_rows_and_formulas_need(cbpp_fit, wine, wine_fit, censored_fit)
     assert list(FAMILIES) == CHOICES
 
 
+@pytest.mark.warns("FewSubjectsWarning")
 def test_piles_and_ratings_point_to_the_remedy(sleep, wine):
     floored = sleep.assign(y=np.maximum(sleep.Reaction, 250))
     with pytest.warns(FamilyWarning, match=r"censor=\(250, None\)"):
@@ -214,6 +218,7 @@ def test_piles_and_ratings_point_to_the_remedy(sleep, wine):
         lmm("rating ~ warm + (1 | judge)").fit(wine)
 
 
+@pytest.mark.warns("FewSubjectsWarning")
 def test_a_saved_fit_keeps_its_levels_trials_and_limits(tmp_path, cbpp_fit, wine_fit, censored_fit):
     for fit in cbpp_fit, wine_fit, censored_fit:
         fit.save(tmp_path / "fit.nc", draws=10)
@@ -262,6 +267,7 @@ def test_binomial_predictions_are_counts_out_of_the_trials(cbpp_fit):
 
 
 @slow
+@pytest.mark.warns("FewSubjectsWarning")
 def test_ordinal_predictions_are_in_the_users_levels(wine, wine_fit):
     fit, new = wine_fit, pd.DataFrame({"warm": [0, 1, np.nan], "contact": [0, 1, 1]})
     mean = fit.params.beta[0].to_numpy() @ [[1, 1], [0, 1], [0, 1]]

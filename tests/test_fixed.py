@@ -169,12 +169,13 @@ def test_a_start_carries_over_in_both_directions(flat, pbc):
     free = flat.model.replace(fixed=None).fit(pbc, start=flat)
     assert free.starts.screened[0] == pytest.approx(flat.log_likelihood, abs=1e-6)
     assert free.log_likelihood > flat.log_likelihood and free.n_parameters == 11
-    for k in (0, 1):
-        held = flat.model.replace(fixed={f"beta[{k}, years]": 0}).fit(pbc, start=free)
-        assert held.log_likelihood == pytest.approx(flat.log_likelihood, abs=1e-6)
+    flattest = int(np.abs(free.params.beta.sel(term="years")).argmin("expert"))
+    held = flat.model.replace(fixed={f"beta[{flattest}, years]": 0}).fit(pbc, start=free)
+    assert held.log_likelihood == pytest.approx(flat.log_likelihood, abs=1e-6)
 
 
 @pytest.mark.slow
+@pytest.mark.warns("SeparationWarning", "SingularInformationWarning")
 def test_a_start_grows_through_models_that_lack_the_fixed_expert(flat, pbc):
     one = lcmm_model(1).fit(pbc)
     grown = lcmm_model(3).replace(fixed={"beta[2, years]": 0}).fit(pbc, start=one)

@@ -27,7 +27,7 @@ def test_a_fit_is_whole_also_when_saved_again(name, tmp_path):
     fit, expected = load(name), SAVED[name]
     fit.save(tmp_path / "again.nc", draws=2)
     with h5netcdf.File(tmp_path / "again.nc") as file:
-        assert file["memoe_fit"].attrs["format_version"] == 2
+        assert file["memoe_fit"].attrs["format_version"] == 3
     again = mm.load(tmp_path / "again.nc")
     assert again.model == fit.model
     assert (again.model.formula == expected["formula"]) == (name not in ("basis", "factor"))
@@ -39,6 +39,7 @@ def test_a_fit_is_whole_also_when_saved_again(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["basis", "factor", "double_bar", "plain"])
+@pytest.mark.may_warn("FormulaWarning")
 def test_a_refit_has_the_same_columns_and_blocks(name):
     fit = load(name)
     encoder, design = fit.model._learn(fit.data)
@@ -47,6 +48,7 @@ def test_a_refit_has_the_same_columns_and_blocks(name):
         np.testing.assert_array_equal(getattr(design, part), getattr(fit._solution.design, part))
 
 
+@pytest.mark.warns("FormulaWarning")
 def test_refits_and_folds_give_the_released_figures():
     fit, expected = load("basis"), SAVED["basis"]
     refit = fit.model.fit(fit.data)
@@ -57,6 +59,7 @@ def test_refits_and_folds_give_the_released_figures():
     assert mm.LMM(expected["formula"])._learn(fit.data)[0].random_blocks == (0, 1, 1)
 
 
+@pytest.mark.warns("FormulaWarning")
 def test_a_mixture_keeps_its_gate_its_effects_and_its_shared_columns():
     """Format 1 shared only those columns of a factor whose level has no ']:' in it."""
     fit = load("factor")

@@ -27,7 +27,6 @@ def test_each_class_has_its_own_sensitivity(sitka, sitka_fit):
     np.testing.assert_allclose(belief.sensitivity[0, :, 0].T, slopes, rtol=1e-2, atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::memoe_ppl.MEMoEWarning")
 def test_a_doubtful_class_does_not_lengthen_a_known_subjects_set():
     """The classes differ only in a level that u absorbs, so either gives the same forecast."""
     rng, ids = np.random.default_rng(0), np.repeat(np.arange(79), 5)

@@ -79,6 +79,7 @@ def test_weight_two_is_the_subject_twice():
         pd.testing.assert_frame_equal(weighted.summary(kind), doubled.summary(kind), rtol=1e-4)
 
 
+@pytest.mark.warns("SmallExpertWarning")
 def test_one_long_series_among_singletons():
     data = two_regimes(2, 401, [1000] + [1] * 400)
     fit = MODEL.fit(data)
@@ -101,6 +102,8 @@ def test_standard_errors_hold_when_subjects_differ_far_more_than_rows():
 
 
 @pytest.mark.slow
+@pytest.mark.warns("IntegrationWarning")
+@pytest.mark.may_warn("ConvergenceWarning")
 def test_many_random_terms():
     rng, ids = np.random.default_rng(0), np.repeat(np.arange(60), 20)
     z = rng.normal(size=(len(ids), 6))

@@ -47,6 +47,7 @@ def used(fit, history, new=NEXT, **options):
 
 @pytest.mark.parametrize("terms", ["1", "t"])
 @pytest.mark.parametrize("table", TABLES)
+@pytest.mark.may_warn("FamilyWarning")
 def test_each_row_counts_once(table, terms):
     data = TABLES[table]
     fit = fitted(data, terms)
@@ -60,12 +61,14 @@ def test_each_row_counts_once(table, terms):
     assert used(fit, data, history_includes_training=False) == ({9}, "")
 
 
+@pytest.mark.warns("FamilyWarning")
 def test_a_repeated_protocol_is_not_the_training_table():
     data = TABLES["binary"]
     again = data[data.t >= 3].assign(t=data.t - 3).reset_index(drop=True)
     assert used(fitted(data), again) == ({6}, "")
 
 
+@pytest.mark.warns("MissingDataWarning", "HistoryWarning")
 def test_a_row_without_an_id_is_dropped_as_in_training():
     data = SMOOTH.assign(id=SMOOTH.id.mask(SMOOTH.t == 0))
     fit = fitted(data)
@@ -83,6 +86,7 @@ def test_doubt_is_warned_of_and_can_be_settled():
         fit.predict(NEXT, history=history, history_includes_training="no")
 
 
+@pytest.mark.warns("MissingDataWarning")
 def test_a_saved_fit_with_dropped_rows_and_the_command(tmp_path, capsys):
     data = TABLES["rounded"].assign(arm=np.where(PANEL.id % 2, "a", "b"))
     fitted(data.assign(y=data.y.mask(data.t == 1)), "arm").save(tmp_path / "fit.nc", draws=2)
@@ -100,6 +104,7 @@ def test_a_saved_fit_with_dropped_rows_and_the_command(tmp_path, capsys):
 
 @pytest.mark.parametrize("terms", ["1", "t"])
 @pytest.mark.parametrize("table", TABLES)
+@pytest.mark.may_warn("FamilyWarning")
 def test_a_history_that_holds_the_answer(table, terms):
     fit, test = fitted(TABLES[table], terms), TABLES[table].assign(id=PANEL.id + 100)
     last = test[test.t == 5]

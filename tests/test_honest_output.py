@@ -61,7 +61,7 @@ def test_errors_of_assignment_are_not_called_switches():
 
 
 @pytest.mark.parametrize("seed", [2, 3])
-@pytest.mark.filterwarnings("ignore::memoe_ppl.errors.SingularInformationWarning")
+@pytest.mark.may_warn("SingularInformationWarning")
 def test_a_class_that_never_has_the_event_gets_no_band_up_to_1(seed):
     rng, d = np.random.default_rng(seed), panel(400, 6)
     k = rng.choice(3, 400, p=[0.4, 0.3, 0.3])[d.id]
@@ -156,7 +156,9 @@ def test_huge_counts_are_refused_with_a_remedy_that_works():
     huge = d.assign(y=rng.poisson(1e9 * mean))
     with pytest.raises(mm.DataError, match="Gaussian family for their logarithm"):
         model.fit(huge)
+    with pytest.warns(mm.errors.FamilyWarning, match="up to a fifth off"):
+        model.fit(d.assign(y=rng.poisson(2e7 * mean)))
     remedy = mm.LMM("log(y) ~ t + (1 | id)", labels="subject").fit(huge)
-    for fit in remedy, model.fit(d.assign(y=rng.poisson(5e6 * mean))):
+    for fit in remedy, model.fit(d.assign(y=rng.poisson(2e6 * mean))):
         error = fit.standard_errors("model").beta.values[0, 0]  # that of a mean of 60 effects
         assert error == pytest.approx(np.sqrt(fit.params.cov_u.item() / 60), rel=0.02)

@@ -74,5 +74,7 @@ def test_a_second_cohort_under_the_first_ones_ids():
             fit.predict(later, history=history)
     with pytest.warns(HistoryWarning, match="other responses at visits .* 80 ids"):
         lmm("y ~ t + (1 | id)").fit(first).predict(later, history=seen)
+    again = first.assign(y=first.y + np.random.default_rng(0).normal(0, 0.5, 400))
+    assert fit.predict(first.assign(t=9.0), history=again).notna().all()
     fresh = fit.predict(later.eval("id = id + 100"), history=seen.eval("id = id + 100"))
     assert fresh.attrs["n_conditioned"] == len(later)

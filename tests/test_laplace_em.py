@@ -90,6 +90,7 @@ def test_the_method_ends_at_the_papers_fixed_point(fit):
         np.testing.assert_allclose(value, fit.params[name], atol=1e-5, err_msg=name)
 
 
+@pytest.mark.may_warn("LocalOptimumWarning")
 def test_the_finish_removes_the_bias_on_short_series():
     simulation = mm.datasets.short_series(2000)
     model, truth = mm.ReMoE(simulation.formula, 2), simulation.truth

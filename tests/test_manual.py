@@ -11,7 +11,6 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@pytest.mark.filterwarnings("error::memoe_ppl.errors.MEMoEWarning")
 def test_the_readmes_examples(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names, text = {}, PAGES[0].read_text("utf-8")

@@ -31,7 +31,7 @@ def one_population(seed=0):
         ("y ~ y0 + (1 | id)", "'y0' repeats each subject's 'y' in one of its rows"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::memoe_ppl.errors.SingularCovarianceWarning")
+@pytest.mark.may_warn("SingularCovarianceWarning")
 def test_the_baseline_as_a_row(formula, message):
     data = one_population().assign(centred=lambda d: d.y0 - 10, rounded=lambda d: d.y0.round(1))
     with pytest.warns(DesignWarning, match=message):

@@ -96,6 +96,7 @@ def crowd():
     return model.fit(rows, n_starts=4)
 
 
+@pytest.mark.warns("SmallExpertWarning")
 def test_means_stop_with_their_data_and_state_the_other_covariates(crowd, ax):
     assert crowd.plot.means("t", ax=ax) is ax
     (common, _, _), (rare, label, _) = curve(ax, 0), curve(ax, 1)

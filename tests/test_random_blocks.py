@@ -52,6 +52,7 @@ def small():
         ("(0 + a | id) + (0 + a:f | id)", "a:f[x] a:f[y] a:f[z]", (0, 0, 0)),
     ],
 )
+@pytest.mark.may_warn("FormulaWarning")
 def test_columns_and_their_blocks(bars, columns, blocks, small):
     encoder, _ = learn_design(Formulas(f"y ~ {bars}"), small)
     assert (encoder.random_terms, encoder.random_blocks) == (tuple(columns.split()), blocks)

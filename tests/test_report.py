@@ -68,7 +68,8 @@ def data():
 @pytest.fixture(scope="module")
 def fit(data):
     model = MODEL.replace(formula=f"y ~ `{TIME}` + (1 | id)", gate="~ arm")
-    return model.fit(data, seed=7, n_starts=3)
+    with pytest.warns(mm.errors.MissingDataWarning):
+        return model.fit(data, seed=7, n_starts=3)
 
 
 @pytest.fixture(scope="module")
@@ -121,6 +122,8 @@ def test_text_stays_text_and_nothing_is_fetched(page):
     assert TIME in page.text[""] and LEVEL in page.text["estimates"] and LEVEL in page.text["data"]
 
 
+@pytest.mark.warns("MissingDataWarning", "SmallExpertWarning")
+@pytest.mark.may_warn("LocalOptimumWarning")
 def test_no_id_or_row_gets_out(data, tmp_path, no_figures):
     odd = data.assign(y=data.y + 40 * data.id.isin(["patient-7", "patient-8"]))
     fit = mm.MoE(f"y ~ `{TIME}`", 2, subject="id", labels="subject").fit(odd)
@@ -179,6 +182,7 @@ def test_bad_input_writes_nothing(fit, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.warns("MissingDataWarning")
 def test_the_report_of_a_selection(tmp_path, no_figures):
     data = simulate("dropout", 0)
     data.loc[0, "y"] = np.nan

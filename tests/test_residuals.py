@@ -124,6 +124,7 @@ def test_row_labels_equal_the_sum_over_labellings(short, short_fit):
     assert found.residual.abs().max() > 15
 
 
+@pytest.mark.warns("MissingDataWarning")
 def test_rows_keep_their_labels_in_any_order(sitka, sitka_fit):
     shuffled = sitka.rename(index="row {}".format).sample(frac=1, random_state=0)
     gappy = pd.concat([shuffled[:9], shuffled[:1].assign(size=np.nan), shuffled[9:]])

@@ -29,6 +29,7 @@ def test_a_wide_basin_does_not_hide_a_better_optimum(seed):
     assert fit.starts.climbed.max() == pytest.approx(RECORDS["dietox, subject, 3"], abs=0.1)
 
 
+@pytest.mark.may_warn("LocalOptimumWarning")
 def test_later_rounds_do_not_depend_on_the_order_of_rows_or_on_units(sitka):
     model = mm.ReMoE("size ~ t + (1 | tree)", 4, labels="subject")
     changed = sitka.sample(frac=1, random_state=0).assign(
@@ -39,6 +40,8 @@ def test_later_rounds_do_not_depend_on_the_order_of_rows_or_on_units(sitka):
     np.testing.assert_allclose(ours.screened, theirs.screened, atol=1e-4)
 
 
+@pytest.mark.warns("LocalOptimumWarning", "SmallExpertWarning")
+@pytest.mark.may_warn("SingularInformationWarning", "DesignWarning")
 def test_a_class_of_two_outlying_subjects_is_found_and_doubted():
     """Nearly all fresh starts agree on an optimum 1.2 lower, with no class under four trees."""
     model = mm.ReMoE("size ~ Time + treat + (1 | tree)", 3, labels="subject")

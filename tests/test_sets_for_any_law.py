@@ -25,6 +25,7 @@ def ends(sets):
 
 
 @pytest.mark.parametrize("mean", [3e2, 1e4, 1e6, 1e8])
+@pytest.mark.may_warn("FamilyWarning")
 def test_counts_of_any_size(mean):
     rng = np.random.default_rng(0)
     y = rng.poisson(mean * np.exp(0.6 * rng.normal(size=48)[IDS]))
@@ -47,6 +48,7 @@ def test_counts_of_any_size(mean):
     )
 
 
+@pytest.mark.warns("FamilyWarning")
 def test_large_counts_are_simulated_with_their_own_variance():
     rng = np.random.default_rng(0)
     fit = COUNTS.fit({"id": IDS, "y": rng.poisson(1e8 * np.exp(0.6 * rng.normal(size=48)[IDS]))})
@@ -131,7 +133,8 @@ def test_noise_in_a_sample_does_not_part_a_set(level):
         assert held.sum() / 2 == pytest.approx(level, abs=0.025 * np.sqrt(level * (1 - level)))
 
 
-@pytest.mark.filterwarnings("ignore::memoe_ppl.MEMoEWarning")
+@pytest.mark.warns("SeparationWarning")
+@pytest.mark.may_warn("SingularInformationWarning")
 def test_an_expert_of_zeros_does_not_stretch_the_sets():
     """Its log rate has a standard error of tens, but the likelihood allows only a small rate."""
     rng, model = np.random.default_rng(0), mm.MoE("y ~ x", 2, family="poisson", gate="~ 1")

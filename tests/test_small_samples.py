@@ -128,6 +128,7 @@ def test_no_correction_with_many_subjects():
     assert (fit.summary().df[:3] > 2000).all()
 
 
+@pytest.mark.warns("SingularCovarianceWarning")
 def test_a_correlation_beside_a_vanishing_variance_is_not_tested():
     model, seen = mm.LMM("y ~ t + (1 + t | id)"), set()
     for seed in range(12):
@@ -147,6 +148,7 @@ def test_a_correlation_near_one_is_told_from_zero():
     assert row.upper < -0.8 and row.p_value < 1e-6
 
 
+@pytest.mark.warns("DuplicateExpertWarning", "SeparationWarning", "SingularInformationWarning")
 def test_an_undetermined_gate_has_no_interval():
     data = pd.DataFrame({"y": np.random.default_rng(0).binomial(12, 0.5, 150)})
     fit = mm.MoE("y ~ 1", 2, family="poisson", gate_prior_sd=None).fit(data)
@@ -174,6 +176,7 @@ def gate_on_u(data, n_experts):
         )
 
 
+@pytest.mark.may_warn("LocalOptimumWarning")
 def test_a_gate_that_reads_u_is_averaged_over_it():
     data, rng = panel(150), np.random.default_rng(1)
     u = rng.normal(size=150)[data.id]

@@ -61,6 +61,7 @@ def test_a_custom_fit_loads_only_with_its_program(copied, tmp_path):
         )
 
 
+@pytest.mark.may_warn("LocalOptimumWarning")
 def test_student_t_beats_gaussian_under_outliers():
     rng, data = np.random.default_rng(1), two_regimes(1, 200)
     data["y"] += np.where(rng.random(len(data)) < 0.05, 15 * rng.normal(size=len(data)), 0)
@@ -102,6 +103,7 @@ def test_varying_noise_is_recovered():
 
 
 @pytest.mark.slow
+@pytest.mark.may_warn("LocalOptimumWarning")
 def test_the_neural_gate_finds_a_band():
     rng, data = np.random.default_rng(3), two_regimes(3)
     inside = rng.logistic(size=len(data)) < 4 * (1 - data.x**2)

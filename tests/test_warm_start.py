@@ -172,6 +172,7 @@ def test_a_programs_own_parameters_carry_over(sitka, sitka_fit):
 
 
 @pytest.mark.parametrize("name", ["factor", "knots"])
+@pytest.mark.may_warn("FormulaWarning")
 def test_a_fit_saved_in_format_1(name):
     old = mm.load(Path(__file__).parent / f"fixtures/format1_{name}.nc")
     again = old.model.fit(old.data[::-1], start=old)

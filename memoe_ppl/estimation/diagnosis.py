@@ -13,6 +13,7 @@ from memoe_ppl.estimation.divergence import divergence
 from memoe_ppl.estimation.estimate import has_collapsed, spurious_experts
 from memoe_ppl.estimation.family_checks import no_dispersion, pile_up, rounded_limits
 from memoe_ppl.estimation.ignored import contradictions, unread_columns
+from memoe_ppl.estimation.large_counts import DOUBTFUL_TOTAL, large_counts
 from memoe_ppl.estimation.local_optimum import doubt
 from memoe_ppl.estimation.pairing import other_pairing
 from memoe_ppl.estimation.parameters import jacobians
@@ -68,6 +69,10 @@ def _ignored(solution: Solution) -> Iterator[Finding]:
 
 def _family(solution: Solution) -> Iterator[Finding]:
     if message := rounded_limits(solution) or pile_up(solution):
+        yield Finding(errors.FamilyWarning, message)
+    if message := large_counts(
+        solution.problem.density, solution.encoder, solution.design, DOUBTFUL_TOTAL
+    ):
         yield Finding(errors.FamilyWarning, message)
     if message := no_dispersion(solution):
         yield Finding(

@@ -55,25 +55,28 @@ def _is_merged(visits: Visits, column: np.ndarray, block: np.ndarray, changes: n
         others = (n_rows > in_ids)[~changes]
         if changes.mean() < 0.5 and others.mean() <= _SLIPS and twice.sum() > 1:
             return True
-        if _are_strangers(visits, block, changes):
+        if are_strangers(visits.x, visits.y, visits.subject, block):
             return True
-    return not has_time and _are_strangers(visits, block, changes)
+    return not has_time and are_strangers(visits.x, visits.y, visits.subject, block)
 
 
-def _are_strangers(visits: Visits, block: np.ndarray, changes: np.ndarray) -> bool:
-    """Whether residuals go together within the blocks of an id, and not across them."""
-    residual = visits.y - visits.x @ np.linalg.lstsq(visits.x, visits.y)[0]
-    owner = _owners(visits, block)
+def are_strangers(x: np.ndarray, y: np.ndarray, subject: np.ndarray, block: np.ndarray) -> bool:
+    """Whether residuals go together within the blocks of an id, and not across them.
+
+    Subjects and blocks are numbered from 0, without gaps.
+    """
+    residual = y - x @ np.linalg.lstsq(x, y)[0]
+    owner = subject[np.unique(block, return_index=True)[1]]
 
     def products(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By id, the sums over pairs of rows in one block, and in two."""
         sums = np.bincount(block, values)
         squares = np.bincount(owner, sums**2)
-        within = squares - np.bincount(visits.subject, values**2)
+        within = squares - np.bincount(subject, values**2)
         return within, np.bincount(owner, sums) ** 2 - squares
 
     totals, pairs = np.array(products(residual)), np.array(products(np.ones(len(block))))
-    usable = changes & (pairs > 0).all(0)
+    usable = (pairs > 0).all(0)
     if usable.sum() < FEWEST_SUBJECTS:
         return False
     within, across = totals[:, usable] / pairs[:, usable]

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from memoe_ppl.design import Design, Encoder
-from memoe_ppl.errors import ProgramError
+from memoe_ppl.errors import DataError, ProgramError
 from memoe_ppl.estimation.coordinates import (
     Coordinates,
     choose_coordinates,
     plain_start,
 )
 from memoe_ppl.estimation.ignored import contradictions
-from memoe_ppl.estimation.programs import program_density, refuse_huge_counts, refuse_impossible
+from memoe_ppl.estimation.large_counts import LARGEST_TOTAL, large_counts
+from memoe_ppl.estimation.programs import program_density, refuse_impossible
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.estimation.working import working_response
 from memoe_ppl.inference.integration.integrand import Target
@@ -48,7 +49,8 @@ class Problem:
         density, initial = program_density(spec, encoder, design)
         if refusals := list(contradictions(spec, encoder, density)):
             raise ProgramError(" ".join(refusals))
-        refuse_huge_counts(density, encoder, design)
+        if refusal := large_counts(density, encoder, design, LARGEST_TOTAL):
+            raise DataError(refusal)
         return cls(spec, density, choose_coordinates(spec, encoder, design, density, initial))
 
     @property

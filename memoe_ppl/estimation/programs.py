@@ -18,7 +18,6 @@ from memoe_ppl.program.density import ProgramDensity, Widths, impossible
 from memoe_ppl.program.memoe import built_in
 
 _SAMPLE_ROWS = 255
-_LARGEST_TOTAL = 2e8  # of a subject's counts; errors are 1% off here, and 60% at a hundred times it
 
 
 def program_density(
@@ -112,25 +111,6 @@ def refuse_impossible(target: Target, theta: np.ndarray, design: Design) -> None
             f"Subject {design.subject_ids[design.subject[row]]} has {', '.join(values)}, which is "
             f"impossible at the program's site {site.name!r}. Correct the data: an event is 0 or "
             "1, and its time above 0. Or change the site's distribution or initial values."
-        )
-
-
-def refuse_huge_counts(density: ProgramDensity, encoder: Encoder, design: Design) -> None:
-    """They pin a subject's effects down so closely that rounding swamps the information."""
-    if not density.n_random or not density.law.startswith(("Poisson", "Binomial")):
-        return
-    information = np.nan_to_num(design.y)
-    remedy = "the Gaussian family for their logarithm, or family='negative_binomial'"
-    if density.bounded_by == "trials":
-        information = information * (1 - information / np.maximum(design.bounds[:, 0], 1))
-        remedy = "the Gaussian family for the log-odds, log(k / (n - k))"
-    totals = np.bincount(design.subject, information)
-    if totals.max() > _LARGEST_TOTAL:
-        raise DataError(
-            f"The counts of {encoder.response_name!r} add up to {totals.max():.2g} in subject "
-            f"{design.subject_ids[totals.argmax()]}. Past {_LARGEST_TOTAL:.0e}, rounding spoils "
-            f"the standard errors of a {density.law} model with random effects. Such counts have "
-            f"next to no sampling noise, so use {remedy}."
         )
 
 

@@ -176,7 +176,7 @@ def backtest(
             horizon[its],
             log_tail[its],
             last_seen[its],
-            describe_cohort(subject, designs[name].y[places[name]], times, origins[0]),
+            describe_cohort(subject, designs[name].y[places[name]], times, origins),
         )
         for name, candidate in models.items()
         if (its := (scored["model"] == name).to_numpy()).any()

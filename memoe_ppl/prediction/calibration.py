@@ -23,7 +23,7 @@ from memoe_ppl.design.messages import count, listing
 from memoe_ppl.errors import CalibrationWarning, DataError, warn
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.files import atomically
-from memoe_ppl.prediction.cohort import Cohort, describe_cohort, difference, read_cohort
+from memoe_ppl.prediction.cohort import Cohort, difference, read_cohort
 from memoe_ppl.prediction.horizons import (
     ROUNDING,
     Timing,
@@ -50,7 +50,7 @@ class Scores(NamedTuple):
     horizon: np.ndarray
     log_tail: np.ndarray  # of the smallest set that held the response
     last_seen: np.ndarray  # the time of the subject's last seen row
-    cohort: Cohort  # of all the backtest's data; empty in a file of version 1
+    cohort: Cohort = ()  # of all the backtest's data; empty in a file of version 1
 
     def n_subjects(self, chosen: np.ndarray) -> float:
         """Those with a chosen row. Unequal weights count for fewer, by Kish's formula."""
@@ -185,7 +185,7 @@ def _restore(record: dict[str, Any]) -> Calibration:
         subject = np.unique(subject, return_inverse=True)[1]
         settings = dict(entry["settings"])
         if record["version"] == 1:
-            settings["formula"], entry["cohort"] = with_one_offset(settings["formula"]), {}
+            settings["formula"], entry["cohort"] = with_one_offset(settings["formula"]), []
         cohort = read_cohort(entry["cohort"])
         models[name] = Scores(settings, subject, weight, horizon, log_tail, numbers[-1], cohort)
     origins = tuple(map(float, record["origins"]))
@@ -289,8 +289,7 @@ def _unchecked(
     time, (times, last_seen, end) = calibration.time, timing
     horizons, longest = times - last_seen, scores.horizon.max()
     dated = read_times(training.table, time) if time in training.table else None
-    fitted = describe_cohort(training.subject, training.y, dated, calibration.origins[0])
-    if unlike := difference(scores.cohort, fitted):
+    if unlike := difference(scores.cohort, training.subject, training.y, dated):
         yield (
             np.ones(len(times), bool),
             f"take a calibration that is of other data than the fit: {unlike}. Their sets may hold "

@@ -3,6 +3,7 @@
 They are means and deviations over subjects, so they give away no id and no response.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,27 +11,22 @@ import pandas as pd
 
 from memoe_ppl.prediction.horizons import is_after
 
-# By window of time and by trait: its mean and deviation over subjects, and their number
-Cohort = dict[str, dict[str, tuple[float, float, float]]]
+Traits = dict[str, tuple[float, float, float]]  # a mean and deviation over subjects; their number
+Cohort = Sequence[tuple[float, Traits]]  # of the rows up to each of some times, the last with all
 
+_CUTS = np.linspace(0.1, 1, 10)  # quantiles of time; a fit may hold only the earlier rows
 _BEYOND_CHANCE = 4.0  # standard errors; two samples of one population all but never differ so
 _MATERIAL = 0.25  # deviations between subjects; with very many, any drift is beyond chance
 _FEWEST = 5  # subjects; the means of fewer would come close to their own values
 
 
-def describe_cohort(
-    subject: np.ndarray, y: np.ndarray, times: np.ndarray | None, origin: float
-) -> Cohort:
-    """Over all rows; and over those up to `origin`, which further follow-up does not change."""
-    windows = {"all rows": _traits(subject, y)}
-    if times is not None:
-        early = np.flatnonzero(~is_after(times, origin))
-        windows["early rows"] = _traits(subject[early], y[early])
-    return windows
+def describe_cohort(subject: np.ndarray, y: np.ndarray, times: np.ndarray, origins: Any) -> Cohort:
+    ends = np.union1d(np.quantile(times, _CUTS, method="lower"), origins).tolist()
+    return [(end, _traits(subject, y, ~is_after(times, end))) for end in ends]
 
 
-def _traits(subject: np.ndarray, y: np.ndarray) -> dict[str, tuple[float, float, float]]:
-    series = pd.Series(y).groupby(subject)
+def _traits(subject: np.ndarray, y: np.ndarray, rows: np.ndarray | slice) -> Traits:
+    series = pd.Series(y[rows]).groupby(subject[rows])
     level = series.mean()
     traits = {
         "mean response": level,
@@ -44,13 +40,21 @@ def _traits(subject: np.ndarray, y: np.ndarray) -> dict[str, tuple[float, float,
     }
 
 
-def difference(checked: Cohort, fitted: Cohort) -> str:
-    """How the fit's data differ from the backtest's, if they do in every window; else empty."""
-    found = [_difference(checked[w], fitted[w]) for w in checked if checked[w] and fitted.get(w)]
-    return found[0] if found and all(found) else ""
+def difference(
+    checked: Cohort, subject: np.ndarray, y: np.ndarray, times: np.ndarray | None
+) -> str:
+    """How a fit's rows differ from the backtest's. Empty if they may be the same data, with
+    follow-up that ends sooner or later."""
+    if not checked:
+        return ""
+    (end, whole), fitted = checked[-1], _traits(subject, y, slice(None))
+    pairs = [(traits, fitted) for _, traits in checked if fitted.keys() <= traits.keys()]
+    if times is not None and (early := _traits(subject, y, ~is_after(times, end))):
+        pairs.append((whole, early))
+    return _difference(whole, fitted) if all(_difference(*pair) for pair in pairs) else ""
 
 
-def _difference(checked: dict[str, Any], fitted: dict[str, Any]) -> str:
+def _difference(checked: Traits, fitted: Traits) -> str:
     for trait in (trait for trait in checked if trait in fitted):
         means, deviations, counts = np.transpose([checked[trait], fitted[trait]])
         chance = _BEYOND_CHANCE * np.sqrt(np.sum(deviations**2 / counts))
@@ -61,7 +65,7 @@ def _difference(checked: dict[str, Any], fitted: dict[str, Any]) -> str:
 
 def read_cohort(record: Any) -> Cohort:
     """From a file's JSON."""
-    return {
-        str(window): {str(t): (float(m), float(s), float(n)) for t, (m, s, n) in traits.items()}
-        for window, traits in record.items()
-    }
+    return [
+        (float(end), {str(t): (float(m), float(s), float(n)) for t, (m, s, n) in traits.items()})
+        for end, traits in record
+    ]

@@ -6,6 +6,7 @@ import pandas as pd
 from memoe_ppl.design import Design
 from memoe_ppl.design.messages import count, listing
 from memoe_ppl.errors import HistoryWarning, warn
+from memoe_ppl.estimation.merged_ids import are_strangers
 from memoe_ppl.estimation.solution import Solution
 
 _FEWEST_SUBJECTS = 5  # with several rows; among fewer, a column may stand still by chance
@@ -20,18 +21,19 @@ def warn_of_reused_ids(solution: Solution, new: Design, past: Design, n_training
     """`past` has rows of the subjects of `new`: `n_training` of the fit's, then the history's."""
     if not len(past.y):
         return
-    training, seen = solution.measured.design, past.measured
+    seen = past.measured
     if message := _changed_column(solution, new, past):
         warn(f"{message} {_REMEDY}", HistoryWarning)
     elif n_training < len(past.y):
         visit, fitted = _visits(past), np.arange(len(past.y)) < n_training
         known = seen & ~fitted & np.isin(past.subject, past.subject[fitted])
         again = known & np.isin(visit, visit[fitted & seen])
-        if 2 * again.sum() > known.sum() and _visits_are_unique(training):
+        if 2 * again.sum() > known.sum() and _are_strangers(past, fitted):
             ids = new.subject_ids[np.unique(past.subject[again])]
             warn(
                 f"history= has other responses at visits that the training rows hold already, for "
-                f"{count(len(ids), 'id')} ({listing(ids, 3)}). {_REMEDY}",
+                f"{count(len(ids), 'id')} ({listing(ids, 3)}), and they are unrelated to those. "
+                f"{_REMEDY}",
                 HistoryWarning,
             )
 
@@ -71,5 +73,8 @@ def _visits(design: Design) -> np.ndarray:
     return pd.util.hash_pandas_object(rows, index=False).to_numpy()
 
 
-def _visits_are_unique(training: Design) -> bool:
-    return len(training.w) < len(training.y) == len(np.unique(_visits(training)))
+def _are_strangers(past: Design, fitted: np.ndarray) -> bool:
+    """Unlike subjects who go through the same protocol again, and keep their levels."""
+    seen = past.measured
+    subject, block = (pd.factorize(c[seen])[0] for c in (past.subject, 2 * past.subject + fitted))
+    return are_strangers(past.x[seen], past.y[seen], subject, block)

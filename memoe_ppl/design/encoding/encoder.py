@@ -151,7 +151,7 @@ class Encoder:
         outcome = response_of(self.formulas).columns * (response == "require")
         extras = self._optional_columns(frame, response)
         columns = read_columns(frame, inputs + outcome + extras, self.formulas.subject_column)
-        usable = usable_rows(self.formulas, columns, inputs, outcome)
+        usable = usable_rows(self.formulas, columns, inputs, inputs + outcome)
         if usable.dropped and response == "require":
             warn(usable.warning(len(frame)), MissingDataWarning)
 

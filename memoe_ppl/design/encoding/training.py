@@ -79,7 +79,7 @@ def learn_design(
     explain_absent(frame, outcome.columns, inputs, id_column)
     others = [weights] * (weights_column is not None) + list(formulas.all_observed)
     columns = read_columns(frame, inputs + id_columns + others, id_column)
-    usable = usable_rows(formulas, columns, covariates + id_columns, outcome.columns)
+    usable = usable_rows(formulas, columns, covariates + id_columns, inputs + id_columns)
     _report_dropped(usable, columns, missing, formulas)
     rows, measured = usable.rows, usable.rows[usable.measured]
     states: dict[str, State] = {}

@@ -43,19 +43,20 @@ def subject_factors(formulas: Formulas) -> list[Expression]:
 
 
 def usable_rows(
-    formulas: Formulas, columns: Columns, covariates: list[str], response: list[str]
+    formulas: Formulas, columns: Columns, covariates: list[str], needed: list[str]
 ) -> Usable:
-    """`covariates` and `response` name the columns that a measured row must have."""
+    """A measured row has all the `needed` columns: the `covariates`, and perhaps the response."""
 
     def has_any(names: tuple[str, ...]) -> np.ndarray:
         given = [~columns.missing[name] for name in names if name in columns.values]
         return np.any([np.zeros(columns.n_rows, bool), *given], axis=0)
 
     has_covariates, lost = columns.complete(covariates), 0
-    measured = has_covariates & columns.complete(response)
+    measured = columns.complete(needed)
     kept = measured | (has_covariates & has_any(formulas.observed))
     has_covariates = kept.copy()
-    if response and (observes := has_any(formulas.subject_observed)).any():
+    with_response = len(needed) > len(covariates)
+    if with_response and (observes := has_any(formulas.subject_observed)).any():
         owner = np.arange(columns.n_rows)
         if (name := formulas.subject_column) in columns.values:
             owner = np.where(columns.missing[name], -1, pd.factorize(columns.values[name])[0])
@@ -64,7 +65,7 @@ def usable_rows(
         able = np.flatnonzero(np.isin(owner, waiting) & columns.complete(own))
         first = able[np.unique(owner[able], return_index=True)[1]]
         kept[first], lost = True, len(waiting) - len(first)
-    gaps = {name: int(columns.missing[name][~kept].sum()) for name in response + covariates}
+    gaps = {name: int(columns.missing[name][~kept].sum()) for name in needed}
     dropped = {name: n for name, n in gaps.items() if n}
     return Usable(np.flatnonzero(kept), has_covariates[kept], measured[kept], dropped, lost)
 

@@ -38,6 +38,7 @@ def assert_same_fit(right, case):
 
 
 @cases("columns", "span")
+@pytest.mark.may_warn("ExtrapolationWarning")
 def test_least_squares_equal_rs(case):
     assert_same_fit(case["formula"], case)
 

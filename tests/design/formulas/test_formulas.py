@@ -69,7 +69,7 @@ def test_scrambled_text_parses_or_raises_data_error():
         ("y - y0 ~ t", r"inside I\(\)"),
         ("y ~ (1|id) + (1|site)", "one grouping factor.*'id', 'site'"),
         ("y ~ (1|site/id)", "Nested"),
-        ("y ~ (1|site:id)", "Nested"),
+        ("y ~ (1|site*id)", "Nested"),
         ("y ~ (1|id) + (t|id)", "several bar terms"),
         ("y ~ (1|id) + (1|id)", "several bar terms"),
         ("y ~ t | id", "in brackets"),
@@ -167,6 +167,7 @@ def test_matrices_equal_formulaics(right, mixed):
     assert_same_as_formulaic(right, mixed)
 
 
+@pytest.mark.may_warn("FormulaWarning")
 def test_random_interactions_equal_formulaics(mixed):
     rng = random.Random(2)
     for _ in range(25):

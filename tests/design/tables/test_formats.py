@@ -16,9 +16,7 @@ from memoe_ppl.cli.tables import as_csv, read
 from memoe_ppl.design import Formulas, learn_design, match_ids, read_table
 from memoe_ppl.errors import DataError, TableWarning
 
-pytestmark = pytest.mark.filterwarnings(
-    "error::memoe_ppl.errors.MEMoEWarning", "error::DeprecationWarning:memoe_ppl"
-)
+pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning:memoe_ppl")
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "tables"
 WRITERS = {

@@ -109,7 +109,6 @@ def plain(table):
     return [(cell, cell.utcoffset() if isinstance(cell, pd.Timestamp) else None) for cell in cells]
 
 
-@pytest.mark.filterwarnings("error::memoe_ppl.errors.TableWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_whatever_saves_loads(seed):
     for table in random_tables(seed):

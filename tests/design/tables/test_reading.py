@@ -11,8 +11,6 @@ from pandas.testing import assert_frame_equal
 from memoe_ppl.design import read_table
 from memoe_ppl.errors import DataError, MEMoEWarning
 
-pytestmark = pytest.mark.filterwarnings("error::memoe_ppl.errors.MEMoEWarning")
-
 CSV = "id,âge,y,site\n007,61,1.5,Zürich\n7,48,,Genève\n8,55,-0.25,Zürich\n"
 CLEAN = pd.DataFrame(
     {
