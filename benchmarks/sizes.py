@@ -4,7 +4,8 @@
 
 Each case runs in a new process with at least two threads, since work is split only where there are
 threads to give it to. A step that passes the timeout is ended, and its stack is kept. Results go to
-sizes.jsonl in the output folder, and a second run goes on from there.
+sizes.jsonl in the output folder, and a second run goes on from there. Compiled code is kept on disk,
+so the seconds are no measure of speed.
 """
 
 import argparse
@@ -29,7 +30,7 @@ import memoe_ppl as mm
 from memoe_ppl.program.families import FAMILIES
 from memoe_ppl.program.memoe import memoe
 
-VISITS, NEW_SUBJECTS, DRAWS = 10, 100, 20
+VISITS, NEW_SUBJECTS, MEAN_ROWS, DRAWS = 10, 100, 10_000, 20
 
 
 def cases():
@@ -71,7 +72,7 @@ def model_of(family, labels, kind):
 
 
 def methods(fit, data, folder):
-    """Each takes all the rows, but sets, which are found row by row, take 100 subjects'."""
+    """Each takes all the rows, but for sets and posterior means, which are costly for each one."""
     model, new = fit.model, data[data.id < NEW_SUBJECTS].assign(id=lambda d: -1 - d.id)
     seen, later = new[new.t < 0.5], new[new.t > 0.5]
     steps = {
@@ -84,7 +85,9 @@ def methods(fit, data, folder):
         "expert_means": fit.expert_means,
         "test": lambda: fit.test("beta[0, t] = beta[1, t]"),
         "odds_ratios": fit.odds_ratios,
-        "posterior_mean": lambda: fit.posterior_mean(lambda site, _: site["u"][..., 0] > 0),
+        "posterior_mean": lambda: fit.posterior_mean(
+            lambda site, _: site["u"][..., 0], data[:MEAN_ROWS]
+        ),
         "predict": fit.predict,
         "prediction_sets": lambda: fit.prediction_sets(later, history=seen),
         "log_score": lambda: fit.log_score(data, condition=False),
@@ -123,6 +126,7 @@ def run_case(family, labels, kind, rows, timeout):
         return result
 
     matplotlib.use("Agg")
+    mm.cache_compiled_code()
     data = simulated(family, labels, rows)
     fit = timed("fit", lambda: model_of(family, labels, kind).fit(data, n_starts=4))
     with tempfile.TemporaryDirectory() as folder:
