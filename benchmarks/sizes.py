@@ -4,8 +4,11 @@
 
 Each case runs in a new process with at least two threads, since work is split only where there are
 threads to give it to. A step that passes the timeout is ended, and its stack is kept. Results go to
-sizes.jsonl in the output folder, and a second run goes on from there. Compiled code is kept on disk,
-so the seconds are no measure of speed.
+sizes.jsonl in the output folder, and a second run goes on from there. Compiled code is kept on
+disk, so the seconds are no measure of speed.
+
+Past 10,000 rows the two samplers take minutes each. They then run for the Gaussian's six cases and
+the two plain Poisson ones, which between them have every kind of likelihood.
 """
 
 import argparse
@@ -129,9 +132,11 @@ def run_case(family, labels, kind, rows, timeout):
     mm.cache_compiled_code()
     data = simulated(family, labels, rows)
     fit = timed("fit", lambda: model_of(family, labels, kind).fit(data, n_starts=4))
+    sampled = rows <= 10_000 or family == "gaussian" or (family, kind) == ("poisson", "plain")
     with tempfile.TemporaryDirectory() as folder:
         for name, step in methods(fit, data, Path(folder)).items():
-            timed(name, step)
+            if sampled or name not in ("to_inference_data", "nuts"):
+                timed(name, step)
 
 
 def launch(case, timeout):
