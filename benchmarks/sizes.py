@@ -7,8 +7,7 @@ threads to give it to. A step that passes the timeout is ended, and its stack is
 sizes.jsonl in the output folder, and a second run goes on from there. Compiled code is kept on
 disk, so the seconds are no measure of speed.
 
-Past 10,000 rows the two samplers take minutes each. They then run for the Gaussian's six cases and
-the two plain Poisson ones, which between them have every kind of likelihood.
+On 100,000 rows the two samplers take minutes in each case. --samplers names the sizes for them.
 """
 
 import argparse
@@ -118,7 +117,7 @@ def methods(fit, data, folder):
     return steps | {name: step for name, (applies, step) in only_some.items() if applies}
 
 
-def run_case(family, labels, kind, rows, timeout):
+def run_case(family, labels, kind, rows, timeout, sampled):
     """In the case's own process. Each step prints its name as it begins, and then its seconds."""
 
     def timed(name, step):
@@ -132,16 +131,16 @@ def run_case(family, labels, kind, rows, timeout):
     mm.cache_compiled_code()
     data = simulated(family, labels, rows)
     fit = timed("fit", lambda: model_of(family, labels, kind).fit(data, n_starts=4))
-    sampled = rows <= 10_000 or family == "gaussian" or (family, kind) == ("poisson", "plain")
     with tempfile.TemporaryDirectory() as folder:
         for name, step in methods(fit, data, Path(folder)).items():
             if sampled or name not in ("to_inference_data", "nuts"):
                 timed(name, step)
 
 
-def launch(case, timeout):
+def launch(case, timeout, sampled):
     threads = {"PJRT_NPROC": str(max(2, os.cpu_count() or 2))}
     command = [sys.executable, __file__, "--timeout", str(timeout), "--case", *map(str, case)]
+    command += ["--samplers"] * (not sampled)
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | threads)
     lines = [line.split() for line in done.stdout.splitlines()]
     record = dict(zip(("family", "labels", "kind", "rows"), case, strict=True))
@@ -156,13 +155,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, nargs="+", default=[1_000, 10_000, 100_000])
     parser.add_argument("--only", nargs="+", default=[], help="a family, labels or kind; all hold")
+    parser.add_argument("--samplers", type=int, nargs="*", help="default: every size")
     parser.add_argument("--timeout", type=float, default=900, help="seconds for one step")
     parser.add_argument("--workers", type=int, default=1, help="cases at a time")
     parser.add_argument("--out", type=Path, default=Path("output"), help="folder for the results")
     parser.add_argument("--case", nargs=4, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.case:
-        return run_case(*options.case[:3], int(options.case[3]), options.timeout)
+        return run_case(
+            *options.case[:3], int(options.case[3]), options.timeout, options.samplers != []
+        )
+    samplers = options.rows if options.samplers is None else options.samplers
     options.out.mkdir(parents=True, exist_ok=True)
     store, found = options.out / "sizes.jsonl", {}
     for record in map(json.loads, store.read_text().splitlines() if store.exists() else ()):
@@ -170,7 +173,7 @@ def main():
 
     def result(case):
         if found.get(case, {}).get("outcome") != "ok":
-            found[case] = launch(case, options.timeout)
+            found[case] = launch(case, options.timeout, case[3] in samplers)
             with store.open("a") as file:
                 file.write(json.dumps(found[case]) + "\n")
         seconds = found[case]["seconds"]

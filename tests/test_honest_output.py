@@ -99,6 +99,9 @@ def curves(axes):
         ("arm + product", 2, {"at": {"arm": "b"}}),
         ("dose + by_dose", 3, {"at": {"dose": 2}}),
         ("dose + by_dose", 3, {}),
+        ("dose + grown", 4, {"at": {"dose": 1.5}}),
+        ("arm + dose + triple", 4, {"at": {"dose": 1.5, "arm": "b"}}),
+        ("wave", 4, {}),
     ],
 )
 def test_mean_curves_follow_hand_made_columns(by_hand, decimals, options):
@@ -108,12 +111,16 @@ def test_mean_curves_follow_hand_made_columns(by_hand, decimals, options):
     d["product"], d["by_dose"] = (d.arm == "b") * d.age, d.dose * (d.age - 6)
     d["y"] = 0.4 * (d.age - 6.5) ** 2 + d["product"] + d.by_dose + rng.normal(size=100)[d.id]
     d["y"] += rng.normal(0, 0.4, 600)
+    d["grown"], d["triple"], d["wave"] = np.exp(d.dose), d["product"] * d.dose, np.sin(6 * d.age)
+    d["y"] += d.grown + d.wave
     in_formula = {"age2": "I(age^2)", "arm + product": "arm * age", "dose + by_dose": "dose * age"}
+    in_formula |= {"dose + grown": "dose + exp(dose)", "wave": "sin(6 * age)"}
+    in_formula["arm + dose + triple"] = "arm + dose + I((arm == 'b') * age * dose)"
     drawn = []
     for terms, table in (by_hand, d.round(decimals)), (in_formula[by_hand], d):
         fit = mm.LMM(f"y ~ age + {terms} + (1 | id)", labels="subject").fit(table)
         lines = curves(fit.plot.means("age", **options))
-        drawn.append([np.interp([4, 6.5, 9], *line) for line in lines])
+        drawn.append([np.interp([4, 6.2, 9], *line) for line in lines])
     np.testing.assert_allclose(*drawn, atol=0.3 if decimals == 1 else 0.03)
 
 

@@ -37,6 +37,15 @@ def constant_gate(data, n_experts):
     template(data._replace(gate=np.ones(data.gate.shape)), n_experts)
 
 
+def no_kappa(data, n_experts):
+    with numpyro.handlers.block(hide=["kappa"]):
+        template(data._replace(w=data.w[:, :0]), n_experts)
+
+
+def forty_trials(data, n_experts):
+    memoe(data._replace(bounds=np.full((len(data.y), 1), 40.0)), n_experts, "binomial")
+
+
 CURVE = {"program": growth_curve, "labels": "subject"}
 POISSON = functools.partial(memoe, family="poisson")
 
@@ -51,7 +60,13 @@ POISSON = functools.partial(memoe, family="poisson")
         (FORMULA, CURVE | {"random_mean": "~ a"}, "random_mean= has no effect for 'a'"),
         (FORMULA, {"program": constant_gate, "gate": "~ a"}, "gate= has no effect for 'a'"),
         (FORMULA, {"program": neural_gate, "gate_prior_sd": 2}, "gate_prior_sd= has no effect"),
-        (FORMULA, {"program": lambda d, k: template(d._replace(z=d.z[:, :1]), k)}, None),
+        ("y ~ 1 + (1 + t | id)", {"program": no_kappa}, "no parameter 'kappa'"),
+        (
+            "cbind(y, y) ~ t + (1 | id)",
+            {"program": forty_trials, "family": "binomial"},
+            "data.bounds",
+        ),
+        (FORMULA, {"program": no_kappa}, None),
         (FORMULA, {"program": POISSON, "family": "poisson"}, None),
         (FORMULA, {"program": POISSON}, None),
         (FORMULA, {"program": constant_gate}, None),
@@ -86,6 +101,11 @@ def test_columns_that_a_program_never_reads_are_named():
     problem, encoder, _ = problem_of(mm.ReMoE("y ~ a + t + (1 | id)", covariates="~ o", **CURVE))
     formula, covariates = unread_columns(problem.spec, encoder, problem.density)
     assert "never reads 'a' of the formula" in formula and "'o' of covariates=" in covariates
+
+
+def test_covariates_without_a_program_are_named():
+    with pytest.warns(mm.errors.IgnoredSettingWarning, match="not adjusted for 'o'"):
+        mm.LMM(FORMULA, labels="subject", covariates="~ o").fit(DATA)
 
 
 SETTINGS = {

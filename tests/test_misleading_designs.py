@@ -17,6 +17,7 @@ def one_population(seed=0):
     rng, d = np.random.default_rng(seed), panel(100, 4)
     d["y"] = 10 + 0.3 * d.t + rng.normal(size=100)[d.id] + rng.normal(size=400)
     d["y0"], d["age"] = d.groupby("id").y.transform("first"), d.t + rng.uniform(20, 60, 100)[d.id]
+    d["visit"] = np.take(["screening", "month 1", "month 2", "month 3"], d.t.astype(int))
     return d.sample(frac=1, random_state=seed)
 
 
@@ -25,6 +26,7 @@ def one_population(seed=0):
     [
         ("I(y - y0) ~ 0 + t + (0 + t | id)", "is 0 in every subject's row at t = 0"),
         ("I(100 * y / y0) ~ age + (1 | id)", "is 100 in every subject's first row by 'age'"),
+        ("I(y - y0) ~ visit + (1 | id)", "is 0 in every subject's row at one value of 'visit'"),
         ("y ~ t * y0 + (1 | id)", "'y0' repeats each subject's 'y' in its row at t = 0"),
         ("log(y) ~ age + centred + (1 | id)", "'centred' repeats each subject's 'log.y.'"),
         ("y ~ t + rounded + (1 | id)", "'rounded' repeats"),
@@ -55,7 +57,8 @@ def test_a_lagged_response():
         y[:, j] = 0.3 * y[:, j - 1] + level + rng.normal(size=200)
     d = panel(200, 7).assign(y=y[:, 30:].ravel())
     d = d.assign(lag=d.groupby("id").y.shift(), first=d.groupby("id").y.transform("first")).dropna()
-    for data in d.sample(frac=1, random_state=0), d.assign(lag=(d.lag / 2 + 1).round(2)):
+    rescaled, change = d.assign(lag=(d.lag / 2 + 1).round(2)), d.assign(y=d.y - d.lag)
+    for data in d.sample(frac=1, random_state=0), rescaled, change:
         with (
             pytest.warns(SingularCovarianceWarning, match="Do not drop it"),
             pytest.warns(DesignWarning, match="'lag' is the subject's previous response"),

@@ -128,3 +128,15 @@ def test_the_order_of_the_outcomes_plays_no_part():
     expected = p.beta.values[0, 0] + slope * (3 - p.beta2.values[0, 0])
     found = first.predict({"id": [99], "t": [0.0]}, history=seen | {"t": [0.0]})
     assert found.item() == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_history_where_the_first_subject_lacks_a_text_covariate():
+    data = JOINED.assign(arm=np.where(JOINED.id % 2, "a", "b")).query("id <= 60")
+    data["arm"] = data.arm.where(data.years.notna())
+    fit = JOINT.replace(formula="log_bili ~ years + arm + (1 | id)").fit(data)
+    rows = data.query("id == 2")
+    seen, new = rows.tail(1).assign(years=12.0), rows.tail(1).assign(years=13.0)
+    expected = fit.predict(new.assign(id=0), history=pd.concat([rows, seen]).assign(id=0))
+    assert pd.isna(fit.data.arm.iloc[0])
+    assert fit.predict(new, history=seen).item() == pytest.approx(expected.item())

@@ -5,7 +5,7 @@ depends on the user's units. The map also fixes or ties what the model's options
 Values that the user fixes are no entries of `theta`, but a plane among its values.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from memoe_ppl.design import Design, Encoder, check_size
 from memoe_ppl.design.encoding.arrays import measured_rows
-from memoe_ppl.errors import DataError
+from memoe_ppl.errors import DataError, ProgramError
 from memoe_ppl.estimation.fixed import hold
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.estimation.whitening import KappaSpace, kappa_space, whitener
@@ -89,6 +89,14 @@ def choose_coordinates(
         )
     # Without beta nothing is known of how x enters, so nothing of kappa is taken as aliased.
     space = kappa_space(design, x_white if "beta" in names else x_white[:, :0])
+    if "kappa" not in names and "beta" in names and len(space.basis):
+        if len(density.unread["w"]) == design.w.shape[1]:
+            raise ProgramError(
+                "random_mean= gives the random effects a mean that beta cannot carry, and the "
+                "program has no parameter 'kappa' for it. Add kappa, put the random terms among "
+                "the fixed ones, or use ReMoE."
+            )
+        space = kappa_space(replace(design, w=design.w[:, :0]), x_white)
     z_map = np.zeros((len(blocks), len(blocks)))
     for block in set(blocks):
         own = np.flatnonzero(np.equal(blocks, block) & design.z.any(0))

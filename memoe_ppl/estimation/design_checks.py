@@ -40,9 +40,10 @@ def check_design(
 
 def _constant_baseline(visits: Visits) -> str:
     """As a change from baseline is 0 there, and a percentage of it 100."""
-    for where, rows, _ in visits.baselines:
-        tied = np.isclose(visits.y, value := np.median(visits.y[rows]), 1e-9, 1e-9 * visits.y.std())
-        tied &= ~visits.censored
+    candidates = [(where, rows) for where, rows, _ in visits.baselines]
+    for where, rows in candidates + _commonest_visits(visits):
+        value = np.median(visits.y[rows])
+        tied = (np.abs(visits.y - value) <= 1e-9 * np.abs(visits.y).max()) & ~visits.censored
         if tied[rows].mean() >= _NEARLY_ALL and np.delete(tied, rows).mean() < 0.5:
             every = "every" if tied[rows].all() else "nearly every"
             return (
@@ -52,6 +53,23 @@ def _constant_baseline(visits: Visits) -> str:
                 "out, or model the measurement itself."
             )
     return ""
+
+
+def _commonest_visits(visits: Visits) -> list[tuple[str, np.ndarray]]:
+    """For each column, the rows at its value that most often goes with the commonest response."""
+    tied, found = visits.y == _mode(visits.y), []
+    if 2 * tied.sum() <= visits.n_subjects:
+        return []
+    for name, column in visits.varying.items():
+        rows = np.flatnonzero(column == _mode(column[tied]))
+        if 2 * len(np.unique(visits.subject[rows])) > visits.n_subjects:
+            found.append((f"row at one value of {name!r}", rows))
+    return found
+
+
+def _mode(values: np.ndarray) -> float:
+    distinct, counts = np.unique(values, return_counts=True)
+    return float(distinct[counts.argmax()])
 
 
 def _baseline_twice(visits: Visits) -> str:
@@ -74,12 +92,13 @@ def _baseline_twice(visits: Visits) -> str:
 
 def _lagged_response(visits: Visits) -> str:
     """Silent where the first response is a covariate too, which is Wooldridge's remedy."""
+    steps = [visits.steps(order) for order in visits.orders.values()]
     for name, column in visits.varying.items():
+        sources = [*visits.responses, column + visits.y]  # the last, where y is a change
         lagged = any(map(visits.finder(column), visits.responses))
         remedied = any(visits.finder(own)(column) for own in visits.constant.values())
-        for order in visits.orders.values():
-            now, before, first = visits.steps(order)
-            if any(is_copy(column[now], y[before], y[now]) for y in visits.responses):
+        for now, before, first in steps:
+            if any(is_copy(column[now], y[before], y[now]) for y in sources):
                 lagged = True
                 remedied |= any(
                     is_copy(own[before[first]], column[before[first]], column[now[first]])

@@ -132,13 +132,18 @@ def _experts(solution: Solution) -> Iterator[Finding]:
     if has_collapsed(layout, theta):
         collapsed |= log_sigma < log_sigma.min() + 1
     empty = (rows < layout.own + 1) & ~collapsed & (layout.n_experts > 1)
+    ties = (
+        "If all its rows are censored, nothing measures its noise. Try"
+        if solution.problem.density.bounded_by == "limits"
+        else "Look for tied responses: a floor or a ceiling needs censor=, and a rating "
+        "family='ordinal'. Otherwise try"
+    )
     for k in np.flatnonzero(collapsed).tolist():
         yield Finding(
             errors.CollapsedVarianceWarning,
             f"Expert {k} fits its {rows[k]:.0f} rows almost exactly, so its sigma and the "
-            "likelihood mean nothing. Look for tied responses: a floor or a ceiling needs censor=, "
-            "and a rating family='ordinal'. Otherwise try "
-            "shared_variance=True, fewer experts or fewer random terms.",
+            f"likelihood mean nothing. {ties} shared_variance=True, fewer experts or fewer random "
+            "terms.",
             "collapsed variance",
             (k,),
             rules_out=_everything if solution.estimate.status == "collapsed" else None,

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from memoe_ppl.design import Encoder
+from memoe_ppl.design.formulas.formula import factors_of
 from memoe_ppl.design.messages import listing
 from memoe_ppl.estimation.spec import GATE_PRIOR_SD, Spec
 from memoe_ppl.program.density import ProgramDensity
@@ -34,6 +35,12 @@ def contradictions(spec: Spec, encoder: Encoder, density: ProgramDensity) -> Ite
             f"offset({formulas.parsed.offset}) has no effect: the program never reads data.offset. "
             "Add data.offset to its mean, or leave out the offset."
         )
+    handed = {name for factor in factors_of(formulas) for name in factor.columns}
+    if unread["bounds"] and not handed & set(encoder.outcome.bound_columns):
+        yield (
+            f"The trials of {encoder.response_name} have no effect: the program never reads "
+            "data.bounds. Give site 'y' the number of trials data.bounds[:, 0]."
+        )
     if terms := _terms(encoder.mean_terms, unread["w"]):
         yield (
             f"random_mean= has no effect for {listing(terms)}: the program never reads that in "
@@ -62,6 +69,11 @@ def contradictions(spec: Spec, encoder: Encoder, density: ProgramDensity) -> Ite
 def unread_columns(spec: Spec, encoder: Encoder, density: ProgramDensity) -> Iterator[str]:
     """Columns that the model only hands over. They may be there for a plot or a posterior mean."""
     if spec.program is None:
+        if terms := list(encoder.covariate_terms):
+            yield (
+                "covariates= is for a program of your own, so the estimates are not adjusted for "
+                f"{listing(terms)}. Put it in the formula, or pass program=."
+            )
         return
     unread, gate = density.unread, encoder.gate_terms
     in_gate = gate if spec.n_experts == 1 else set(gate) - set(_terms(gate, unread["gate"]))

@@ -5,59 +5,68 @@ there the rows on either side share the subject's level.
 """
 
 import numpy as np
+import pandas as pd
 
 from memoe_ppl.design.messages import count
 from memoe_ppl.estimation.visits import FEWEST_SUBJECTS, Visits
 
 _CLEAR = 2.5  # standard errors
-_RARE = 0.1  # of the ids; a column of many values that changes in fewer belongs to subjects
-_MANY_VALUES = 10  # more than a state or a dose has, which may well change in a few subjects
-_SLIPS = 0.02  # of the ids, which may hold a visit twice for other reasons
+_MOST = 0.8  # of the ids under which a column changes; the others may have a series of one row
+_SLIPS = 0.02  # of the ids or rows, which may hold a visit twice for other reasons
+_SAME_START = 0.25  # of an id's span of time; series that begin closer than that begin together
 
 
 def merged_ids(visits: Visits) -> str:
     """A warning, or empty."""
-    for name, column in reversed(visits.varying.items()):
+    found = []
+    for name, column in visits.varying.items():
+        if 2 * visits.n_cells[name] > len(column) + visits.n_subjects:  # it changes row by row
+            continue
         block = visits.cells(column)
         changes = np.bincount(_owners(visits, block)) > 1
         own = changes[visits.subject]
-        if own.sum() < 2 * len(np.unique(block[own])):
-            continue
-        if _is_merged(visits, column, block, changes):
-            return (
-                f"{name!r} changes under {count(int(changes.sum()), 'id')} of the "
-                f"{len(changes):,} checked, and the rows on either side look like those of "
-                "different subjects, which the model takes for one. If each arm or cohort numbers "
-                f"its subjects afresh, group by both columns: (1 | {name}:{visits.id_column}). "
-                f"If {name!r} was misrecorded, correct it."
-            )
-    return ""
+        if own.sum() >= 2 * len(np.unique(block[own])) and _is_merged(visits, block, changes):
+            found.append((-block.max(), len(np.unique(column)), name, int(changes.sum())))
+    if not found:
+        return ""
+    *_, name, n_changing = min(found)  # the column that ids are numbered within splits them most
+    column = visits.columns[name]
+    apart = max(visits.cells(column, time).max() + 1 for time in visits.varying.values())
+    within = name if apart > (1 - _SLIPS) * len(column) else "site"
+    return (
+        f"{name!r} changes under {count(n_changing, 'id')} of the {visits.n_subjects:,} checked, "
+        "and the rows on either side look like those of different subjects, which the model takes "
+        "for one. If each arm, site or cohort numbers its subjects afresh, group by that column "
+        f"too, be it in the model or not, as in (1 | {within}:{visits.id_column})."
+    )
 
 
 def _owners(visits: Visits, cell: np.ndarray) -> np.ndarray:
     return visits.subject[np.unique(cell, return_index=True)[1]]
 
 
-def _is_merged(visits: Visits, column: np.ndarray, block: np.ndarray, changes: np.ndarray) -> bool:
-    """`block` groups an id's rows by `column`, and `changes` flags the ids with several blocks."""
-    if changes.mean() < _RARE and len(np.unique(column)) >= _MANY_VALUES:
+def _is_merged(visits: Visits, block: np.ndarray, changes: np.ndarray) -> bool:
+    """`block` groups an id's rows by a column, and `changes` flags the ids with several blocks."""
+    n_rows = np.bincount(visits.subject)
+    cells = ((name, visits.cells(block, visits.columns[name])) for name in visits.orders if name)
+    time, in_blocks = next(((n, c) for n, c in cells if c.max() > block.max()), (None, block))
+    if time is None:
+        return are_strangers(visits.x, visits.y, visits.subject, block)
+    in_ids = np.bincount(_owners(visits, visits.cells(visits.columns[time])))
+    twice = (np.bincount(_owners(visits, in_blocks)) - in_ids)[changes]  # visits on both sides
+    repeats = np.mean(twice > 0) >= _MOST
+    exception = changes.mean() < 0.5 and (n_rows > in_ids)[~changes].mean() <= _SLIPS
+    if repeats and exception and twice.sum() > 1:
         return True
-    n_rows, n_blocks = np.bincount(visits.subject), block.max() + 1
-    has_time = False
-    for time in visits.varying.values():
-        in_blocks = np.bincount(_owners(visits, visits.cells(column, time)))
-        if in_blocks.sum() == n_blocks:
-            continue
-        has_time, in_ids = True, np.bincount(_owners(visits, visits.cells(time)))
-        twice = (in_blocks - in_ids)[changes]  # visits that stand on both sides
-        if np.mean(twice > 0) < 0.8 or in_blocks.sum() < 0.5 * n_rows.sum():
-            continue
-        others = (n_rows > in_ids)[~changes]
-        if changes.mean() < 0.5 and others.mean() <= _SLIPS and twice.sum() > 1:
-            return True
-        if are_strangers(visits.x, visits.y, visits.subject, block):
-            return True
-    return not has_time and are_strangers(visits.x, visits.y, visits.subject, block)
+    together = repeats or _begin_together(visits, visits.columns[time], block)[changes].mean() > 0.5
+    return together and are_strangers(visits.x, visits.y, visits.subject, block)
+
+
+def _begin_together(visits: Visits, time: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """By id, whether its blocks run side by side, where a change of treatment would follow."""
+    starts = pd.Series(time).groupby(block).min().groupby(_owners(visits, block))
+    spans = pd.Series(time).groupby(visits.subject)
+    return np.asarray(starts.max() - starts.min() < _SAME_START * (spans.max() - spans.min()))
 
 
 def are_strangers(x: np.ndarray, y: np.ndarray, subject: np.ndarray, block: np.ndarray) -> bool:

@@ -40,6 +40,8 @@ def program_density(
     y = design.y[design.measured]
     sample = _sample(bare, design)
     density, initial = contract.inspect(replace(bare, typical_y=_stand_in(y)), sample)
+    if not np.ptp(design.bounds, axis=0).any():  # a program may well know a constant
+        density = replace(density, unread=density.unread | {"bounds": ()})
     check_program(density, initial, sample, spec.expert_covariance)
     _check_response(density, y, encoder.response_name)
     names = {site.name for site in density.sites}

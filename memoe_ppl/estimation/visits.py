@@ -13,9 +13,11 @@ from memoe_ppl.design import Design, Encoder
 from memoe_ppl.design.formulas.formula import factors_of, response_of
 
 FEWEST_SUBJECTS = 8  # with several rows; among fewer, chance makes such patterns
-_MOST_ROWS = 30_000  # the patterns sought run through all subjects, so a sample shows them
+_MOST_ROWS = 4000  # the patterns sought run through all subjects, so a sample shows them
 _MOST_ORDERS = 4  # columns that are tried as time
 _MOSTLY = 0.6  # of the values; the others may come from rows that were dropped
+_MOST_COMPARED = 500  # pairs of values; more would only take longer
+_UNRELATED = 0.2  # a squared correlation; even a skewed variable has more with its logarithm
 _NO_SCATTER = 0.01  # of a rival's; a copy that was rounded or transformed keeps less
 
 
@@ -77,18 +79,19 @@ class Visits:
         return cell
 
     @cached_property
-    def _n_cells(self) -> dict[str, int]:
+    def n_cells(self) -> dict[str, int]:
+        """By column, its distinct values within a subject, summed over subjects."""
         return {name: self.cells(column).max() + 1 for name, column in self.columns.items()}
 
     @cached_property
     def constant(self) -> dict[str, np.ndarray]:
-        return {n: c for n, c in self.columns.items() if self._n_cells[n] == self.n_subjects}
+        return {n: c for n, c in self.columns.items() if self.n_cells[n] == self.n_subjects}
 
     @cached_property
     def varying(self) -> dict[str, np.ndarray]:
         """Those that tell most of a subject's rows apart come first."""
         names = sorted(self.columns.keys() - self.constant.keys(), key=list(self.columns).index)
-        return {n: self.columns[n] for n in sorted(names, key=lambda n: -self._n_cells[n])}
+        return {n: self.columns[n] for n in sorted(names, key=lambda n: -self.n_cells[n])}
 
     @cached_property
     def orders(self) -> dict[str | None, np.ndarray]:
@@ -101,7 +104,7 @@ class Visits:
             column = self.varying[name]
             falls = np.mean((np.diff(column) < 0) & (np.diff(self.subject) == 0))
             shared = len(np.unique(column)) / len(column)
-            return min(falls, shared) + 1 - self._n_cells[name] / len(column)
+            return min(falls, shared) + 1 - self.n_cells[name] / len(column)
 
         likeliest = sorted(self.varying, key=unlikeness)[:_MOST_ORDERS]
         rows = np.arange(len(self.y))
@@ -133,7 +136,11 @@ class Visits:
         whose values seldom recur."""
 
         def is_among(other: np.ndarray) -> bool:
-            if 2 * len(np.unique(other)) < len(other):
+            distinct = pd.Index(pd.unique(other))
+            if (
+                2 * len(distinct) < len(other)
+                or np.mean(distinct.get_indexer(column) >= 0) < _MOSTLY
+            ):
                 return False
             own, theirs = (self.subject + 1j * values for values in (column, other))
             return bool(np.isin(own, theirs).mean() >= _MOSTLY)
@@ -147,12 +154,15 @@ def is_copy(column: np.ndarray, source: np.ndarray, rival: np.ndarray) -> bool:
     A subject's values may all be alike, so it must be far closer to that than to `rival`, which is
     the same measurement in a neighbouring row.
     """
-    missed, by_rival = (np.sum(~np.isclose(column, other, 1e-6, 0)) for other in (source, rival))
+    step = len(column) // _MOST_COMPARED + 1
+    column, source, rival = column[::step], source[::step], rival[::step]
+    missed, by_rival = (np.abs(column - np.array([source, rival])) > 1e-6 * np.abs(column)).sum(1)
     if by_rival > 0.9 * len(column) and missed < (1 - _MOSTLY) * by_rival:
         return True
-    if not (np.ptp(column) and np.ptp(source) and np.ptp(rival)):
+    a, b = column - column.mean(), source - source.mean()
+    if (a @ b) ** 2 <= _UNRELATED * (a @ a) * (b @ b):
         return False
-    if np.sum(source != rival) < FEWEST_SUBJECTS:
+    if not np.ptp(rival) or np.sum(source != rival) < FEWEST_SUBJECTS:
         return False
     for values in np.array([column, source, rival]), rankdata([column, source, rival], axis=1):
         scatter, of_rival = 1 - np.corrcoef(values)[0, 1:] ** 2

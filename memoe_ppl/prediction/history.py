@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from memoe_ppl.design import Design, match_ids
-from memoe_ppl.design.encoding.arrays import BY_ROW, take_rows
+from memoe_ppl.design.encoding.arrays import BY_ROW, measured_rows, take_rows
 from memoe_ppl.design.messages import count
 from memoe_ppl.errors import DataError, HistoryWarning, MissingDataWarning, warn
 from memoe_ppl.estimation.problem import subject_values
@@ -54,7 +54,7 @@ def gather_past(
             seen = _encode_history(solution, new, history)
             sources.append(take_rows(seen, further_rows(solution, seen, includes_training)))
             if new is not solution.measured.design:
-                _warn_if_answered(solution, new, seen)
+                _warn_if_answered(solution, new, measured_rows(seen))
     parts = [(take_rows(new, np.zeros(0, int)), np.zeros(0, int))]
     for source in sources:
         place = _places(source, new)
@@ -64,7 +64,8 @@ def gather_past(
     subject = np.concatenate([places for _, places in parts])
     joined = stack(new, [part for part, _ in parts], subject)
     if sources and new is not solution.measured.design:
-        warn_of_reused_ids(solution, new, joined, len(parts[1][1]))
+        both = stack(new, [joined, new], np.append(subject, new.subject))
+        warn_of_reused_ids(solution, both, len(parts[1][1]), len(subject))
     if seen is not None and encoder.formulas.subject_observed:
         _bring_up_to_date(solution, joined, history)
     return Past(take_rows(joined, np.arange(len(subject))), np.unique(subject))

@@ -192,7 +192,7 @@ def _stack(
 
     def column(name: str) -> np.ndarray:
         parts = [table[name].to_numpy() for table in tables]
-        if any(isinstance(v, str) for v in tables[2][name].iloc[:1]):
+        if any(isinstance(v, str) for v in training.table[name].dropna().iloc[:1]):
             return pd.factorize(np.concatenate(parts).astype(str))[0]
         return np.concatenate([pd.Series(p).to_numpy(float, na_value=np.nan) for p in parts])
 

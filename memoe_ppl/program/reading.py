@@ -10,7 +10,7 @@ from memoe_ppl.program.data import Data
 
 Unread = dict[str, tuple[int, ...]]  # places of columns, by field of `Data` and for "u"
 
-_FIELDS = ("offset", "x", "gate", "w", "covariates", "subject_covariates")
+_FIELDS = ("offset", "x", "gate", "w", "covariates", "subject_covariates", "bounds")
 # NaN passes through any arithmetic, a factor of 0 too. The others flip comparisons.
 _CHANGES = (np.nan, 1e30, -1e30, 0.0)
 

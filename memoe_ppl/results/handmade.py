@@ -3,6 +3,7 @@
 A table has often been through a file, so such a column is a function of others only to rounding.
 """
 
+import itertools
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 _ROUNDING = 0.03  # of a column's spread; times with one decimal leave about 0.01 in their square
 _MOST_TURNS = 3  # of a column that is taken for a function of time, such as its square
+_TIMES_A_TURN = 25  # with so many, more turns are a wave's; noise turns at two times in three
 _MOST_LEVELS = 12  # of a column that has a product of its own at each
 _MOST_ROWS = 5000  # enough to find a formula
 _ROWS_A_TERM = 3  # with fewer, a regression could fit any column
@@ -38,20 +40,19 @@ def follows(column: pd.Series, t: np.ndarray) -> bool:
         return True
     # A rare value makes few turns too, but only a function of time holds it for long.
     commonest = np.unique(values, return_counts=True)[1].max()
-    return bool(
-        _turns(values[first], slack) <= _MOST_TURNS and len(values) - commonest > 2 * _MOST_TURNS
-    )
+    most = max(_MOST_TURNS, len(times) // _TIMES_A_TURN)
+    return bool(_turns(values[first], slack, most) <= most and len(values) - commonest > 2 * most)
 
 
-def _turns(values: np.ndarray, slack: float) -> int:
-    """How often the values turn back by more than `slack`, counted to just past the limit."""
+def _turns(values: np.ndarray, slack: float, most: int) -> int:
+    """How often the values turn back by more than `slack`, counted to just past `most`."""
     turns, direction, low, high = -1, 0, values[0], values[0]
     for value in values.tolist():
         low, high = min(low, value), max(high, value)
         if (direction <= 0 and value > low + slack) or (direction >= 0 and value < high - slack):
             direction = 1 if direction <= 0 and value > low + slack else -1
             turns, low, high = turns + 1, value, value
-            if turns > _MOST_TURNS:
+            if turns > most:
                 break
     return turns
 
@@ -59,34 +60,49 @@ def _turns(values: np.ndarray, slack: float) -> int:
 def products(
     table: pd.DataFrame, moving: list[str], held: list[str], given: Collection[str]
 ) -> dict[str, Recipe]:
-    """Those of the `held` columns that are made of one or two others, or of another and a `moving`
+    """Those of the `held` columns that are made of one or two others and perhaps a `moving`
     one, as arm * time is. The `given` ones are not, as the user has set them."""
     table, found = table.iloc[:: len(table) // _MOST_ROWS + 1], dict[str, Recipe]()
     for name in reversed(held):
         if name in given or not _is_numeric(table[name]) or not np.isfinite(table[name]).all():
             continue
         free = [other for other in held if other != name and other not in found]
-        pairs = [(other, moving) for other in free]
-        pairs += [(a, [b]) for a in free if a in given for b in free if b != a]
-        recipes = (_Product.of(table, name, *pair) for pair in pairs)
+        chosen = [other for other in free if other in given]
+        options = [([a], moving) for a in free]
+        options += [([a, b], moving) for a in chosen for b in free if b != a]
+        recipes = itertools.chain(
+            (_Product.of(table, name, *option) for option in options),
+            (_function_of(table, name, other) for other in chosen),
+        )
         if recipe := next(filter(None, recipes), None):
             found[name] = recipe
     return dict(reversed(found.items()))  # a column comes after those that it is made of
 
 
+def _function_of(table: pd.DataFrame, name: str, other: str) -> Recipe | None:
+    """As a logarithm is. It is interpolated, and unknown beyond the values that occur."""
+    pairs = table[[other, name]].drop_duplicates().sort_values(other)
+    if not _is_numeric(pairs[other]) or not follows(pairs[name], pairs[other].to_numpy(float)):
+        return None
+    known, values = pairs.to_numpy(float).T
+    return lambda new: np.interp(new[other].to_numpy(float), known, values, np.nan, np.nan)
+
+
 @dataclass(frozen=True, eq=False)
 class _Product:
-    """A regression on every product of a function of one column with 1 or one of some others."""
+    """A regression on every product of functions of the `factors` with one of the `others`."""
 
     table: pd.DataFrame
     name: str
-    factor: str
+    factors: list[str]
     others: list[str]
 
     @classmethod
-    def of(cls, table: pd.DataFrame, name: str, factor: str, others: list[str]) -> Recipe | None:
+    def of(
+        cls, table: pd.DataFrame, name: str, factors: list[str], others: list[str]
+    ) -> Recipe | None:
         """None unless it gives the column `name` to within rounding."""
-        product, values = cls(table, name, factor, others), table[name].to_numpy(float)
+        product, values = cls(table, name, factors, others), table[name].to_numpy(float)
         terms = product._terms(table)
         if not np.isfinite(terms).all() or len(values) < _ROWS_A_TERM * terms.shape[1]:
             return None
@@ -103,9 +119,11 @@ class _Product:
         return np.where(np.abs(nearest - found) < 1e-9 * np.abs(seen).max(), nearest, found)
 
     def _terms(self, rows: pd.DataFrame) -> np.ndarray:
-        left = self._functions(rows, self.factor, 2)
-        right = np.hstack([self._functions(rows, name, 1) for name in self.others])
-        return (left[:, :, None] * right[:, None]).reshape(len(rows), -1)
+        terms = np.hstack([self._functions(rows, name, 1) for name in self.others])
+        for name in self.factors:
+            left = self._functions(rows, name, 2 // len(self.factors))
+            terms = (left[:, :, None] * terms[:, None]).reshape(len(rows), -1)
+        return terms
 
     def _functions(self, rows: pd.DataFrame, name: str, degree: int) -> np.ndarray:
         """Powers of a number, or an indicator for each level."""

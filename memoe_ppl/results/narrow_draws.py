@@ -32,7 +32,10 @@ def warn_of_narrow_draws(solution: Solution, findings: list[Finding], kind: str)
                 undetermined.append(entry_name(name, dims[name], at, coords))
             elif short[at]:
                 narrow.append(entry_name(name, dims[name], at, coords))
-    if undetermined:
+    if solution.estimate.status != "converged":
+        message = "The fit did not converge, so these draws lie around no optimum. Do not use them."
+        warn(message, ApproximationWarning)
+    elif undetermined:
         warn(
             f"The data do not determine {_listed(undetermined)}, though the draws may be narrow "
             "there. Take no interval from those draws; fit.summary() gives the reason.",

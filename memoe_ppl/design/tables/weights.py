@@ -8,7 +8,7 @@ import pandas as pd
 
 from memoe_ppl.design.messages import listing
 from memoe_ppl.design.tables.cleaning import label_index
-from memoe_ppl.design.tables.subjects import match_ids, per_subject
+from memoe_ppl.design.tables.subjects import match_ids, per_subject, with_joined_ids
 from memoe_ppl.errors import DataError
 
 
@@ -66,6 +66,11 @@ def _is_by_row(
 def _by_id(weights: pd.Series, ids: pd.Index) -> np.ndarray:
     if ids.name is None:
         raise DataError("The model has no subject column, so give weights one value a row.")
+    parts = str(ids.name).split(":")
+    if len(parts) == weights.index.nlevels > 1:
+        named = set(weights.index.names) == set(parts)
+        keys = weights.index.to_frame(index=False, name=weights.index.names if named else parts)
+        weights = weights.set_axis(with_joined_ids(keys, ":".join(parts))[ids.name])
     if not weights.index.is_unique or weights.index.nlevels > 1:
         raise DataError("weights must list each subject id once.")
     position = match_ids(weights.index, ids)
