@@ -7,7 +7,7 @@ threads to give it to. A step that passes the timeout is ended, and its stack is
 sizes.jsonl in the output folder, and a second run goes on from there. Compiled code is kept on
 disk, so the seconds are no measure of speed.
 
-On 100,000 rows the two samplers take minutes in each case. --samplers names the sizes for them.
+The two samplers and the report take minutes in a large case. --costly names the sizes for them.
 """
 
 import argparse
@@ -74,7 +74,7 @@ def model_of(family, labels, kind):
 
 
 def methods(fit, data, folder):
-    """Each takes all the rows, but for sets and posterior means, which are costly for each one."""
+    """Each takes all the rows, but for sets and means, which need an integral for each one."""
     model, new = fit.model, data[data.id < NEW_SUBJECTS].assign(id=lambda d: -1 - d.id)
     seen, later = new[new.t < 0.5], new[new.t > 0.5]
     steps = {
@@ -84,7 +84,7 @@ def methods(fit, data, folder):
         "random_effects": lambda: fit.random_effects,
         "classify": lambda: fit.classify(data),
         "classification": lambda: fit.classification("t"),
-        "expert_means": fit.expert_means,
+        "expert_means": lambda: fit.expert_means(data[:MEAN_ROWS]),
         "test": lambda: fit.test("beta[0, t] = beta[1, t]"),
         "odds_ratios": fit.odds_ratios,
         "posterior_mean": lambda: fit.posterior_mean(
@@ -117,7 +117,7 @@ def methods(fit, data, folder):
     return steps | {name: step for name, (applies, step) in only_some.items() if applies}
 
 
-def run_case(family, labels, kind, rows, timeout, sampled):
+def run_case(family, labels, kind, rows, timeout, costly):
     """In the case's own process. Each step prints its name as it begins, and then its seconds."""
 
     def timed(name, step):
@@ -133,14 +133,14 @@ def run_case(family, labels, kind, rows, timeout, sampled):
     fit = timed("fit", lambda: model_of(family, labels, kind).fit(data, n_starts=4))
     with tempfile.TemporaryDirectory() as folder:
         for name, step in methods(fit, data, Path(folder)).items():
-            if sampled or name not in ("to_inference_data", "nuts"):
+            if costly or name not in ("to_inference_data", "nuts", "report"):
                 timed(name, step)
 
 
-def launch(case, timeout, sampled):
+def launch(case, timeout, costly):
     threads = {"PJRT_NPROC": str(max(2, os.cpu_count() or 2))}
     command = [sys.executable, __file__, "--timeout", str(timeout), "--case", *map(str, case)]
-    command += ["--samplers"] * (not sampled)
+    command += ["--costly"] * (not costly)
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | threads)
     lines = [line.split() for line in done.stdout.splitlines()]
     record = dict(zip(("family", "labels", "kind", "rows"), case, strict=True))
@@ -155,7 +155,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, nargs="+", default=[1_000, 10_000, 100_000])
     parser.add_argument("--only", nargs="+", default=[], help="a family, labels or kind; all hold")
-    parser.add_argument("--samplers", type=int, nargs="*", help="default: every size")
+    parser.add_argument("--costly", type=int, nargs="*", help="default: every size")
     parser.add_argument("--timeout", type=float, default=900, help="seconds for one step")
     parser.add_argument("--workers", type=int, default=1, help="cases at a time")
     parser.add_argument("--out", type=Path, default=Path("output"), help="folder for the results")
@@ -163,9 +163,9 @@ def main():
     options = parser.parse_args()
     if options.case:
         return run_case(
-            *options.case[:3], int(options.case[3]), options.timeout, options.samplers != []
+            *options.case[:3], int(options.case[3]), options.timeout, options.costly != []
         )
-    samplers = options.rows if options.samplers is None else options.samplers
+    costly = options.rows if options.costly is None else options.costly
     options.out.mkdir(parents=True, exist_ok=True)
     store, found = options.out / "sizes.jsonl", {}
     for record in map(json.loads, store.read_text().splitlines() if store.exists() else ()):
@@ -173,7 +173,7 @@ def main():
 
     def result(case):
         if found.get(case, {}).get("outcome") != "ok":
-            found[case] = launch(case, options.timeout, case[3] in samplers)
+            found[case] = launch(case, options.timeout, case[3] in costly)
             with store.open("a") as file:
                 file.write(json.dumps(found[case]) + "\n")
         seconds = found[case]["seconds"]

@@ -177,6 +177,7 @@ def gate_on_u(data, n_experts):
 
 
 @pytest.mark.may_warn("LocalOptimumWarning")
+@pytest.mark.slow
 def test_a_gate_that_reads_u_is_averaged_over_it():
     data, rng = panel(150), np.random.default_rng(1)
     u = rng.normal(size=150)[data.id]

@@ -4,6 +4,8 @@ import functools
 
 import matplotlib.pyplot as plt
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from reference import panel
@@ -140,3 +142,17 @@ def test_a_history_where_the_first_subject_lacks_a_text_covariate():
     expected = fit.predict(new.assign(id=0), history=pd.concat([rows, seen]).assign(id=0))
     assert pd.isna(fit.data.arm.iloc[0])
     assert fit.predict(new, history=seen).item() == pytest.approx(expected.item())
+
+
+@pytest.mark.slow
+def test_a_site_that_reads_y_counts_only_where_there_is_one():
+    def given_y(data, n_experts):
+        with numpyro.plate("rows", len(data.y)):
+            numpyro.sample("expert", dist.Categorical(logits=np.zeros(n_experts)))
+            numpyro.sample("y", dist.Normal(numpyro.param("mean", 0.0)), obs=data.y)
+            numpyro.sample("b", dist.Normal(data.y), obs=data.observed["b"])
+
+    data = two_outcomes_data().dropna(subset=["a", "b"], how="all")
+    fit = mm.MoE("a ~ 1", 1, subject="id", program=given_y, observed="b").fit(data)
+    expected = stats.norm.logpdf(np.append(data.a - data.a.mean(), data.b - data.a))
+    assert fit.log_likelihood == pytest.approx(np.nansum(expected))

@@ -115,6 +115,7 @@ def test_the_neural_gate_finds_a_band():
     assert fit.converged and fit.log_likelihood > MODEL.fit(data).log_likelihood + 100
 
 
+@pytest.mark.slow
 def test_growth_curves_are_recovered():
     rng, ids, t = (
         np.random.default_rng(4),

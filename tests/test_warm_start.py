@@ -162,6 +162,7 @@ def test_a_program_begins_at_the_built_in_fit(short, short_fit):
     assert warm.log_likelihood == pytest.approx(short_fit.log_likelihood, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_a_programs_own_parameters_carry_over(sitka, sitka_fit):
     model = sitka_fit.model.replace(program=growth_curve)
     curve = model.fit(sitka, start=sitka_fit)

@@ -193,6 +193,8 @@ class ProgramDensity:
         columns = data.observed | {c: v[data.subject] for c, v in data.subject_observed.items()}
         for name in site.columns:
             counts = counts & ~jnp.isnan(columns[name])
+        if site.reads_y:
+            counts = counts & ~jnp.isnan(data.y)
         if site.by_subject:
             first = (jnp.arange(len(batch.mask))[:, None] == 0) & (batch.position == 0)
             values, counts = values[..., data.subject], counts & first.ravel()

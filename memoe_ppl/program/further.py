@@ -23,6 +23,7 @@ class Further(NamedTuple):
     by_subject: bool
     columns: tuple[str, ...]
     quadratic: bool  # whether its log density is, in u
+    reads_y: bool = False
 
 
 def further_sites(trace: Trace) -> Trace:
@@ -63,14 +64,9 @@ def describe(run: Callable[[Data, float], Trace], data: Data) -> tuple[Further, 
     reads: dict[str, list[str]] = {name: [] for name in before}
     for field in _PLATES.values():
         for column, values in getattr(data, field).items():
-            others = values + jnp.nan, values + 1, 0 * values
-            changed = [data._replace(**{field: getattr(data, field) | {column: v}}) for v in others]
-            after = [_outputs(run(other, 1.0)) for other in changed]
-            readers = [
-                name
-                for name, was in before.items()
-                if not all(np.array_equal(was, now[name], equal_nan=True) for now in after)
-            ]
+            changed = [getattr(data, field) | {column: other} for other in _changed(values)]
+            after = [_outputs(run(data._replace(**{field: other}), 1.0)) for other in changed]
+            readers = [name for name in before if _differs(name, before, after)]
             _check_readers(field, column, readers, sites)
             for name in readers:
                 reads[name].append(column)
@@ -80,10 +76,25 @@ def describe(run: Callable[[Data, float], Trace], data: Data) -> tuple[Further, 
                 f"Site {name!r} reads no observed column. Name its column in the model's observed= "
                 "or subject_observed=, and take it from data.observed or data.subject_observed."
             )
+    moved = [_outputs(run(data._replace(y=y), 1.0)) for y in _changed(data.y)]
     return tuple(
-        Further(name, _by_subject(site), tuple(reads[name]), _is_quadratic(name, traces))
+        Further(
+            name,
+            _by_subject(site),
+            tuple(reads[name]),
+            _is_quadratic(name, traces),
+            _differs(name, before, moved),
+        )
         for name, site in sites.items()
     )
+
+
+def _changed(values: Any) -> tuple[Any, ...]:
+    return values + jnp.nan, values + 1, 0 * values
+
+
+def _differs(name: str, before: dict[str, Any], after: list[dict[str, Any]]) -> bool:
+    return not all(np.array_equal(before[name], now[name], equal_nan=True) for now in after)
 
 
 def _by_subject(site: dict[str, Any]) -> bool:
