@@ -93,10 +93,10 @@ def crowd():
     )
     rows["y"] = 8 * rows.rare + rows.t2 / 4 + (rows.arm == "b") + rng.normal(size=len(rows))
     model = mm.MoE("y ~ t + t2 + arm + age", 2, subject="id", labels="subject")
-    return model.fit(rows, n_starts=4)
+    with pytest.warns(mm.errors.SmallExpertWarning):
+        return model.fit(rows, n_starts=4)
 
 
-@pytest.mark.warns("SmallExpertWarning")
 def test_means_stop_with_their_data_and_state_the_other_covariates(crowd, ax):
     assert crowd.plot.means("t", ax=ax) is ax
     (common, _, _), (rare, label, _) = curve(ax, 0), curve(ax, 1)
