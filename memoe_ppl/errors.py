@@ -1,6 +1,9 @@
 """What the library raises and warns of."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from sys import _getframe
 
@@ -127,8 +130,26 @@ class CacheWarning(MEMoEWarning):
     """Compiled code cannot be kept on disk, so each process compiles afresh."""
 
 
+_Warnings = list[tuple[str, type[Warning]]]
+_HELD: ContextVar[_Warnings | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[_Warnings]:
+    """Collect this thread's calls of `warn`. Python's own filters are shared by all threads."""
+    held: _Warnings = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first frame outside this package."""
+    if (held := _HELD.get()) is not None:
+        held.append((message, category))
+        return
     frame, level = _getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

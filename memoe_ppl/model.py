@@ -11,11 +11,12 @@ from memoe_ppl.design import Design, Encoder, Formulas, check_size, learn_design
 from memoe_ppl.design.encoding.response import check_left_side
 from memoe_ppl.design.formulas.formula import NAME_LISTS, as_names
 from memoe_ppl.design.limits import check_choice, check_count
-from memoe_ppl.errors import DataError, warn
+from memoe_ppl.errors import DataError, FitError, warn
 from memoe_ppl.estimation.estimate import METHODS, estimate
 from memoe_ppl.estimation.fixed import check_fixed
 from memoe_ppl.estimation.own_covariances import check_expert_covariance
 from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.programs import refuse_beyond_support
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.spec import GATE_PRIOR_SD, Spec
 from memoe_ppl.estimation.warm_start import warm_solution
@@ -201,10 +202,16 @@ class Model:
             if start is None:
                 problem = Problem.of(self._spec, encoder, design)
                 objective = problem.likelihood(design)
-                found = estimate(problem, objective, design, n_starts=n_starts, **options)
+                try:
+                    found = estimate(problem, objective, design, n_starts=n_starts, **options)
+                except FitError:
+                    problem.explain_failure(design, encoder.response_name)
+                    raise
                 solution = Solution(problem, encoder, design, found, objective)
             else:
                 solution = warm_solution(start._solution, self._spec, encoder, design, **options)
+            if solution.problem.density.penalised:
+                refuse_beyond_support(solution.objective.target, solution.theta)
             fit = Fit(self, method, seed, solution)
             report(f"{len(fit._findings)} warnings")
         return fit

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import sys
 import threading
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
@@ -17,12 +18,17 @@ from tqdm import tqdm
 
 from memoe_ppl.caching import folder_in_use, use_folder
 from memoe_ppl.errors import DataError
+from memoe_ppl.interrupts import insisting
 
 
-def progress_bar(progress: bool | None, label: str, total: int | None = None) -> tqdm:
-    """A bar on stderr. With None it appears after two seconds, if a person is watching."""
+@contextmanager
+def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Iterator[tqdm]:
+    """For a long job, which Ctrl-C is sure to stop: a bar on stderr.
+
+    With None it appears after two seconds, if a person is watching.
+    """
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    return tqdm(
+    bar = tqdm(
         desc=label,
         total=total,
         disable=not (watched if progress is None else progress),
@@ -31,6 +37,8 @@ def progress_bar(progress: bool | None, label: str, total: int | None = None) ->
         leave=False,
         bar_format=None if total else "{desc} [{elapsed}{postfix}]",
     )
+    with insisting(), bar:
+        yield bar
 
 
 @functools.cache
@@ -67,7 +75,7 @@ _THIS_THREAD = threading.local()
 @contextmanager
 def unthreaded() -> Iterator[None]:
     """Do all work of the block on this thread. For code that the pool's threads may wait for."""
-    before, _THIS_THREAD.alone = getattr(_THIS_THREAD, "alone", False), True
+    before, _THIS_THREAD.alone = works_alone(), True
     try:
         yield
     finally:
@@ -86,8 +94,13 @@ if hasattr(os, "register_at_fork"):  # a forked process has the pool, but not it
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def works_alone() -> bool:
+    """Whether this thread must not wait for another."""
+    return getattr(_THIS_THREAD, "alone", False)
+
+
 def _threads() -> concurrent.futures.ThreadPoolExecutor | None:
-    return None if _thread_count() == 1 or getattr(_THIS_THREAD, "alone", False) else _pool()
+    return None if _thread_count() == 1 or works_alone() else _pool()
 
 
 @functools.cache
@@ -170,7 +183,9 @@ def _usable(executor: Any) -> Iterator[concurrent.futures.Executor]:
         with process_pool(executor._max_workers) as fresh:
             yield fresh
     elif isinstance(executor, concurrent.futures.ThreadPoolExecutor):
-        with one_blas_thread():  # held from here, it lasts through all the jobs
+        # Held from here, the limit lasts through all the jobs. And pandas and xarray change the
+        # warning filters for a moment, which on several threads can leave them changed.
+        with one_blas_thread(), warnings.catch_warnings():
             yield executor
     elif hasattr(executor, "submit"):
         yield executor

@@ -1,22 +1,28 @@
 """The ``memoe`` command."""
 
-import os
+import io
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from memoe_ppl.cli.arguments import parser
+from memoe_ppl.cli.signals import end_on_signals
 from memoe_ppl.errors import DataError, FitError, MEMoEWarning, ProgramError
+from memoe_ppl.interrupts import insisting
 
 _INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 no fit or no convergence, 2 bad input, 130 interrupted."""
+    if argv is None:  # the process is the command's own
+        end_on_signals()
+        if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack a name's letters
+            sys.stdout.reconfigure(errors="backslashreplace")
     options = parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with insisting(), warnings.catch_warnings():
             warnings.simplefilter("always", MEMoEWarning)
             warnings.showwarning = _show_warning
             from memoe_ppl import caching  # --help need not wait for JAX or pandas
@@ -34,8 +40,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1 if isinstance(error, FitError) else 2
     except KeyboardInterrupt:
         print("memoe: interrupted", file=sys.stderr, flush=True)
-        if argv is None:  # a compilation under way would hold up an orderly exit
-            os._exit(_INTERRUPTED)
         return _INTERRUPTED
 
 

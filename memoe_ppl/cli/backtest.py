@@ -6,31 +6,33 @@ import pandas as pd
 
 import memoe_ppl as mm
 from memoe_ppl.cli import commands
+from memoe_ppl.cli.outputs import draw_unseen, outputs, save_figure
 from memoe_ppl.cli.tables import as_csv, read
 
 _FILES = ("backtest.txt", "backtest.csv", "forecasts.csv", "backtest.png", "calibration.json")
 
 
 def run(options: Namespace) -> int:
-    if options.out:
-        commands._refuse_to_overwrite((options.out / name for name in _FILES), options)
-    check = mm.backtest(
-        {f"K={k}": commands._model(options, k) for k in options.experts},
-        read(options.table, options),
-        options.time,
-        options.origins,
-        folds=options.folds,
-        levels=options.levels,
-        horizons=options.horizons,
-        cut_training=options.cut_training,
-        scale=options.scale,
-        **commands._fit_options(options),
-    )
-    if options.out:
-        texts = f"{check!r}\n", as_csv(_flat(check.table)), as_csv(check.rows)
-        writers = [lambda path, text=text: path.write_text(text, "utf-8") for text in texts]
-        others = commands._figure(lambda: check.plot().flat[0]), check.save
-        commands._write_all(options.out, dict(zip(_FILES, [*writers, *others], strict=True)))
+    with outputs(options, options.out, _FILES) as files:
+        check = mm.backtest(
+            {f"K={k}": commands._model(options, k) for k in options.experts},
+            read(options.table, options),
+            options.time,
+            options.origins,
+            folds=options.folds,
+            levels=options.levels,
+            horizons=options.horizons,
+            cut_training=options.cut_training,
+            scale=options.scale,
+            **commands._fit_options(options),
+        )
+        if files:
+            files["backtest.txt"].write(f"{check!r}\n".encode())
+            files["backtest.csv"].write(as_csv(_flat(check.table)))
+            files["forecasts.csv"].write(as_csv(check.rows))
+            draw_unseen()
+            save_figure(check.plot().flat[0], files["backtest.png"])
+            check.save(files["calibration.json"])
     print(check)
     return int((check.fits["problem"] != "").any())
 

@@ -1,80 +1,84 @@
 """What each subcommand does: read, call the library, write."""
 
-import contextlib
 import sys
-import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import memoe_ppl as mm
+from memoe_ppl.cli.outputs import draw_unseen, outputs, save_figure
 from memoe_ppl.cli.tables import as_csv, read
 from memoe_ppl.design import parse_formula
-from memoe_ppl.files import atomically
+from memoe_ppl.errors import held_warnings, warn
 
 
 def fit(options: Namespace) -> int:
+    by_time, page = ["trajectories.png", "gate.png"], ["report.html"]
     names = ["summary.txt", "summary.csv", "fit.nc", "coefficients.png", "prediction_sets.png"]
-    names += ["trajectories.png", "gate.png"] * bool(options.time)
-    page = [] if options.no_report else ["report.html"]
-    _refuse_to_overwrite((options.out / name for name in names + page), options)
-    start = _start(options)
-    data, model = read(options.table, options), _model(options, options.experts)
-    if options.time:
-        _check_time(options.time, model, data)
-    fitted = model.fit(data, start=start, **_fit_options(options))
-    summary = fitted.summary(options.errors)
-    report = f"{fitted!r}\n\n{summary!r}\n"
-    sample = fitted.data.iloc[:: max(1, fitted.n_rows // 2000)]
-    writers = [
-        lambda path: path.write_text(report, "utf-8"),
-        lambda path: path.write_text(as_csv(summary.reset_index()), "utf-8"),
-        fitted.save,
-        _figure(lambda: fitted.plot.coefficients(kind=options.errors)),
-        _figure(lambda: fitted.plot.prediction_sets(sample, condition=False)),
-        _figure(lambda: fitted.plot.trajectories(options.time)),
-        _figure(lambda: fitted.plot.gate(options.time, kind=options.errors)),
-    ]
-    files = dict(zip(names, writers, strict=False))
-    files |= dict.fromkeys(
-        page, lambda path: fitted.report(path, options.time, kind=options.errors)
-    )
-    _write_all(options.out, files)
+    names += by_time * bool(options.time) + page * (not options.no_report)
+    with outputs(options, options.out, names, by_time + page) as files:
+        start = _start(options)
+        data, model = read(options.table, options), _model(options, options.experts)
+        if options.time:
+            _check_time(options.time, model, data)
+        fitted = model.fit(data, start=start, **_fit_options(options))
+        summary = fitted.summary(options.errors)
+        report = f"{fitted!r}\n\n{summary!r}\n"
+        files["summary.txt"].write(report.encode())
+        files["summary.csv"].write(as_csv(summary.reset_index()))
+        fitted.save(files["fit.nc"])
+        draw_unseen()
+        plot, sample = fitted.plot, fitted.data.iloc[:: max(1, fitted.n_rows // 2000)]
+        save_figure(plot.coefficients(kind=options.errors), files["coefficients.png"])
+        save_figure(plot.prediction_sets(sample, condition=False), files["prediction_sets.png"])
+        if options.time:
+            save_figure(plot.trajectories(options.time), files["trajectories.png"])
+            save_figure(plot.gate(options.time, kind=options.errors), files["gate.png"])
+        if not options.no_report:
+            fitted.report(files["report.html"], options.time, kind=options.errors)
     print(report, end="")
     return 0 if fitted.converged else 1
 
 
 def select(options: Namespace) -> int:
-    names = ["selection.csv", "selection.png"] if options.out else []
-    page = ["selection.html"] if options.out and not options.no_report else []
-    _refuse_to_overwrite((options.out / name for name in names + page), options)
-    model, data = _model(options, 1), read(options.table, options)
-    if options.time:
-        _check_time(options.time, model, data)
-    selection = mm.select_experts(
-        model,
-        data,
-        options.candidates,
-        by=options.by,
-        folds=options.folds,
-        split=options.split,
-        **_fit_options(options),
-    )
-    if options.out:
-        table = as_csv(selection.table.reset_index())
-        writers = [lambda path: path.write_text(table, "utf-8"), _figure(selection.plot)]
-        files = dict(zip(names, writers, strict=True))
-        files |= dict.fromkeys(page, lambda path: selection.report(path, options.time))
-        _write_all(options.out, files)
+    page = ["selection.html"]
+    names = ["selection.csv", "selection.png", *page * (not options.no_report)]
+    with outputs(options, options.out, names, page) as files:
+        model, data = _model(options, 1), read(options.table, options)
+        if options.time:
+            _check_time(options.time, model, data)
+        selection = mm.select_experts(
+            model,
+            data,
+            options.candidates,
+            by=options.by,
+            folds=options.folds,
+            split=options.split,
+            **_fit_options(options),
+        )
+        if files:
+            files["selection.csv"].write(as_csv(selection.table.reset_index()))
+            draw_unseen()
+            save_figure(selection.plot(), files["selection.png"])
+        if "selection.html" in files:
+            selection.report(files["selection.html"], options.time)
     print(selection)
     return 0
 
 
 def predict(options: Namespace) -> int:
-    _refuse_to_overwrite([options.out] if options.out else [], options)
+    if options.out:
+        with outputs(options, options.out.parent, [options.out.name]) as files:
+            files[options.out.name].write(as_csv(_predictions(options)))
+    elif sys.stdout.isatty() or not hasattr(sys.stdout, "buffer"):
+        sys.stdout.write(as_csv(_predictions(options)).decode())
+    else:  # a file or a pipe gets UTF-8, which loses no letter
+        sys.stdout.buffer.write(as_csv(_predictions(options)))
+    return 0
+
+
+def _predictions(options: Namespace) -> pd.DataFrame:
     fitted, new = mm.load(options.fit), read(options.table, options).reset_index(drop=True)
     history = read(options.history, options) if options.history else None
     known: dict[str, Any] = {"condition": not options.population, "history": history}
@@ -83,8 +87,11 @@ def predict(options: Namespace) -> int:
         known["history_includes_training"] = options.history_includes_training == "yes"
     sets = fitted.prediction_sets(new, options.level, calibration=options.calibration, **known)
     pieces = sets.intervals
-    with warnings.catch_warnings(action="ignore", category=mm.errors.HistoryWarning):  # said once
+    with held_warnings() as held:
         found = fitted.predict(new, options.rule, details=True, **known)
+    for message, category in held:
+        if category is not mm.errors.HistoryWarning:  # which the sets have given
+            warn(message, category)
     found = found[["prediction", "history_rows", "expert"]]
     found["lower"], found["upper"] = (
         pieces.groupby("row")["lower"].min(),
@@ -101,12 +108,7 @@ def predict(options: Namespace) -> int:
         found["calibrated"] = sets.calibrated
     while set(found) & set(new):
         found = found.rename(columns={name: f"memoe_{name}" for name in new})
-    text = as_csv(pd.concat([new, found], axis=1))
-    if options.out:
-        _write_all(options.out.parent, {options.out.name: lambda p: p.write_text(text, "utf-8")})
-    else:
-        sys.stdout.write(text)
-    return 0
+    return pd.concat([new, found], axis=1)
 
 
 def _start(options: Namespace) -> mm.Fit | None:
@@ -122,7 +124,7 @@ def _start(options: Namespace) -> mm.Fit | None:
 
 def _check_time(time: str, model: Any, data: pd.DataFrame) -> None:
     """Before the fit, so that a slip here does not cost it."""
-    with warnings.catch_warnings(action="ignore"):  # the fit gives them
+    with held_warnings():  # the fit gives them
         numeric = list(model._learn(data)[1].table.select_dtypes("number"))
     if time not in numeric:
         raise mm.DataError(
@@ -141,34 +143,3 @@ def _model(options: Namespace, n_experts: int) -> Any:
 def _fit_options(options: Namespace) -> dict[str, Any]:
     given = {name: getattr(options, name) for name in ("seed", "method", "missing", "weights")}
     return given | {"n_starts": options.starts, "progress": not options.quiet}
-
-
-def _refuse_to_overwrite(paths: Iterable[Path], options: Namespace) -> None:
-    """Before the work starts, so that none is lost."""
-    for path in paths:
-        if path.is_dir() or any(parent.is_file() for parent in path.parents):
-            raise mm.DataError(
-                f"Cannot write {path}: a file or folder is in its way. Change --out."
-            )
-        if path.exists() and not options.force:
-            raise mm.DataError(f"{path} exists. Pass --force to overwrite it, or change --out.")
-
-
-def _write_all(folder: Path, writers: dict[str, Callable[[Path], Any]]) -> None:
-    """No file is put in place until all are written."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with contextlib.ExitStack() as stack:
-        for name, write in writers.items():
-            write(stack.enter_context(atomically(folder / name)))
-
-
-def _figure(draw: Callable[[], Any]) -> Callable[[Path], None]:
-    def write(path: Path) -> None:
-        import matplotlib.pyplot as plt  # `predict` need not wait for it
-
-        plt.switch_backend("Agg")
-        figure = draw().figure
-        figure.savefig(path, dpi=150)
-        plt.close(figure)
-
-    return write

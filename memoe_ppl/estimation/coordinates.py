@@ -107,6 +107,8 @@ def choose_coordinates(
         )
     if "beta" not in names and "scale_u" in names:
         z_map = initial["scale_u"] * np.equal.outer(blocks, blocks) / scale
+    if density.reads_root:  # a product of lower triangles is one
+        z_map = np.linalg.qr(z_map.T, mode="r").T
     gate_map = x_map if every.gate is every.x and not shared.any() else None
     if gate_map is None or spec.subject_labels:
         per_row = 1 / np.bincount(every.subject)[every.subject] if spec.subject_labels else 1

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from memoe_ppl import errors
+from memoe_ppl.estimation.corners import has_corners
 from memoe_ppl.estimation.design_checks import LAGGED, check_design
 from memoe_ppl.estimation.divergence import divergence
 from memoe_ppl.estimation.estimate import has_collapsed, spurious_experts
@@ -49,7 +50,7 @@ def diagnose(solution: Solution) -> list[Finding]:
     found = [Finding(*each) for each in check_design(spec, encoder, solution.design)]
     lagged = any(LAGGED in finding.message for finding in found)
     checks: list[Callable[[Solution], Iterator[Finding]]] = [_ignored, _family, _search]
-    checks += [_integration, _experts, functools.partial(_covariance, lagged=lagged)]
+    checks += [_integration, _corners, _experts, functools.partial(_covariance, lagged=lagged)]
     for check in *checks, _separation, _one_sided, _information, _subjects:
         found += check(solution)
     sound = solution.estimate.status == "converged" and not any(f.experts for f in found)
@@ -115,6 +116,19 @@ def _integration(solution: Solution) -> Iterator[Finding]:
             f"The log-likelihood may be off by {error:.2g}, with "
             f"{rules.describe(solution.problem.density.n_random)}. Do not rank models that are "
             "closer than that; fewer random terms allow a finer rule.",
+        )
+
+
+def _corners(solution: Solution) -> Iterator[Finding]:
+    if has_corners(solution):
+        yield Finding(
+            errors.ApproximationWarning,
+            "The program's density has a corner or a jump in u, as maximum, abs, where and the "
+            "Laplace distribution make. Its derivatives miss the curvature there, so the fit has "
+            "no errors or tests, and its sets and LOO are rough. Round the corner off, as "
+            "w * jax.nn.softplus(x / w) does for maximum(x, 0), or use fit.nuts().",
+            "corner in u",
+            rules_out=_everything,
         )
 
 

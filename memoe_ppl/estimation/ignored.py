@@ -24,6 +24,7 @@ def contradictions(spec: Spec, encoder: Encoder, density: ProgramDensity) -> Ite
     """What the model asks for and the program does not do. A default asks for nothing."""
     if spec.program is None:
         return
+    yield from density.flaws
     formulas, unread = encoder.formulas, density.unread
     if spec.family in _LAWS and not _is_of_family(spec.family, density):
         yield (

@@ -14,11 +14,16 @@ from memoe_ppl.estimation.coordinates import (
 )
 from memoe_ppl.estimation.ignored import contradictions
 from memoe_ppl.estimation.large_counts import LARGEST_TOTAL, large_counts
-from memoe_ppl.estimation.programs import program_density, refuse_impossible
+from memoe_ppl.estimation.programs import (
+    program_density,
+    refuse_beyond_support,
+    refuse_impossible,
+    refuse_impossible_response,
+)
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.estimation.working import working_response
 from memoe_ppl.inference.integration.integrand import Target
-from memoe_ppl.inference.integration.panel import Batch, Panel
+from memoe_ppl.inference.integration.panel import Panel
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods import laws
 from memoe_ppl.inference.likelihoods.any_density import AnyDensity
@@ -31,7 +36,8 @@ from memoe_ppl.inference.likelihoods.row_density import RowDensity
 from memoe_ppl.inference.likelihoods.standard_columns import Standardised
 from memoe_ppl.inference.search.features import Features
 from memoe_ppl.inference.search.guide import Guide
-from memoe_ppl.program.density import ProgramDensity, own_penalty
+from memoe_ppl.program import factors
+from memoe_ppl.program.density import ProgramDensity
 from memoe_ppl.program.families import FAMILIES
 
 _NEAREST = {"count": "poisson", "binary": "bernoulli", "trials": "binomial"}  # built-in family
@@ -82,8 +88,15 @@ class Problem:
         """The likelihood from the program's trace, which serves every model."""
         target, own = self.program_target(design), None
         if self.density.penalised:
-            own = target, next(target.panel.batches(np.zeros(1, int))).batch
+            own = functools.partial(factors.penalty, self.density, factors.Factors.of(target))
         return self.coordinates.holding(AnyDensity(target, self._penalty(self.layout, own)))
+
+    def explain_failure(self, design: Design, response_name: str) -> None:
+        """Name the site of a program at which no start has a density, if there is one."""
+        if self.spec.program is not None:
+            target = self.program_target(design)
+            refuse_beyond_support(target, self.coordinates.start)
+            refuse_impossible_response(target, self.coordinates.start, design, response_name)
 
     def target(self, design: Design) -> Target:
         """The design under the quickest density that applies."""
@@ -163,7 +176,7 @@ class Problem:
             working=working_response(self._filled(design), self.density) + design.offset,
         )
 
-    def _penalty(self, layout: Layout, own: tuple[Target, Batch] | None) -> Penalty:
+    def _penalty(self, layout: Layout, own: Penalty | None) -> Penalty:
         precision = layout.gate_precision(self.spec.gate_prior_sd or np.inf)
         return functools.partial(_penalty, precision, own)
 
@@ -182,13 +195,13 @@ class Problem:
 
 
 def _penalty(
-    precision: np.ndarray, own: tuple[Target, Batch] | None, theta: np.ndarray
+    precision: np.ndarray, own: Penalty | None, theta: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The gate's prior, and the program's own factor statements if it has any."""
     value, slope = 0.5 * theta @ precision @ theta, precision @ theta
     if own is None:
         return value, slope, precision
-    more = [np.asarray(part) for part in own[0].bind(own_penalty, theta)(own[1])]
+    more = [np.asarray(part) for part in own(theta)]
     return value + float(more[0]), slope + more[1], precision + more[2]
 
 

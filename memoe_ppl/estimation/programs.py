@@ -12,7 +12,7 @@ from memoe_ppl.estimation.own_covariances import check_program, with_covariance
 from memoe_ppl.estimation.spec import Spec
 from memoe_ppl.estimation.working import family_parameters
 from memoe_ppl.inference.integration.integrand import Target
-from memoe_ppl.program import contract
+from memoe_ppl.program import contract, factors
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.density import ProgramDensity, Widths, impossible
 from memoe_ppl.program.memoe import built_in
@@ -21,7 +21,7 @@ _SAMPLE_ROWS = 255
 
 
 def program_density(
-    spec: Spec, encoder: Encoder, design: Design
+    spec: Spec, encoder: Encoder, design: Design, unchecked: bool = False
 ) -> tuple[ProgramDensity, dict[str, np.ndarray]]:
     """The density, and the unconstrained initial value of each parameter."""
     sizes = (matrix.shape[1] for matrix in (design.x, design.z, design.gate, design.w))
@@ -39,7 +39,8 @@ def program_density(
         return with_covariance(density, spec.expert_covariance), initial
     y = design.y[design.measured]
     sample = _sample(bare, design)
-    density, initial = contract.inspect(replace(bare, typical_y=_stand_in(y)), sample)
+    bare = replace(bare, typical_y=_stand_in(y), unchecked=unchecked)
+    density, initial = contract.inspect(bare, sample)
     if not np.ptp(design.bounds, axis=0).any():  # a program may well know a constant
         density = replace(density, unread=density.unread | {"bounds": ()})
     check_program(density, initial, sample, spec.expert_covariance)
@@ -104,9 +105,8 @@ def refuse_impossible(target: Target, theta: np.ndarray, design: Design) -> None
     density = cast(ProgramDensity, target.density)
     if np.isnan(design.observed).all():
         return
-    flags = target.panel.add_by_row(target.bind(impossible, theta), np.arange(len(design.w)))
     names = density.widths.observed + density.widths.subject_observed
-    for row, place in np.argwhere(flags)[:1]:
+    for row, place in np.argwhere(_impossible(target, theta)[:, 1:])[:1]:
         site = density.further[place]
         values = (f"{name} = {design.observed[row, names.index(name)]:g}" for name in site.columns)
         raise DataError(
@@ -116,14 +116,45 @@ def refuse_impossible(target: Target, theta: np.ndarray, design: Design) -> None
         )
 
 
+def refuse_impossible_response(
+    target: Target, theta: np.ndarray, design: Design, name: str
+) -> None:
+    """For a search that found no finite likelihood, since the support may move with theta."""
+    for row in np.flatnonzero(_impossible(target, theta)[:, 0])[:1]:
+        raise DataError(
+            f"The response {name!r} holds {design.y[row]:g}, which is impossible at the program's "
+            "site 'y'. Correct the data, or change the site's distribution or initial values."
+        )
+
+
+def _impossible(target: Target, theta: np.ndarray) -> np.ndarray:
+    return target.panel.add_by_row(
+        target.bind(impossible, theta), np.arange(target.panel.n_subjects)
+    )
+
+
+def refuse_beyond_support(target: Target, theta: np.ndarray) -> None:
+    """Refuse an estimate to which a program's own prior gives no density."""
+    density = cast(ProgramDensity, target.density)
+    for name in factors.beyond_support(density, factors.Factors.of(target), theta)[:1]:
+        raise ProgramError(
+            f"Factor {name!r}: the fit goes beyond this prior's support, and cannot stop at its "
+            "edge. Give the parameter a name of its own, and declare the support as its "
+            "constraint, as in numpyro.param(..., constraint=constraints.interval(low, high))."
+        )
+
+
 def _check_response(density: ProgramDensity, y: np.ndarray, name: str) -> None:
     allowed, wanted = {
         "count": ((y >= 0) & (y == np.round(y)), "whole numbers from 0"),
         "binary": ((y == 0) | (y == 1), "0 or 1"),
-        "positive": (y > 0, "positive numbers"),
+        "positive": (y >= 0, "numbers from 0")
+        if density.takes_zero
+        else (y > 0, "positive numbers"),
     }.get(density.support, (np.isfinite(y), ""))
     if not allowed.all():
         raise DataError(
             f"The response {name!r} holds {y[~allowed][0]:g}, but the program's {density.law} "
-            f"distribution takes only {wanted}. Correct the data or change the distribution."
+            f"distribution takes only {wanted} here. Correct or shift the data, or change the "
+            "distribution."
         )

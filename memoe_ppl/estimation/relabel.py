@@ -43,9 +43,18 @@ def expert_places(problem: Problem) -> np.ndarray:
 
 
 def nearest_order(
-    problem: Problem, reference: np.ndarray, covariance: np.ndarray, theta: np.ndarray
+    problem: Problem,
+    reference: np.ndarray,
+    covariance: np.ndarray,
+    theta: np.ndarray,
+    reference_shares: np.ndarray | None = None,
+    shares: np.ndarray | float = 1.0,
 ) -> np.ndarray:
-    """The order that puts the experts of `theta` nearest those of `reference`, in its errors."""
+    """The order that puts the experts of `theta` nearest those of `reference`, in its errors.
+
+    An expert that holds nobody may be anywhere, and must not push another from its place. So each
+    counts by its share, and by the logarithm of its distance.
+    """
     layout, own = problem.layout, expert_places(problem)
     parts = [layout.index.beta, layout.index.log_sigma.reshape(len(own), -1), own]
     if layout.covariance == "separate":
@@ -53,8 +62,10 @@ def nearest_order(
     traits = np.concatenate(
         [np.eye(layout.size)[np.hstack(parts)], layout.spread_slopes[:, None]], 1
     )
-    scale = np.sqrt(np.abs((traits @ covariance * traits).sum(-1))).mean(0) + 1e-12
-    distance = ((((traits @ reference)[:, None] - traits @ theta) / scale) ** 2).sum(-1)
+    errors = np.sqrt(np.abs((traits @ covariance * traits).sum(-1)))
+    gaps = (traits @ reference)[:, None] - traits @ theta
+    scale = np.average(errors, 0, reference_shares) + 1e-12
+    distance = shares * np.log1p(((gaps / scale) ** 2).mean(-1))
     kinds = problem.coordinates.kinds
     return linear_sum_assignment(np.where(kinds[:, None] == kinds, distance, np.inf))[1]
 
@@ -134,10 +145,11 @@ def reordered(
     """The same model with expert ``order[k]`` in place k, or `theta` if there is none."""
     if problem.spec.program is None or np.array_equal(order, np.arange(len(order))):
         return relabel(problem, theta, order)
-    # A custom program may treat its experts differently; then they keep their places.
-    before = objective.log_marginals(theta, COARSE).sum()
+    # A program or its prior may treat the experts differently; then they keep their places.
+    before = objective.value(theta, COARSE)
+    weight = objective.target.panel.weights.mean()
     for moved in relabellings(problem, theta, order):
-        if abs(objective.log_marginals(moved, COARSE).sum() - before) < _SAME_MODEL:
+        if abs(objective.value(moved, COARSE) - before) < _SAME_MODEL * weight:
             return moved
     return theta
 

@@ -7,7 +7,6 @@ Where the new model holds the earlier one, they match exactly.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -17,7 +16,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from memoe_ppl.design import Design, Encoder
-from memoe_ppl.errors import DataError, MEMoEWarning
+from memoe_ppl.errors import DataError, held_warnings
 from memoe_ppl.estimation.parameters import site_values
 from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.estimation.relabel import extra_places
@@ -136,7 +135,7 @@ def _encoded(earlier: Solution, design: Design) -> Iterator[Design]:
     # Numbers may be a factor's levels, which must be among those seen.
     for attempt in (table, pd.DataFrame(dict(table.items()) | nearest)):
         try:
-            with warnings.catch_warnings(action="ignore", category=MEMoEWarning):
+            with held_warnings():
                 recoded = earlier.encoder.encode(attempt)
         except DataError:
             continue

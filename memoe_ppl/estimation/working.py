@@ -16,8 +16,10 @@ def working_response(design: Design, density: ProgramDensity) -> np.ndarray:
         y = marginal_cutpoints(_level_counts(design))[2 * _places(design)]
     elif density.support == "binary":
         y = BINARY_WORKING * (2 * y - 1)
-    elif density.support in ("count", "positive"):
-        y = np.log(y + 0.5 * (density.support == "count"))
+    elif density.support == "count":
+        y = np.log(y + 0.5)
+    elif density.support == "positive":  # a zero counts as a typical value
+        y = np.log(np.where(y == 0, np.median(y[y > 0]) if (y > 0).any() else 1, y))
     return y - design.offset
 
 

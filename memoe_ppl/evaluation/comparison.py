@@ -12,8 +12,10 @@ from memoe_ppl.design import match_ids
 from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import CollapsedVarianceWarning, DataError
+from memoe_ppl.prediction.scales import log_jacobians, original_responses, transform_for
 from memoe_ppl.results import arviz_lines
 from memoe_ppl.results.fit import Fit
+from memoe_ppl.results.inference_data import labels
 from memoe_ppl.results.loo import leave_one_out, total_with_error
 
 _BAD_K = 0.7  # importance sampling with a larger Pareto k is of no use
@@ -25,6 +27,14 @@ class _Scores(NamedTuple):
     elpd: np.ndarray  # of one copy of each subject
     n_bad: int
     approximation_k: float
+
+
+class _Scaled(NamedTuple):
+    """A fit, with its responses on the scale of the comparison."""
+
+    fit: Fit
+    y: np.ndarray
+    log_jacobian: np.ndarray  # by subject
 
 
 def criteria(fit: Fit, n_subjects: float | None = None) -> dict[str, float]:
@@ -61,6 +71,7 @@ def compare(
     fits: Mapping[str, Fit],
     *,
     by: str = "bic",
+    scale: str = "formula",
     loo: bool | Literal["psis"] = True,
     draws: int = 1000,
     seed: int = 0,
@@ -77,6 +88,9 @@ def compare(
         The fits by name.
     by
         "bic", "aic", "icl" or "loo".
+    scale
+        "original" makes every likelihood that of the column behind the formula's left side, with
+        the Jacobian, so that a model of ``y`` compares with one of ``log(y)``.
     loo
         Whether to add leave-one-subject-out cross-validation, by `Fit.loo`. "psis" gives its
         Bayesian form instead, by Pareto-smoothed importance sampling.
@@ -106,9 +120,16 @@ def compare(
             "compare takes fits by name, such as compare({'memoe': fit, 'lmm': other})."
         )
     reference = min(fits, key=lambda name: fits[name].n_subjects)
-    units = {name: _units(name, fit, reference, fits[reference]) for name, fit in fits.items()}
+    scaled = {name: _on_scale(fit, scale) for name, fit in fits.items()}
+    units = {
+        name: _units(name, each, reference, scaled[reference]) for name, each in scaled.items()
+    }
     weights = fits[reference]._solution.design.weights
     table = pd.DataFrame([criteria(fit, weights.sum()) for fit in fits.values()], list(fits))
+    # What one copy of each subject gains on that scale
+    gains = np.array([np.bincount(units[name], each.log_jacobian) for name, each in scaled.items()])
+    table["log_likelihood"] += gains @ weights
+    table[["aic", "bic", "icl"]] -= 2 * (gains @ weights)[:, None]
     if loo:
         found = [
             _by_draws(fit, units[name], draws, seed, progress)
@@ -116,7 +137,7 @@ def compare(
             else _by_steps(fit, units[name], progress)
             for name, fit in fits.items()
         ]
-        elpd = np.array([scores.elpd for scores in found])
+        elpd = np.array([scores.elpd for scores in found]) + gains
         table["elpd_loo"], table["loo_se"] = total_with_error(elpd, weights)
         behind = elpd - elpd[np.argmax(table["elpd_loo"].fillna(-np.inf))]
         table["elpd_diff"], table["diff_se"] = total_with_error(behind, weights)
@@ -144,21 +165,37 @@ def _by_steps(fit: Fit, unit: np.ndarray, progress: bool | None) -> _Scores:
 
 
 def _by_draws(fit: Fit, unit: np.ndarray, draws: int, seed: int, progress: bool | None) -> _Scores:
-    data = fit.to_inference_data(draws, seed, progress=progress)
-    drawn = data.log_likelihood["y"].to_numpy().reshape(-1, len(unit))
+    data, ids = (
+        fit.to_inference_data(draws, seed, progress=progress),
+        fit._solution.design.subject_ids,
+    )
+    drawn = data.log_likelihood["y"].sel(subject=labels(ids)).to_numpy().reshape(-1, len(unit))
     drawn = drawn / fit._solution.design.weights
     elpd, k = arviz_lines.loo(np.array([np.bincount(unit, row) for row in drawn]))
     return _Scores(elpd, int((~(k <= _BAD_K)).sum()), data.posterior.attrs["pareto_k"])
 
 
-def _units(name: str, fit: Fit, reference_name: str, reference: Fit) -> np.ndarray:
+def _on_scale(fit: Fit, scale: str) -> _Scaled:
+    solution, design = fit._solution, fit._solution.design
+    y, by_row = design.y.copy(), np.zeros(len(design.y))
+    if (transform := transform_for(solution, scale)) is not None:
+        y[design.measured] = original_responses(solution, solution.measured.design, transform)
+        by_row[design.measured] = log_jacobians(solution, solution.measured.design, transform)
+    return _Scaled(fit, y, np.bincount(design.subject, by_row))
+
+
+def _units(name: str, scaled: _Scaled, reference_name: str, base: _Scaled) -> np.ndarray:
     """For each of the fit's subjects, the reference's subject that holds it."""
-    ours, theirs = fit._solution.design, reference._solution.design
+    fit, reference = scaled.fit, base.fit
+    ours, theirs = (replace(each.fit._solution.design, y=each.y) for each in (scaled, base))
+    names = {f._solution.encoder.response_name for f in (fit, reference)}
 
     def refuse(reason: str) -> DataError:
         return DataError(
             f"{name!r} and {reference_name!r} were fitted to different data: {reason}. Their "
             "likelihoods cannot be compared. Fit both to the same complete rows and response."
+            + " If one response is a transform of the other, pass scale='original'."
+            * (len(names) > 1)
         )
 
     if len(ours.y) != len(theirs.y):
@@ -181,7 +218,7 @@ def _units(name: str, fit: Fit, reference_name: str, reference: Fit) -> np.ndarr
         unit[ours_order] = theirs.subject[theirs_order]
     if (unit < 0).any():
         raise refuse("their subjects differ")
-    mine, other = _seen(fit), _seen(reference)
+    mine, other = _seen(fit) | {"responses": ours.y}, _seen(reference) | {"responses": theirs.y}
     if all(f._solution.problem.density.bounded_by == "trials" for f in (fit, reference)):
         mine["trials"], other["trials"] = ours.bounds[:, 0], theirs.bounds[:, 0]
     if mine.keys() != other.keys():
@@ -205,6 +242,7 @@ def _seen(fit: Fit) -> dict[str, np.ndarray]:
     side = np.zeros(len(design.y))  # a censored row has a probability, and no density
     if solution.problem.density.bounded_by == "limits":
         side = (design.y[:, None] == design.bounds) @ np.array([-1, 1])
-    return {"responses": design.y, "censored rows": side} | {
-        f"values of {c!r}": columns[c] for c in sorted(counted)
-    }
+    found = {"responses": design.y, "censored rows": side}
+    if solution.problem.density.mass_at_zero and (design.y == 0).any():
+        found["share of zeros"] = design.y == 0
+    return found | {f"values of {c!r}": columns[c] for c in sorted(counted)}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design import Design, Transform
+from memoe_ppl.design import Design
 from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.prediction.history import Past
@@ -14,7 +14,13 @@ from memoe_ppl.prediction.horizons import last_times
 from memoe_ppl.prediction.means import expert_means, log_predictive
 from memoe_ppl.prediction.nested_sets import nested_sets
 from memoe_ppl.prediction.original_means import original_means
-from memoe_ppl.prediction.scales import describe_response, log_jacobians, transform_for
+from memoe_ppl.prediction.scales import (
+    censored_rows,
+    describe_response,
+    log_jacobians,
+    original_responses,
+    transform_for,
+)
 from memoe_ppl.prediction.sets import as_sets
 from memoe_ppl.running import one_blas_thread
 
@@ -46,7 +52,7 @@ def score_forecasts(
             (shares, means), before, y = expert_means(solution, new, past), seen.y, new.y
         else:
             shares, means = original_means(solution, new, past, transform)
-            before, y = (_original(solution, design, transform) for design in (seen, new))
+            before, y = (original_responses(solution, design, transform) for design in (seen, new))
             log_score = log_score + log_jacobians(solution, new, transform)
     times = np.where(seen.measured, times[seen.rows], np.nan)
     latest = times == last_times(seen.subject, times, len(seen.w))[seen.subject]
@@ -58,7 +64,9 @@ def score_forecasts(
         "prediction": (shares * means).sum(1),
         "last_value": last_value[new.subject],
         "log_score": log_score,
-        "point_mass": _censored(solution, new) | (density.support in ("count", "binary")),
+        "point_mass": censored_rows(solution, new)
+        | (density.support in ("count", "binary"))
+        | (density.mass_at_zero & (new.y == 0)),
         "log_tail": nested.scores,
     }
     response = describe_response(solution, later, new)
@@ -68,17 +76,6 @@ def score_forecasts(
         columns[f"coverage_{percent(level)}"] = held.to_numpy(float, na_value=np.nan)
         columns[f"length_{percent(level)}"] = sets.length.to_numpy()
     return columns
-
-
-def _censored(solution: Solution, design: Design) -> np.ndarray:
-    at_bound = (design.y[:, None] == design.bounds).any(1)
-    return at_bound & (solution.problem.density.bounded_by == "limits")
-
-
-def _original(solution: Solution, design: Design, transform: Transform) -> np.ndarray:
-    """The responses on their own scale. A censored one is its limit, as in the predictions."""
-    recorded = design.table[transform.column].to_numpy(float, na_value=np.nan)
-    return np.where(_censored(solution, design), transform.inverse(design.y), recorded)
 
 
 def _as_past(solution: Solution, seen: Design) -> Past:

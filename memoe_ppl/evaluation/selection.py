@@ -1,7 +1,6 @@
 """Cross-validation, and the choice of the number of experts."""
 
 import functools
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from memoe_ppl.design.limits import check_choice, check_count
 from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, warn
 from memoe_ppl.estimation.design_checks import check_design
 from memoe_ppl.evaluation.comparison import criteria, degeneracy, problem_of
+from memoe_ppl.files import Destination
 from memoe_ppl.model import LMM, Model, check_search
 from memoe_ppl.prediction.scales import SCALES
 from memoe_ppl.results.classification import numbers_in
@@ -59,7 +59,7 @@ class Selection:
 
         return choice_of_experts(self.table, self.by, self.best, ax)
 
-    def report(self, path: str | os.PathLike[str], time: str | None = None) -> None:
+    def report(self, path: Destination, time: str | None = None) -> None:
         """Write one self-contained HTML page that compares the candidates.
 
         With `time`, a numeric column of the model, it has each candidate's mean curves.

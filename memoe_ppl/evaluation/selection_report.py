@@ -1,13 +1,13 @@
 """The report that compares numbers of experts."""
 
 import functools
-import os
 from typing import TYPE_CHECKING
 
 import pandas as pd
 from matplotlib.axes import Axes
 
 from memoe_ppl.evaluation.comparison import criteria
+from memoe_ppl.files import Destination
 from memoe_ppl.results.fit import Fit
 from memoe_ppl.results.report import sections
 from memoe_ppl.results.report.checklist import add_checklist
@@ -25,7 +25,7 @@ _CRITERIA = {
 }
 
 
-def write_report(selection: "Selection", path: str | os.PathLike[str], time: str | None) -> None:
+def write_report(selection: "Selection", path: Destination, time: str | None) -> None:
     best, candidates = selection.fits[selection.best], selection.table.index.tolist()
 
     def fill(page: Page) -> None:

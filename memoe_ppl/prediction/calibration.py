@@ -22,7 +22,7 @@ from memoe_ppl.design.formulas.respelling import with_one_offset
 from memoe_ppl.design.messages import count, listing
 from memoe_ppl.errors import CalibrationWarning, DataError, warn
 from memoe_ppl.estimation.spec import Spec
-from memoe_ppl.files import atomically
+from memoe_ppl.files import Destination, atomically
 from memoe_ppl.prediction.cohort import Cohort, difference, read_cohort
 from memoe_ppl.prediction.horizons import (
     ROUNDING,
@@ -108,13 +108,13 @@ class Calibration:
             tables[name] = pd.DataFrame(columns | {"log_tail": log_tail}, as_intervals(edges))
         return by_model(tables)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Destination) -> None:
         """Write the calibration as JSON, for `load_calibration`. It holds no id and no response."""
         record = {"format": _FORMAT, "version": _VERSION, "time": self.time}
         record |= {"origins": self.origins, "cut_training": self.cut_training, "edges": self._edges}
         record["models"] = {name: scores._asdict() for name, scores in self._scores.items()}
-        with atomically(path) as scratch:
-            scratch.write_text(json.dumps(record, default=np.ndarray.tolist), "utf-8")
+        with atomically(path) as file:
+            file.write(json.dumps(record, default=np.ndarray.tolist).encode())
 
     @property
     def _design(self) -> str:

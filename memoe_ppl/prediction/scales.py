@@ -101,6 +101,17 @@ def log_jacobians(solution: Solution, design: Design, transform: Transform) -> n
     return terms
 
 
+def censored_rows(solution: Solution, design: Design) -> np.ndarray:
+    at_bound = (design.y[:, None] == design.bounds).any(1)
+    return at_bound & (solution.problem.density.bounded_by == "limits")
+
+
+def original_responses(solution: Solution, design: Design, transform: Transform) -> np.ndarray:
+    """The responses on their own scale. A censored one is its limit, as in the predictions."""
+    recorded = _numbers(design.table[transform.column])
+    return np.where(censored_rows(solution, design), transform.inverse(design.y), recorded)
+
+
 def _numbers(column: pd.Series | pd.Index) -> np.ndarray:
     if not pd.api.types.is_numeric_dtype(column):
         column = pd.to_numeric(column.astype(object), errors="coerce")

@@ -1,7 +1,7 @@
 """Reading a program's structure from its trace, and refusing what the engine cannot fit."""
 
 import dataclasses
-import hashlib
+import functools
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -14,10 +14,12 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from memoe_ppl.errors import ProgramError
-from memoe_ppl.program import further, reading, tracing
+from memoe_ppl.program import departures, further, reading, response, tracing
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.density import ProgramDensity
-from memoe_ppl.program.families import FAMILIES, Own, Support
+from memoe_ppl.program.distributions import Categories
+from memoe_ppl.program.families import FAMILIES, Own
+from memoe_ppl.program.fingerprint import Fingerprint
 from memoe_ppl.program.sites import STANDARD, Site
 from memoe_ppl.program.tracing import Trace
 
@@ -37,23 +39,31 @@ def inspect(bare: ProgramDensity, sample: Data) -> tuple[ProgramDensity, dict[st
         sites, initial = _parameters(bare, trace)
         params = {name: site["value"] for name, site in trace.items() if site["type"] == "param"}
         moved = _nudged(sites, initial, params)
-        fingerprint = _fingerprint(bare, sample, params)
+        run = functools.partial(_run, bare, checked=not bare.unchecked)
+        fingerprint = Fingerprint.of(run, sample, moved)
         _check_rows_are_separate(bare, sample, moved)
         law, step = trace["y"]["fn"], _some_effects(bare, sample)
         others: tuple[further.Further, ...] = ()
         if further.further_sites(trace) or bare.stand_ins:
             others = further.describe(lambda d, size: _run(bare, d, moved, size * step), sample)
+        laws = [type(inner) for inner in tracing.nested_laws(law) if type(inner) is not Categories]
+        traces = [_run(bare, sample, moved, size * step) for size in response.SIZES]
+        found = departures.find(functools.partial(_run, bare), sample, moved, step, bare.unchecked)
         return dataclasses.replace(
             bare,
             sites=sites,
-            support=_support(law),
-            law=type(tracing.unwrap(law)).__name__,
-            linear=_is_linear(bare, sample, moved),
+            support=response.support_of(law),
+            takes_zero=bool(np.any(law.support(0.0))),
+            mass_at_zero=response.has_mass_at_zero(law),
+            law=laws[0].__name__,
+            linear=response.is_linear(traces),
             penalised=any(map(tracing.is_factor, trace.values())),
             fingerprint=fingerprint,
             further=others,
             unread=_unread(bare, sample, moved),
-            wrapped=_classes(law),
+            wrapped=tuple(laws),
+            reads_root=found.reads_root,
+            flaws=found.flaws,
         ), initial
 
 
@@ -81,9 +91,16 @@ def _sizes(bare: ProgramDensity) -> dict[str, int]:
     return sizes | {"random_term": widths.z, "random_term_2": widths.z, "mean_term": widths.w}
 
 
-def _run(bare: ProgramDensity, data: Data, params: dict[str, Any], e: Any = None) -> Trace:
+def _run(
+    bare: ProgramDensity,
+    data: Data,
+    params: dict[str, Any],
+    e: Any = None,
+    centre: Any = None,
+    checked: bool = False,
+) -> Trace:
     expert = tracing.every_expert(bare.n_experts, len(data.w), bare.subject_labels)
-    return tracing.run(bare.program, data, bare.n_experts, params, e, expert)
+    return tracing.run(bare.program, data, bare.n_experts, params, e, expert, centre, checked)
 
 
 def _first_run(bare: ProgramDensity, data: Data) -> Trace:
@@ -97,7 +114,7 @@ def _first_run(bare: ProgramDensity, data: Data) -> Trace:
             f"{list(data.covariates)}; name further columns in the model's covariates= formula, or "
             "in its subject_covariates=, observed= or subject_observed=."
         ) from error
-    except (TypeError, ValueError, IndexError) as error:
+    except (TypeError, ValueError, IndexError, AssertionError, NotImplementedError) as error:
         raise ProgramError(
             f"program(data, n_experts) failed with {type(error).__name__}: {error}\nIt was given "
             f"the observed columns {[*data.observed, *data.subject_observed]}. Site 'expert' "
@@ -200,7 +217,13 @@ def _parameters(bare: ProgramDensity, trace: Trace) -> tuple[tuple[Site, ...], d
             sites.append(Site(name, dims, value.shape, value.shape, ""))
             initial[name] = np.asarray(jnp.log(value) if name == "sigma" else value)
             continue
-        transform = biject_to(constraint)
+        try:
+            transform = biject_to(constraint)
+        except NotImplementedError:
+            raise ProgramError(
+                f"Parameter {name!r}: NumPyro cannot map real numbers onto {constraint}. Give it "
+                "a continuous constraint."
+            ) from None
         initial[name] = np.asarray(transform.inv(value))
         if not np.isfinite(initial[name]).all():
             raise ProgramError(f"Parameter {name!r} must start strictly inside {constraint}.")
@@ -299,60 +322,8 @@ def _check_rows_are_separate(bare: ProgramDensity, sample: Data, params: dict[st
 def _unread(bare: ProgramDensity, sample: Data, params: dict[str, Any]) -> reading.Unread:
     def log_densities(data: Data, u: Any) -> list[Any]:
         """With the given u, or with None at some fixed standardised effects."""
-        expert = tracing.every_expert(bare.n_experts, len(data.w), bare.subject_labels)
-        e = _some_effects(bare, data) if u is None else None
-        trace = tracing.run(bare.program, data, bare.n_experts, params, e, expert, u)
+        trace = _run(bare, data, params, _some_effects(bare, data) if u is None else None, u)
         sites = [s for name, s in trace.items() if s["type"] == "sample" and name != "u"]
         return [site["fn"].log_prob(site["value"]) for site in sites]
 
     return reading.unread_columns(log_densities, sample, _some_effects(bare, sample))
-
-
-def _classes(law: Any) -> tuple[type, ...]:
-    law = tracing.unwrap(law)
-    inner = getattr(law, "base_dist", None)
-    return type(law), *(() if inner is None else _classes(inner))
-
-
-def _is_linear(bare: ProgramDensity, sample: Data, params: dict[str, Any]) -> bool:
-    step = _some_effects(bare, sample)
-    traces = [_run(bare, sample, params, size * step) for size in (0.0, 1.0, -30.0)]
-    laws = [tracing.unwrap(trace["y"]["fn"]) for trace in traces]
-    if type(laws[0]) not in (dist.Normal, dist.StudentT):
-        return False
-    fixed = [
-        (law.scale, getattr(law, "df", 0.0), bare.log_gate(trace, sample))
-        for law, trace in zip(laws, traces, strict=True)
-    ]
-    unmoved = all(np.array_equal(a, b) for a, b in zip(fixed[0], fixed[2], strict=True))
-    near, far = laws[1].loc - laws[0].loc, laws[2].loc - laws[0].loc
-    slack = 1e-12 * np.abs(laws[0].loc).max()
-    return unmoved and bool(np.allclose(-30 * near, far, rtol=1e-8, atol=slack))
-
-
-def _support(law: Any) -> Support:
-    support = law.support
-    if support is constraints.boolean:
-        return "binary"
-    if support.is_discrete:
-        return "count"
-    if support is constraints.real:
-        return "real"
-    return "bounded" if hasattr(support, "upper_bound") else "positive"
-
-
-def _fingerprint(bare: ProgramDensity, sample: Data, params: dict[str, Any]) -> str:
-    """Changes when the program computes something else, so stale compiled code is never used."""
-
-    def everything(data: Data, params: dict[str, Any]) -> Any:
-        return _log_terms(bare, data, params, None), tracing.log_factors(_run(bare, data, params))
-
-    try:
-        graph = jax.make_jaxpr(everything)(sample, params)
-    except jax.errors.JAXTypeError as error:
-        raise ProgramError(
-            "The program cannot be compiled: it uses NumPy or Python's `if` on the data or on a "
-            f"parameter. Use jax.numpy and jnp.where. JAX said: {str(error).splitlines()[0]}"
-        ) from error
-    constants = b"".join(np.asarray(constant).tobytes() for constant in graph.consts)
-    return hashlib.sha256(str(graph).encode() + constants).hexdigest()

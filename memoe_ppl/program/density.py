@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.compiled import compiled, once_a_compilation
 from memoe_ppl.inference.integration.integrand import Local, Terms, sum_out_labels
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.families import Support
+from memoe_ppl.program.fingerprint import Fingerprint
 from memoe_ppl.program.further import Further
 from memoe_ppl.program.memoe import Program
 from memoe_ppl.program.reading import Unread
@@ -80,14 +81,21 @@ class ProgramDensity:
     law: str = ""  # the class of y's distribution, before any censoring
     linear: bool = False  # y is normal or Student, and u moves only its location, linearly
     penalised: bool = False
-    fingerprint: str = ""  # of the program's code and of the values that it closes over
+    fingerprint: Fingerprint | str = ""  # or for the built-in program, its family
+    reads_root: bool = False  # more of `scale_u` matters than its Sigma, so it must be Cholesky's
+    takes_zero: bool = False  # 0 is in the support of y
+    mass_at_zero: bool = False  # y has a probability at 0, and a density elsewhere
+    # A fit of format 1 or 2 keeps its density: no scale of a factor, no support within the program,
+    # and any root of Sigma.
+    unchecked: bool = False
     further: tuple[Further, ...] = ()  # the observed sites other than y
     bounded_by: str = ""  # what `Data.bounds` holds: "trials", "levels" or "limits"
     # A value of each observed column, for where it is missing. Compiled code never reads it.
     stand_ins: tuple[float, ...] = field(default=(), compare=False)
     typical_y: float = field(default=0.0, compare=False)  # the same for y
     unread: Unread = field(default_factory=dict, compare=False)  # what the program never reads
-    wrapped: tuple[type, ...] = field(default=(), compare=False)  # y's law, and those inside it
+    wrapped: tuple[type, ...] = ()  # the classes of y's law, and of those inside it
+    flaws: tuple[str, ...] = field(default=(), compare=False)  # where the density is not NumPyro's
 
     @property
     def n_random(self) -> int:
@@ -149,11 +157,28 @@ class ProgramDensity:
     ) -> tracing.Trace:
         """Run the program at `e` [subjects, q], by default for every expert. See `tracing.run`."""
         params = constrain(self.sites, constants.origin + constants.matrix @ theta)
+        if self.reads_root:
+            params["scale_u"] = tracing.as_cholesky(params["scale_u"])
+        return self.run(params, data, e, expert, centre)
+
+    def run(
+        self,
+        params: dict[str, Any],
+        data: Data,
+        e: Any = None,
+        expert: Any = None,
+        centre: Array | None = None,
+        checked: bool = True,
+    ) -> tracing.Trace:
+        """`trace` at these values of the program's parameters. Only for compiled code."""
+        if isinstance(self.fingerprint, Fingerprint):
+            once_a_compilation(self.fingerprint.verify)
+        checked &= isinstance(self.fingerprint, Fingerprint) and not self.unchecked
         if self.effects_by_label:
-            params["scale_u"] = params["scale_u"][:, None]
+            params = params | {"scale_u": params["scale_u"][:, None]}
         if expert is None:
             expert = tracing.every_expert(self.n_experts, len(data.w), self.subject_labels)
-        return tracing.run(self.program, data, self.n_experts, params, e, expert, centre)
+        return tracing.run(self.program, data, self.n_experts, params, e, expert, centre, checked)
 
     def log_gate(self, trace: tracing.Trace, data: Data) -> Array:
         """[K, rows], or [K, subjects] where labels belong to subjects."""
@@ -169,15 +194,16 @@ class ProgramDensity:
 
         def at_node(e: Array) -> Terms:
             trace = self.trace(theta, constants, data, e.T)
-            log_gate, log_density = self.log_gate(trace, data), trace["y"]["fn"].log_prob(data.y)
+            with tracing.exclusively(checked=True):
+                log_gate, log_density = self.log_gate(trace, data), tracing.log_prob(trace["y"])
+                others = [tracing.log_prob(trace[site.name]) for site in self.further]
             if self.further:
                 log_density = jnp.where(jnp.isnan(self.data(batch, False).y), 0, log_density)
             log_density = jnp.broadcast_to(log_density, (self.n_experts, len(data.y)))
             log_gate = log_gate if self.subject_labels else log_gate.reshape(shape)
             if len(constants.origin) > self._size:
                 log_gate += constants.origin[self._size :, None]
-            for site in self.further:
-                more = trace[site.name]["fn"].log_prob(trace[site.name]["value"])
+            for site, more in zip(self.further, others, strict=True):
                 log_density += self.on_rows(site, more, batch)
             return Terms(log_gate, log_density.reshape(shape))
 
@@ -274,22 +300,10 @@ def _derivatives(
 
 
 @compiled("density")
-def own_penalty(
-    density: ProgramDensity, theta: Array, constants: Affine, batch: Batch
-) -> tuple[Array, Array, Array]:
-    """Minus the program's factor statements, with gradient and Hessian."""
-
-    def penalty(theta: Array) -> Array:
-        return -tracing.log_factors(density.trace(theta, constants, density.data(batch)))
-
-    return penalty(theta), jax.grad(penalty)(theta), jax.hessian(penalty)(theta)
-
-
-@compiled("density")
 def impossible(density: ProgramDensity, theta: Array, constants: Affine, batch: Batch) -> Array:
-    """[further sites, L, T], 1 where what a site observes has no density under any expert."""
+    """[y and the further sites, L, T], 1 where what one observes has no density in any expert."""
     trace, found = density.trace(theta, constants, density.data(batch)), []
-    for site in density.further:
+    for site in Further("y", False, (), False, reads_y=True), *density.further:
         law, value = trace[site.name]["fn"], trace[site.name]["value"]
         possible = jnp.atleast_2d(law.support(value) & jnp.isfinite(law.log_prob(value))).any(0)
         found.append(density.on_rows(site, ~possible, batch))

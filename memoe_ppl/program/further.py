@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from memoe_ppl.errors import ProgramError
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
+from memoe_ppl.program.response import SIZES, is_line
 from memoe_ppl.program.tracing import Trace
 
 CORE = ("u", "expert", "y")
@@ -59,7 +60,7 @@ def check_site(site: dict[str, Any], data: Data, n_experts: int, subject_labels:
 
 def describe(run: Callable[[Data, float], Trace], data: Data) -> tuple[Further, ...]:
     """``run(data, size)`` traces the program with that multiple of some fixed effects."""
-    traces = [run(data, size) for size in (0.0, 1.0, -30.0)]
+    traces = [run(data, size) for size in SIZES]
     before, sites = _outputs(traces[1]), further_sites(traces[1])
     reads: dict[str, list[str]] = {name: [] for name in before}
     for field in _PLATES.values():
@@ -104,6 +105,8 @@ def _by_subject(site: dict[str, Any]) -> bool:
 def _outputs(trace: Trace) -> dict[str, np.ndarray]:
     names = ["expert", "y", *further_sites(trace)]
     found = {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in names}
+    for name in further_sites(trace):  # a flat density does not show what it observes
+        found[name] = np.append(found[name], trace[name]["value"])
     if "u" in trace:
         found["u"] = trace["u"]["value"]
     return {name: np.asarray(value) for name, value in found.items()}
@@ -134,8 +137,10 @@ def _is_quadratic(name: str, traces: list[Trace]) -> bool:
     if all(np.array_equal(heights[0], height) for height in heights[1:]):
         return True
     laws = [tracing.unwrap(trace[name]["fn"]) for trace in traces]
-    if type(laws[0]) is not dist.Normal or not np.array_equal(laws[0].scale, laws[2].scale):
+    if not all(
+        type(law) is dist.Normal and np.array_equal(laws[0].scale, law.scale) for law in laws
+    ):
         return False
-    gaps = [trace[name]["value"] - law.loc for trace, law in zip(traces, laws, strict=True)]
-    slack = 1e-12 * np.abs(gaps[0]).max()
-    return bool(np.allclose(-30 * (gaps[1] - gaps[0]), gaps[2] - gaps[0], 1e-8, slack))
+    return is_line(
+        [trace[name]["value"] - law.loc for trace, law in zip(traces, laws, strict=True)]
+    )

@@ -14,6 +14,7 @@ from numpyro.primitives import Messenger
 
 from memoe_ppl.errors import ProgramError
 from memoe_ppl.program.data import Data
+from memoe_ppl.program.distributions import Categories
 from memoe_ppl.program.memoe import Program
 from memoe_ppl.running import refuse_forked_jax, unthreaded
 
@@ -23,13 +24,14 @@ _HANDLER_STACK = threading.RLock()  # NumPyro has one for all threads
 
 
 @contextmanager
-def exclusively() -> Iterator[None]:
-    """Run NumPyro code in one thread at a time, and without its checks of arguments.
+def exclusively(checked: bool = False) -> Iterator[None]:
+    """Run NumPyro code in one thread at a time, whatever its own setting of validation.
 
-    The checks would refuse `scale_u`, which may be any square root of Sigma, singular too.
+    Only `checked` code gives a value outside a law's support no density. It must be compiled:
+    otherwise NumPyro also refuses `scale_u`, which may be any square root of Sigma, singular too.
     """
     refuse_forked_jax()
-    with _HANDLER_STACK, unthreaded(), numpyro.validation_enabled(False):
+    with _HANDLER_STACK, unthreaded(), numpyro.validation_enabled(checked):
         yield
 
 
@@ -38,6 +40,18 @@ def unwrap(law: Any) -> Any:
     while isinstance(law, dist.ExpandedDistribution | dist.Independent):
         law = law.base_dist
     return law
+
+
+def nested_laws(law: Any) -> list[Any]:
+    """The distribution, and those that it is made of, outermost first."""
+    law = unwrap(law)
+    inner = getattr(law, "base_dist", None)
+    return [law, *(() if inner is None else nested_laws(inner))]
+
+
+def as_cholesky(root: Array) -> Array:
+    """A lower triangular root, with its columns turned so that the diagonal is not negative."""
+    return root * jnp.where(jnp.diag(root) < 0, -1, 1)
 
 
 def location_and_root(law: Any) -> tuple[Array, Array]:
@@ -83,6 +97,16 @@ class _Set(Messenger):
             msg["value"] = location + (root * e[:, None, :]).sum(-1)
         elif msg["type"] == "sample" and name == "expert" and not msg["is_observed"]:
             msg["value"] = self.expert
+        elif msg["type"] == "sample" and msg["is_observed"] and _indexes(msg["fn"]):
+            msg["fn"] = Categories(msg["fn"])
+
+
+def _indexes(law: Any) -> bool:
+    """Whether the law takes its value as an index, where the data hold floats."""
+    inner = nested_laws(law)[-1]
+    inner = getattr(inner, "component_distribution", inner)
+    masked = isinstance(law, dist.MaskedDistribution)
+    return isinstance(inner, dist.CategoricalLogits | dist.CategoricalProbs) and not masked
 
 
 def every_expert(n_experts: int, n_subjects: int, subject_labels: bool) -> Array:
@@ -99,13 +123,14 @@ def run(
     e: Any,
     expert: Any,
     centre: Array | None = None,
+    checked: bool = False,
 ) -> Trace:
     """The program's trace at standardised effects `e` [subjects, q], or None for zeros.
 
     `centre` [subjects, q], or one for each expert, stands in for the mean of u.
     """
     with (
-        exclusively(),
+        exclusively(checked),
         handlers.trace() as trace,
         handlers.seed(rng_seed=0),
         _Set(params, e, expert, centre),
@@ -114,10 +139,19 @@ def run(
     return trace
 
 
-def log_factors(trace: Trace) -> Array:
-    """The sum of the program's `numpyro.factor` statements: its own log prior."""
-    factors = [site["fn"].log_factor for site in trace.values() if is_factor(site)]
-    return sum((jnp.sum(factor) for factor in factors), jnp.zeros(()))
+def log_prob(site: dict[str, Any]) -> Array:
+    """A sample site's terms in NumPyro's own `log_density`."""
+    value = site["fn"].log_prob(site["value"])
+    return value if site["scale"] is None else site["scale"] * value
+
+
+def factors(trace: Trace, scaled: bool = True) -> dict[str, Array]:
+    """The value of each of the program's `numpyro.factor` statements: its own log prior."""
+    return {
+        name: jnp.sum(log_prob(site if scaled else site | {"scale": None}))
+        for name, site in trace.items()
+        if is_factor(site)
+    }
 
 
 def is_factor(site: dict[str, Any]) -> bool:

@@ -1,33 +1,43 @@
 """All that differs between ArviZ 0.23 and 1.x. ArviZ is imported only when it is needed."""
 
+import functools
+import importlib.metadata
+import threading
 import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import logsumexp
 
 LARGEST_K = 0.7  # Pareto's shape, beyond which importance sampling converges too slowly to trust
 
 
+_IMPORTING = threading.Lock()  # two threads that set warning filters may leave them changed
+
+
+@functools.cache
 def _arviz() -> tuple[Any, bool]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
-        import arviz
+    with _IMPORTING, warnings.catch_warnings(action="ignore", category=FutureWarning):
+        import arviz  # 0.23 announces 1.0
     return arviz, not arviz.__version__.startswith("0.")
 
 
 def container(groups: dict[str, xr.Dataset]) -> Any:
     """An `xarray.DataTree` under 1.x, an `InferenceData` under 0.23."""
     arviz, modern = _arviz()
-    return xr.DataTree.from_dict(_unpaired(groups)) if modern else arviz.InferenceData(**groups)
+    return (
+        xr.DataTree.from_dict(_with_subjects(groups)) if modern else arviz.InferenceData(**groups)
+    )
 
 
-def _unpaired(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """Keep 1.x from weighting each row's predictions by every subject's log-likelihood.
+def breaks_ties() -> bool:
+    """Whether ArviZ's `loo_pit` does so itself, between a response and its draws."""
+    return not importlib.metadata.version("arviz").startswith("0.")
 
-    It would broadcast the two and give a plausible number. Once the rows have an index of their
-    subjects, xarray refuses to align them with the subjects themselves.
-    """
+
+def _with_subjects(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """With an index of the rows' subjects, which xarray does not align with the subjects."""
     if "posterior_predictive" not in groups or "subject" not in groups["log_likelihood"].dims:
         return dict(groups)
     subject = ("row", groups["constant_data"]["subject_of_row"].to_numpy())
@@ -45,14 +55,15 @@ def pareto_k(log_ratios: np.ndarray) -> float:
 
 def loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """PSIS-LOO from independent draws [draws, units]: each unit's elpd and Pareto k."""
-    arviz, _ = _arviz()
-    draws = xr.Dataset({"y": (("chain", "draw", "unit"), log_likelihood[None])})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of large k, which the callers report themselves
-        data = container({"posterior": draws, "log_likelihood": draws})
-        result = arviz.loo(data, pointwise=True, reff=1.0)
-    elpd = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
-    return np.asarray(elpd), np.asarray(result.pareto_k)
+    arviz, modern = _arviz()
+    draws = xr.DataArray(log_likelihood.T.copy(), dims=("unit", "draw"))
+    with np.errstate(all="ignore"):
+        if modern:  # which negates them itself
+            found = draws.azstats.psislw(r_eff=1.0, dim="draw")
+        else:
+            found = arviz.psislw(-draws.to_numpy(), reff=1.0)
+    log_weights, k = map(np.asarray, found)
+    return logsumexp(log_weights + log_likelihood.T, 1) - logsumexp(log_weights, 1), k
 
 
 def chain_diagnostics(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,9 +21,10 @@ from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.gaussian_subjects import GaussianSubjects
 from memoe_ppl.inference.likelihoods.growth_summaries import Summaries
 from memoe_ppl.inference.likelihoods.held import Held
-from memoe_ppl.program import tracing
+from memoe_ppl.program import factors
 from memoe_ppl.program.density import ProgramDensity
 from memoe_ppl.results.frames import frames_at
+from memoe_ppl.results.priors import Prior
 from memoe_ppl.running import in_threads, progress_bar
 
 _STRETCH = 25  # iterations between two looks at the progress bar and at Ctrl-C
@@ -51,7 +52,6 @@ class _Kind(NamedTuple):
     """What compiled code depends on."""
 
     density: Density
-    factors: bool  # whether the program has a prior of its own
     quadrature: bool
     growth: Layout | None = None  # of a Gaussian growth mixture, whose effects need no sampling
 
@@ -64,6 +64,7 @@ class _Posterior(NamedTuple):
     centre: np.ndarray
     precision: np.ndarray
     root: np.ndarray
+    factors: factors.Factors | None
 
 
 class _Chain(NamedTuple):
@@ -74,15 +75,14 @@ class _Chain(NamedTuple):
 
 def run_chains(
     solution: Solution,
-    precision: np.ndarray,
+    prior: Prior,
     draws: int,
     warmup: int,
     count: int,
     rng: np.random.Generator,
     progress: bool | None,
 ) -> Chains:
-    """Sample under a normal prior of mean 0 and this `precision`."""
-    kind, posterior = _set_up(solution, precision)
+    kind, posterior = _set_up(solution, prior)
     size = posterior.root.shape[1]
     sampled = not kind.quadrature and kind.growth is None
     noise = sampled * kind.density.n_random * len(posterior.data.weights)
@@ -113,17 +113,18 @@ def run_chains(
     return Chains(theta, stats, log_likelihood if kind.quadrature else None)
 
 
-def _set_up(solution: Solution, precision: np.ndarray) -> tuple[_Kind, _Posterior]:
-    plane, along = solution.problem.coordinates.plane, np.eye(len(precision))
+def _set_up(solution: Solution, prior: Prior) -> tuple[_Kind, _Posterior]:
+    plane, along = solution.problem.coordinates.plane, np.eye(len(solution.theta))
     if plane is not None:  # the chains keep to the fixed values
         along = scipy.linalg.null_space(plane.normals.T)
-    sizes, axes = np.linalg.eigh(along.T @ (solution.estimate.information + precision) @ along)
-    rest = solution.theta, precision, along @ axes / np.sqrt(np.maximum(sizes, _LEAST_INFORMATION))
+    sizes, axes = np.linalg.eigh(along.T @ (solution.estimate.information + prior.default) @ along)
+    root = along @ axes / np.sqrt(np.maximum(sizes, _LEAST_INFORMATION))
+    rest = solution.theta, prior.precision, root, prior.factors
 
     objective, target = solution.objective, solution.objective.target
     free = objective.free if isinstance(objective, Held) else objective
     if isinstance(free, GaussianSubjects):
-        kind = _Kind(target.density, False, False, free.layout)
+        kind = _Kind(target.density, False, free.layout)
         return kind, _Posterior(free.data.log_scale, free.summaries, *rest)
 
     # A weight is a power of the marginal likelihood. A whole one is so many copies, each with
@@ -134,7 +135,7 @@ def _set_up(solution: Solution, precision: np.ndarray) -> tuple[_Kind, _Posterio
         subjects = subjects.repeat(weights.astype(int))
         weights, quadrature = np.ones(len(subjects)), False
     frames = frames_at(target, solution.problem.layout, solution.theta, subjects, weights)
-    kind = _Kind(target.density, solution.problem.density.penalised, quadrature)
+    kind = _Kind(target.density, quadrature)
     return kind, _Posterior(target.constants, frames, *rest)
 
 
@@ -216,7 +217,7 @@ def _stretch(
 
 
 def _potential(kind: _Kind, posterior: _Posterior, position: Array) -> Array:
-    constants, data, centre, _, root = posterior
+    constants, data, centre, _, root, _ = posterior
     (z, noise), q = jnp.split(position, [root.shape[1]]), kind.density.n_random
     theta = centre + root @ z
     if isinstance(data, Summaries):
@@ -232,10 +233,8 @@ def _potential(kind: _Kind, posterior: _Posterior, position: Array) -> Array:
 
 
 def _log_prior(kind: _Kind, posterior: _Posterior, z: Array) -> Array:
-    constants, data, centre, precision, root = posterior
-    theta = centre + root @ z
-    log_prior = -0.5 * theta @ precision @ theta
-    if kind.factors:
-        program, batch = cast(ProgramDensity, kind.density), cast(Frames, data).batch
-        log_prior += tracing.log_factors(program.trace(theta, constants, program.data(batch)))
+    theta, own = posterior.centre + posterior.root @ z, posterior.factors
+    log_prior = -0.5 * theta @ posterior.precision @ theta
+    if own is not None:
+        log_prior += factors.log_prior(cast(ProgramDensity, kind.density), own, own.raw(theta))
     return log_prior

@@ -1,6 +1,5 @@
 """The result of fitting a model."""
 
-import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +13,7 @@ from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.parameters import values
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import check_kind
+from memoe_ppl.files import Destination
 from memoe_ppl.prediction.effects import expected_effects
 from memoe_ppl.prediction.posterior_mean import Function, posterior_mean
 from memoe_ppl.prediction.replicates import draw_responses
@@ -202,9 +202,7 @@ class Fit(PredictingLevels, Describing, Sampling, Checking, Reporting):
 
         return Plots(self, self._solution.measured)
 
-    def save(
-        self, path: str | os.PathLike[str], *, draws: int = 1000, complete: bool = False
-    ) -> None:
+    def save(self, path: Destination, *, draws: int = 1000, complete: bool = False) -> None:
         """Write one netCDF file that `load` and ArviZ both open. **It holds the training data.**
 
         For ArviZ it has `draws` draws of the parameters from the normal approximation. With

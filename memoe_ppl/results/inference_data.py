@@ -13,11 +13,12 @@ from memoe_ppl.errors import ApproximationWarning, warn
 from memoe_ppl.estimation.parameters import dimensions, jacobians, values
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import check_kind
-from memoe_ppl.results import priors
-from memoe_ppl.results.arviz_lines import LARGEST_K, pareto_k
+from memoe_ppl.results import arrangement
+from memoe_ppl.results.arviz_lines import LARGEST_K, breaks_ties, pareto_k
 from memoe_ppl.results.draws import growth, parameters, responses, subjects
 from memoe_ppl.results.draws.verdict import judge
 from memoe_ppl.results.estimates import coordinates
+from memoe_ppl.results.priors import PRIOR_SD, Prior
 from memoe_ppl.running import one_blas_thread
 
 _SAMPLE = ("chain", "draw")
@@ -29,8 +30,8 @@ _RESAMPLED = (
 _NORMAL = "normal, on the unconstrained scale; independent draws, not MCMC"
 _UNITS = {
     "subject": "y is each subject's marginal log-likelihood, but posterior_predictive is by row. "
-    "So loo_pit, loo_metrics and their like fail or, after reading from a file, are WRONG. For "
-    "those, use to_inference_data(pointwise='row').",
+    "So loo_pit, loo_metrics and their like do not apply. For those, use "
+    "to_inference_data(pointwise='row').",
     "row": "y is each row's log density given its subject's other rows. The posterior_predictive "
     "of a row is drawn given those too. For checks of whole series, use pointwise='subject'.",
 }
@@ -56,10 +57,11 @@ def groups(
     design = None if new is None else solution.encoder.encode(new)
     if kind != "model":
         return _normal_groups(solution, count, kind, rng, progress, pointwise, design)
+    prior = Prior.of(solution, PRIOR_SD)
     with one_blas_thread():
-        sample = parameters.posterior_sample(solution, count, rng, progress)
+        sample = parameters.posterior_sample(solution, prior, count, rng, progress)
     found, total = _groups(solution, sample.draws, 1, rng, progress, pointwise, design)
-    found |= _prior_groups(solution, sample.draws, 1, rng, pointwise, priors.PRIOR_SD)
+    found |= _prior_groups(solution, sample.draws, 1, rng, pointwise, prior)
     verdict = judge(solution, sample)
     found["posterior"].attrs |= _attrs(solution, kind, _RESAMPLED) | verdict.attrs
     if verdict.flaw:
@@ -69,7 +71,7 @@ def groups(
             "fit.nuts() for the posterior, and fit.loo(), which needs no draws.",
             ApproximationWarning,
         )
-    checked = total + priors.log_density(solution, priors.PRIOR_SD, sample.draws)
+    checked = total + prior.log_density(sample.draws)
     if not (error := np.std(checked - sample.pool.log_density[sample.chosen])) < _ROUGHEST:
         warn(
             f"The draws were weighted by a log-likelihood that errs by {error:.2g}, since some "
@@ -85,12 +87,12 @@ def groups_of(
     chains: int,
     rng: np.random.Generator,
     progress: bool | None,
-    pointwise: str = "subject",
-    prior_sd: float = priors.PRIOR_SD,
+    pointwise: str,
+    prior: Prior,
 ) -> dict[str, xr.Dataset]:
-    """Every group, for draws from the posterior under `prior_sd`, chain after chain."""
+    """Every group, for draws from the posterior under `prior`, chain after chain."""
     found, _ = _groups(solution, thetas, chains, rng, progress, pointwise, None)
-    return found | _prior_groups(solution, thetas, chains, rng, pointwise, prior_sd)
+    return found | _prior_groups(solution, thetas, chains, rng, pointwise, prior)
 
 
 def saved_groups(
@@ -128,7 +130,7 @@ def _normal_groups(
             ApproximationWarning,
         )
     if solution.problem.spec.gate_prior_sd and "alpha" in found["posterior"]:
-        found["prior"] = _prior(solution, priors.PRIOR_SD, count, rng)[["alpha"]]
+        found["prior"] = _prior(solution, Prior.of(solution, PRIOR_SD), count, rng)[["alpha"]]
     return found
 
 
@@ -190,11 +192,27 @@ def _groups(
         if pointwise == "row":
             log_likelihood = log_likelihood[:, design.measured]
     drawn = {
-        "posterior": posterior,
+        "posterior": arrangement.with_axes_in_order(posterior),
         "posterior_predictive": group(_as_response(solution, y), "row"),
         "log_likelihood": group(log_likelihood, pointwise).assign_attrs(note=_UNITS[pointwise]),
     }
-    return drawn | found, units.log_marginal @ design.weights
+    found = drawn | found
+    if pointwise == "subject":
+        found["posterior_predictive"] = arrangement.unpaired(found["posterior_predictive"])
+    elif (limits := _limits(solution)) is not None and not breaks_ties():
+        found = arrangement.untied(found, limits, rng)
+    subjects_are_rows = not solution.encoder.formulas.subject_column
+    return arrangement.in_order_of_labels(
+        found, subjects_are_rows
+    ), units.log_marginal @ design.weights
+
+
+def _limits(solution: Solution) -> np.ndarray | None:
+    """[rows with y, 2]; where a continuous response has a probability."""
+    density, design = solution.problem.density, solution.design
+    if density.mass_at_zero:
+        return np.tile([0, np.inf], (design.measured.sum(), 1))
+    return design.bounds[design.measured] if density.bounded_by == "limits" else None
 
 
 def _prior_groups(
@@ -203,22 +221,22 @@ def _prior_groups(
     chains: int,
     rng: np.random.Generator,
     pointwise: str,
-    prior_sd: float,
+    prior: Prior,
 ) -> dict[str, xr.Dataset]:
-    found = {"prior": _prior(solution, prior_sd, len(thetas), rng)}
+    found = {"prior": _prior(solution, prior, len(thetas), rng)}
     # Power-scaling needs log_prior. It would be wrong by row, where the terms do not add up to
     # the likelihood.
     if pointwise == "subject":
-        density = _by_chain(priors.log_density(solution, prior_sd, thetas), chains)
+        density = _by_chain(prior.log_density(thetas), chains)
         coords = _sample_coords(len(thetas), chains)
         found["log_prior"] = xr.Dataset({"parameters": (_SAMPLE, density)}, coords)
     return found
 
 
-def _prior(solution: Solution, prior_sd: float, count: int, rng: np.random.Generator) -> xr.Dataset:
-    drawn = parameters.prior_sample(solution, prior_sd, count, rng)
+def _prior(solution: Solution, prior: Prior, count: int, rng: np.random.Generator) -> xr.Dataset:
+    drawn = parameters.prior_sample(solution, prior, count, rng)
     if isinstance(drawn, np.ndarray):
-        return parameter_group(solution, drawn, 1).assign_attrs(prior_sd=prior_sd)
+        return parameter_group(solution, drawn, 1).assign_attrs(prior_sd=prior.sd)
     verdict = judge(solution, drawn)
     if verdict.flaw:
         warn(
@@ -226,7 +244,7 @@ def _prior(solution: Solution, prior_sd: float, count: int, rng: np.random.Gener
             f"in {', '.join(verdict.at_fault)}. The other groups do not depend on it.",
             ApproximationWarning,
         )
-    return parameter_group(solution, drawn.draws, 1).assign_attrs(verdict.attrs, prior_sd=prior_sd)
+    return parameter_group(solution, drawn.draws, 1).assign_attrs(verdict.attrs, prior_sd=prior.sd)
 
 
 def parameter_group(solution: Solution, thetas: np.ndarray, chains: int) -> xr.Dataset:
@@ -239,7 +257,8 @@ def parameter_group(solution: Solution, thetas: np.ndarray, chains: int) -> xr.D
     }
     used = {dim for dims, _ in variables.values() for dim in dims}
     coords = {dim: labels for dim, labels in coordinates(solution).items() if dim in used}
-    return xr.Dataset(variables, coords | _sample_coords(len(thetas), chains))
+    group = xr.Dataset(variables, coords | _sample_coords(len(thetas), chains))
+    return arrangement.with_axes_in_order(group)
 
 
 def data_groups(solution: Solution) -> dict[str, xr.Dataset]:

@@ -74,13 +74,13 @@ def for_own_parameter(solution: Solution, name: str) -> Interval:
     if site.transform.domain.event_dim:  # its entries constrain one another, as in a simplex
         return lambda *parts: np.nan * wald(*parts)
     origin, matrix = solution.problem.coordinates.affine
-    raw = (origin + matrix @ solution.theta)[places(sites)[name]].reshape(*site.shape, 1)
+    raw = (origin + matrix @ solution.theta)[places(sites)[name]].reshape(site.shape)
 
     def interval(estimate: np.ndarray, error: np.ndarray, quantile: np.ndarray) -> np.ndarray:
-        half = quantile * error
+        half = (quantile * error)[..., 0]
         with jax.enable_x64(True):
             slope = np.asarray(jax.jvp(site.transform, (raw,), (np.ones_like(raw),))[1])
-            ends = np.asarray(site.transform(raw + _BOTH * half / slope))
-        return np.where(np.isnan(half), np.nan, ends)
+            ends = np.stack([site.transform(raw + sign * half / slope) for sign in _BOTH], -1)
+        return np.where(np.isnan(half)[..., None], np.nan, ends)
 
     return interval

@@ -9,9 +9,10 @@ Record = dict[str, Any]
 
 def migrate(record: Record, version: int) -> Record:
     """The record as the present format would hold it, with the meaning that it was fitted with."""
-    if version == 1:
-        return _from_format_1(record)
-    return _from_format_2(record) if version == 2 else record
+    if version >= 3:
+        return record
+    record = _from_format_1(record) if version == 1 else _from_format_2(record)
+    return record | {"unchecked_program": record["custom_program"]}
 
 
 def _from_format_2(record: Record) -> Record:

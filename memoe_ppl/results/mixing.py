@@ -8,7 +8,12 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.design.messages import count, listing
-from memoe_ppl.errors import ConvergenceWarning, IntegrationWarning, LocalOptimumWarning
+from memoe_ppl.errors import (
+    ConvergenceWarning,
+    EmptyExpertWarning,
+    IntegrationWarning,
+    LocalOptimumWarning,
+)
 from memoe_ppl.estimation.diagnosis import Finding
 from memoe_ppl.estimation.estimate import has_collapsed, is_spurious
 from memoe_ppl.estimation.solution import Solution
@@ -21,6 +26,7 @@ _FAR = 3.0  # standard errors between the estimate and a posterior mean
 _ROUGH_GAIN = 0.02  # a climb need only tell optima apart
 _MOST_STEPS = 40
 _SAME_MODE = 0.5  # in log-likelihood, between the ends of such climbs
+_MOST_IDLE = 0.05  # of the draws
 _CHECKED_DRAWS = 12
 _MOST_WOBBLE = 0.3  # of the quadrature's error over draws; it moves no mean by more deviations
 
@@ -32,13 +38,23 @@ class _Summit(NamedTuple):
 
 
 def check_run(
-    solution: Solution, run: Chains, aligned: np.ndarray, table: pd.DataFrame
+    solution: Solution, run: Chains, aligned: np.ndarray, shares: np.ndarray, table: pd.DataFrame
 ) -> Iterator[Finding]:
-    """`aligned` is the run's theta with the experts in the fit's order."""
+    """`aligned` is the run's theta with the experts in the fit's order, and `shares` theirs."""
+    units = (
+        solution.n_subjects if solution.problem.spec.subject_labels else solution.row_weights.sum()
+    )
+    idle = (units * shares < 1).mean(0) if shares.shape[1] > 1 else np.zeros(1)
+    for k in np.flatnonzero(idle > _MOST_IDLE).tolist():
+        yield Finding(
+            EmptyExpertWarning,
+            f"In {idle[k]:.0%} of the draws of NUTS, expert {k} holds nobody. Its parameters then "
+            "follow their prior, and so do its lines of the table. Use fewer experts.",
+        )
     unmixed = table["r_hat"][table["r_hat"] > _WORST_R_HAT].sort_values(ascending=False)
     elsewhere, higher = "", False
     if solution.problem.spec.n_experts > 1 and (len(unmixed) or table["shift"].abs().max() > _FAR):
-        elsewhere, higher = _other_modes(solution, aligned)
+        elsewhere, higher = _other_modes(solution, aligned, run.stats["lp"])
     if len(unmixed):
         cause = (
             f"{elsewhere} More draws will not mend that, and the table averages over the modes by "
@@ -73,11 +89,12 @@ def check_run(
         yield from _quadrature(solution, np.concatenate(run.theta), run.by_quadrature.ravel())
 
 
-def _other_modes(solution: Solution, aligned: np.ndarray) -> tuple[str, bool]:
+def _other_modes(solution: Solution, aligned: np.ndarray, heights: np.ndarray) -> tuple[str, bool]:
     """Where the chains' last draws lead if that is not to the fit, and whether any lead higher."""
     modes: list[tuple[_Summit, list[int]]] = []
     for number, chain in enumerate(aligned):
-        summit = _climb(solution, chain[-1 - len(chain) // 10 :].mean(0))
+        last = slice(-1 - len(chain) // 10, None)  # a mean of these could lie between modes
+        summit = _climb(solution, chain[last][heights[number, last].argmax()])
         if abs(summit.value) > _SAME_MODE and np.isfinite(summit.value):
             same = [chains for s, chains in modes if abs(s.value - summit.value) < _SAME_MODE]
             if same:

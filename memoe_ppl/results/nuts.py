@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.special
 import xarray as xr
 
 from memoe_ppl.design.limits import check_count
@@ -13,11 +14,14 @@ from memoe_ppl.estimation.diagnosis import Finding
 from memoe_ppl.estimation.parameters import dimensions, values
 from memoe_ppl.estimation.relabel import nearest_order, reordered
 from memoe_ppl.estimation.solution import Solution
-from memoe_ppl.results import arviz_lines, inference_data, priors
+from memoe_ppl.results import arviz_lines, inference_data
 from memoe_ppl.results.chains import run_chains
 from memoe_ppl.results.estimates import coordinates, entry_name, remarks, standard_errors
 from memoe_ppl.results.mixing import check_run
+from memoe_ppl.results.priors import Prior
 from memoe_ppl.running import one_blas_thread
+
+_GATE_ROWS = 2000  # from which the experts' shares in a draw are judged
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +32,8 @@ class Posterior:
     data. With s the residual deviation of one plain regression: coefficients have deviation
     ``prior_sd * s`` about that regression's; log(sigma / s) and the entries of Sigma's root, in
     units of s, have a quarter of `prior_sd`; the gate keeps the fit's prior (`prior_sd` if it had
-    none); a program's own unconstrained parameters have `prior_sd`, times its factors.
+    none); a program's own unconstrained parameters have `prior_sd`. Its factors multiply all that,
+    and are the whole prior of the constrained entries that they read.
 
     Attributes
     ----------
@@ -69,11 +74,11 @@ def sample(
     if not 0 < prior_sd < np.inf:
         raise DataError(f"prior_sd must be a positive number, not {prior_sd!r}.")
     inference_data.check_pointwise(pointwise)
-    rng, precision = np.random.default_rng(seed), priors.precision(solution, prior_sd)
+    rng, prior = np.random.default_rng(seed), Prior.of(solution, prior_sd)
     with one_blas_thread():
-        run = run_chains(solution, precision, draws, warmup, chains, rng, progress)
-        aligned = np.array([_align(solution, theta) for theta in np.concatenate(run.theta)])
-    groups = inference_data.groups_of(solution, aligned, chains, rng, progress, pointwise, prior_sd)
+        run = run_chains(solution, prior, draws, warmup, chains, rng, progress)
+        aligned, shares = _aligned(solution, np.concatenate(run.theta))
+    groups = inference_data.groups_of(solution, aligned, chains, rng, progress, pointwise, prior)
     groups["posterior"].attrs |= {"inference_library": "memoe_ppl", "sampler": "NUTS"}
     by_chain = {name: (("chain", "draw"), stat) for name, stat in run.stats.items()}
     groups["sample_stats"] = xr.Dataset(
@@ -81,7 +86,7 @@ def sample(
     )
     table = _table(solution, findings, aligned, chains)
     with one_blas_thread():
-        troubles = list(check_run(solution, run, aligned.reshape(run.theta.shape), table))
+        troubles = list(check_run(solution, run, aligned.reshape(run.theta.shape), shares, table))
     for trouble in troubles:
         warn(trouble.message, trouble.category)
     divergences = int(run.stats["diverging"].sum())
@@ -89,10 +94,24 @@ def sample(
     return Posterior(arviz_lines.container(groups), table, divergences, notes)
 
 
-def _align(solution: Solution, theta: np.ndarray) -> np.ndarray:
-    """Undo label switching: match each expert to the fit's nearest, in its standard errors."""
-    order = nearest_order(solution.problem, solution.theta, solution.covariances.model, theta)
-    return reordered(solution.problem, solution.objective, theta, order)
+def _aligned(solution: Solution, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Undo label switching: the draws with each expert in the place of the fit's nearest, and the
+    share that the gate then gives to each, [draws, K]."""
+    problem, design, model = solution.problem, solution.design, solution.covariances.model
+    rows = np.linspace(0, len(design.y) - 1, min(len(design.y), _GATE_ROWS)).astype(int)
+    gate = (
+        design.gate[rows] @ problem.coordinates.standardisation.gate_map[:, : problem.layout.gate]
+    )
+
+    def shares(theta: np.ndarray) -> np.ndarray:
+        chances = scipy.special.softmax(gate @ problem.layout.unpack(theta).alpha.T, 1)
+        return np.average(chances, 0, solution.row_weights[rows])
+
+    aligned, fitted = [], solution.class_sizes
+    for theta in thetas:
+        order = nearest_order(problem, solution.theta, model, theta, fitted, shares(theta))
+        aligned.append(reordered(problem, solution.objective, theta, order))
+    return np.array(aligned), np.array([shares(theta) for theta in aligned])
 
 
 def _table(

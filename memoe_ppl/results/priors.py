@@ -1,28 +1,56 @@
 """The prior of NUTS and of the draws for ArviZ. docs/results.md gives it in the user's terms."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.program import factors
+from memoe_ppl.program.density import ProgramDensity
+from memoe_ppl.program.factors import Factors
 
 PRIOR_SD = 10.0  # on standardised data, wide enough to leave the likelihood in charge
 
 
-def precision(solution: Solution, prior_sd: float) -> np.ndarray:
-    """Of the normal prior on theta, whose mean is 0. A program's own factors multiply it."""
-    layout = solution.problem.layout
-    sd = prior_sd * solution.units
-    sd[layout.slices["log_sigma"].start : layout.slices["root"].stop] /= 4
-    sd[layout.slices["alpha"]] = np.inf
-    return np.diag(sd**-2) + layout.gate_precision(solution.problem.spec.gate_prior_sd or prior_sd)
+class Prior(NamedTuple):
+    """On theta: a normal law of mean 0, times a program's own factors."""
 
+    density: ProgramDensity
+    sd: float
+    default: np.ndarray  # the normal law's precision, if there were no factors
+    precision: np.ndarray  # what is left of it: nothing where a factor takes its place
+    factors: Factors | None
 
-def beyond_the_fit(solution: Solution, prior_sd: float) -> np.ndarray:
-    """What `precision` adds to the penalty that the fit maximised with."""
-    gate_sd = solution.problem.spec.gate_prior_sd or np.inf
-    return precision(solution, prior_sd) - solution.problem.layout.gate_precision(gate_sd)
+    @classmethod
+    def of(cls, solution: Solution, prior_sd: float) -> "Prior":
+        layout, density = solution.problem.layout, solution.problem.density
+        sd = prior_sd * solution.units
+        sd[layout.slices["log_sigma"].start : layout.slices["root"].stop] /= 4
+        sd[layout.slices["alpha"]] = np.inf
+        gate = layout.gate_precision(solution.problem.spec.gate_prior_sd or prior_sd)
+        default = np.diag(sd**-2) + gate
+        if not density.penalised:
+            return cls(density, prior_sd, default, default, None)
+        own = Factors.of(solution.objective.target)
+        read = factors.constrained_entries_read(density, own, solution.theta)
+        # Dividing by those entries' marginal law leaves the law of the rest, given them.
+        rows = own.constants.matrix[read]
+        marginal = rows.T @ np.linalg.pinv(rows @ np.linalg.solve(default, rows.T)) @ rows
+        jacobian = 1.0 * np.isin(np.arange(len(own.constants.origin)), read)
+        return cls(density, prior_sd, default, default - marginal, own._replace(jacobian=jacobian))
 
+    def log_density(self, thetas: np.ndarray) -> np.ndarray:
+        """At `thetas` [n, P], up to a constant."""
+        normal = -0.5 * (thetas @ self.precision * thetas).sum(1)
+        if self.factors is None:
+            return normal
+        return normal + factors.log_priors(self.density, self.factors, self.factors.raw(thetas))
 
-def log_density(solution: Solution, prior_sd: float, thetas: np.ndarray) -> np.ndarray:
-    """At `thetas` [n, P], up to a constant, and with a program's own factors."""
-    penalties = np.array([solution.objective.penalty(theta)[0] for theta in thetas])
-    return -penalties - 0.5 * (thetas @ beyond_the_fit(solution, prior_sd) * thetas).sum(1)
+    def derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and Hessian of minus `log_density`."""
+        own = (
+            (0, 0, 0)
+            if self.factors is None
+            else factors.penalty(self.density, self.factors, theta)
+        )
+        return self.precision @ theta + np.asarray(own[1]), self.precision + np.asarray(own[2])

@@ -1,6 +1,5 @@
 """The methods of `Fit` that give its residuals and its report."""
 
-import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from memoe_ppl.design.limits import check_count
 from memoe_ppl.estimation.uncertainty import check_kind
+from memoe_ppl.files import Destination
 from memoe_ppl.prediction.residuals import quantiles
 from memoe_ppl.prediction.residuals.rows import Placed
 from memoe_ppl.results import diagnostics
@@ -98,7 +98,7 @@ class Reporting(Fitted):
 
     def report(
         self,
-        path: str | os.PathLike[str],
+        path: Destination,
         time: str | None = None,
         *,
         kind: str | None = None,

@@ -39,8 +39,7 @@ class Sampling(Fitted):
             and what pairs it with the rows' predictions does not apply. With "row", each row's
             density and its ``posterior_predictive`` are given its subject's other rows. Use that
             for ``az.loo_pit``, ``az.loo_metrics``, ``az.loo_r2`` and their like. By subject they
-            fail, but **once the container has been through a file, ArviZ 1.x's ``loo_metrics``
-            and ``loo_expectations`` run and give wrong numbers.**
+            fail.
         """
         solution = self._solution
         groups = inference_data.groups(solution, draws, seed, new, covariance, progress, pointwise)

@@ -20,7 +20,7 @@ from memoe_ppl.estimation.problem import Problem
 from memoe_ppl.estimation.programs import program_density
 from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.spec import Spec
-from memoe_ppl.files import atomically
+from memoe_ppl.files import Destination, atomically
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.plane import Plane
 from memoe_ppl.program.density import Affine
@@ -39,7 +39,12 @@ class Stored(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
-def save(path: str | os.PathLike[str], fit: Any, draws: int, complete: bool) -> None:
+def save(path: Destination, fit: Any, draws: int, complete: bool) -> None:
+    with atomically(path) as file:  # first, so that a wrong path costs no work
+        xr.DataTree.from_dict(_groups(fit, draws, complete)).to_netcdf(file, engine="h5netcdf")
+
+
+def _groups(fit: Any, draws: int, complete: bool) -> dict[str, Any]:
     solution = fit._solution
     groups = inference_data.saved_groups(solution, draws, fit.seed, complete)
     record, arrays = _contents(fit)
@@ -48,8 +53,7 @@ def save(path: str | os.PathLike[str], fit: Any, draws: int, complete: bool) -> 
     flat = {name: np.ravel(array) for name, array in arrays.items() if array.size}
     attrs = {"format_version": FORMAT_VERSION, "sha256": _digest(flat)}
     groups[_GROUP] = xr.Dataset({name: (f"{name}_dim", a) for name, a in flat.items()}, attrs=attrs)
-    with atomically(path) as scratch:
-        xr.DataTree.from_dict(dict(groups)).to_netcdf(scratch, engine="h5netcdf")
+    return groups
 
 
 def _contents(fit: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -65,6 +69,7 @@ def _contents(fit: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "model": type(fit.model).__name__,
         "settings": fit.model.settings(),
         "custom_program": solution.problem.spec.program is not None,
+        "unchecked_program": solution.problem.density.unchecked,
         "sites": [[site.name, site.raw_shape] for site in solution.problem.density.sites],
         "method": fit.method,
         "seed": fit.seed,
@@ -153,7 +158,7 @@ def restore(stored: Stored, spec: Spec) -> Solution:
         index=index.index,
         dropped=record["dropped"],
     )
-    density, _ = program_density(spec, encoder, design)
+    density, _ = program_density(spec, encoder, design, record.get("unchecked_program", False))
     sites = [[site.name, list(site.raw_shape)] for site in density.sites]
     if sites != record["sites"]:
         raise ProgramError(

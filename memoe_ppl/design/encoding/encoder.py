@@ -54,7 +54,9 @@ class Encoder:
     @property
     def outcome(self) -> Outcome:
         """How the response is read: what bounds it, and its levels if it is ordinal."""
-        return Outcome(self.formulas, self._learnt.response, self._learnt.levels)
+        return Outcome(
+            self.formulas, self._learnt.response, self._learnt.levels, self._learnt.decimals
+        )
 
     @property
     def response_name(self) -> str:
@@ -150,7 +152,9 @@ class Encoder:
             inputs.append(bound)
         outcome = response_of(self.formulas).columns * (response == "require")
         extras = self._optional_columns(frame, response)
-        columns = read_columns(frame, inputs + outcome + extras, self.formulas.subject_column)
+        columns = read_columns(
+            frame, inputs + outcome + extras, self.formulas.subject_column, self._learnt.decimals
+        )
         usable = usable_rows(self.formulas, columns, inputs, inputs + outcome)
         if usable.dropped and response == "require":
             warn(usable.warning(len(frame)), MissingDataWarning)
@@ -189,7 +193,7 @@ class Encoder:
         frame, formulas = self._table(data), self.formulas
         names = [formulas.subject_column, *formulas.subject_observed]
         present = [name for name in names if name and has_column(frame, name)]
-        columns = read_columns(frame, present, formulas.subject_column)
+        columns = read_columns(frame, present, formulas.subject_column, self._learnt.decimals)
         every = usable_rows(formulas, columns, [], [])
         subject, ids = self._subjects(columns, every.rows)
         values = np.empty((len(ids), len(formulas.all_observed)))

@@ -13,7 +13,7 @@ from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.formulas.formula import Formulas, response_of
 from memoe_ppl.design.formulas.left_side import limits_of, trials_of
 from memoe_ppl.design.messages import listing
-from memoe_ppl.design.tables.cleaning import is_labels
+from memoe_ppl.design.tables.cleaning import as_decimals, is_labels
 from memoe_ppl.design.tables.frames import locate
 from memoe_ppl.errors import DataError
 
@@ -39,6 +39,7 @@ class Outcome:
     formulas: Formulas
     kind: str
     levels: Levels | None = None
+    decimals: bool = False  # as in `Learnt`
 
     @property
     def bounded_by(self) -> Literal["", "trials", "levels", "limits"]:
@@ -99,7 +100,7 @@ class Outcome:
         if self.levels is not None:
             return self.levels.score(evaluator.value(response), response.text)
         if self.bounded_by == "limits":
-            return _censored(response, evaluator, bounds)
+            return _censored(response, evaluator, bounds, self.decimals)
         if response.kind == "cbind":
             successes, failures = response.arguments
             y = _counts(successes, evaluator, f"In {response.text}, the number of successes")
@@ -151,20 +152,23 @@ def _perhaps_infinite(node: Expression, evaluator: Evaluator) -> np.ndarray:
     return values
 
 
-def _censored(response: Expression, evaluator: Evaluator, limits: np.ndarray) -> np.ndarray:
+def _censored(
+    response: Expression, evaluator: Evaluator, limits: np.ndarray, decimals: bool
+) -> np.ndarray:
     """The logarithm of 0 is below any limit, and so is no error here."""
-    y = within_limits(_perhaps_infinite(response, evaluator), limits)
+    y = within_limits(_perhaps_infinite(response, evaluator), limits, decimals)
     if np.isinf(y).any():
         evaluator.value(response)
     return y
 
 
-def within_limits(y: np.ndarray, limits: np.ndarray) -> np.ndarray:
+def within_limits(y: np.ndarray, limits: np.ndarray, decimals: bool = False) -> np.ndarray:
     """`y` as censored: a value past one of `limits` [rows, 2], or all but at it, is that limit."""
     y = np.clip(y, *limits.T)
     for limit in limits.T:
         with np.errstate(all="ignore"):
             single = y == limit.astype(np.float32)  # as Stata and SPSS store 0.1
+            single |= decimals and y == as_decimals(limit.astype(np.float32))
             y = np.where(single | (np.abs(y - limit) < _ROUNDING * np.abs(y)), limit, y)
     return y
 

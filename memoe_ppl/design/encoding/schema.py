@@ -26,6 +26,7 @@ class Learnt:
     response: str
     weights_column: str | None
     levels: Levels | None = None  # of an ordinal response
+    decimals: bool = False  # single precision is read as decimals; not so in formats 1 and 2
 
 
 def column_kind(values: Values) -> str:

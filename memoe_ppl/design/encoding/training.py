@@ -78,7 +78,7 @@ def learn_design(
     inputs, id_columns = outcome.columns + covariates, [id_column] if id_column else []
     explain_absent(frame, outcome.columns, inputs, id_column)
     others = [weights] * (weights_column is not None) + list(formulas.all_observed)
-    columns = read_columns(frame, inputs + id_columns + others, id_column)
+    columns = read_columns(frame, inputs + id_columns + others, id_column, decimals=True)
     usable = usable_rows(formulas, columns, covariates + id_columns, inputs + id_columns)
     _report_dropped(usable, columns, missing, formulas)
     rows, measured = usable.rows, usable.rows[usable.measured]
@@ -96,7 +96,7 @@ def learn_design(
         ordered = _ordered_response(frame, outcome, columns, rows)
         order = next((column.categories.tolist() for column in ordered.values()), None)
         levels = learn_levels(outcome, of_measured.value(outcome), order)
-    reader, y = Outcome(formulas, response, levels), np.full(len(rows), np.nan)
+    reader, y = Outcome(formulas, response, levels, decimals=True), np.full(len(rows), np.nan)
     bounds = reader.bounds(evaluator(rows[usable.has_covariates]))
     bounds = spread(bounds, usable.has_covariates)
     y[usable.measured] = reader.response(of_measured, bounds[usable.measured])
@@ -137,7 +137,7 @@ def learn_design(
     values |= {n: columns.with_nan(n, rows) for n in inputs if columns.missing[n][rows].any()}
     values |= {name: column.copy() for name, column in own if name not in inputs}
 
-    learnt = Learnt(kinds, states, codings, response, weights_column, levels)
+    learnt = Learnt(kinds, states, codings, response, weights_column, levels, decimals=True)
     design = Design(
         y=y,
         **matrices,

@@ -3,7 +3,6 @@
 import ast
 import functools
 import re
-import warnings
 
 from memoe_ppl.design.formulas.functions import PACKAGES
 from memoe_ppl.design.formulas.syntax import NAME, NUMBER, QUOTED
@@ -36,8 +35,7 @@ def syntax_tree(text: str) -> ast.expr:
     names: list[str] = []
     source = _TOKEN.sub(functools.partial(_in_python, names), text)
     try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = _AsInR().visit(ast.parse(f"({source})", mode="eval").body)
+        tree = _AsInR().visit(ast.parse(f"({source})", mode="eval").body)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise NotAllowed("Its syntax is invalid.") from None
     for node in ast.walk(tree):
@@ -70,7 +68,9 @@ def _in_python(names: list[str], token: re.Match[str]) -> str:
         return str(list(range(first, last + step, step)))
     if token[0] in _REFUSED:
         raise NotAllowed(_REFUSED[token[0]])
-    return _IN_PYTHON.get(token[0], token[0])
+    # Python keeps the backslash of an escape that it does not know, but warns of it.
+    text = re.sub(r"""(\\[\n\\'"abfnrtvxNuU0-7])|\\""", lambda found: found[1] or r"\\", token[0])
+    return _IN_PYTHON.get(token[0], text)
 
 
 def _restore(stand_in: str | None, names: list[str]) -> str:

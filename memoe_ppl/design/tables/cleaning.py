@@ -72,16 +72,50 @@ def _drop_unused(labels: pd.Categorical) -> pd.Categorical:
     return labels if used.all() else labels.remove_unused_categories()
 
 
-def read_columns(frame: pd.DataFrame, names: Iterable[str], subject: str | None) -> Columns:
-    """Normalise the named columns. The arrays may share memory with `frame`."""
+def read_columns(
+    frame: pd.DataFrame, names: Iterable[str], subject: str | None, decimals: bool = False
+) -> Columns:
+    """Normalise the named columns. The arrays may share memory with `frame`.
+
+    With `decimals`, numbers in single precision are taken `as_decimals`, but for the ids.
+    """
     values, missing, undeclared = {}, {}, set()
     for name, column in find_columns(frame, list(dict.fromkeys(names))).items():
         if name == subject:
             check_exact_ids(column, f"The id column {name!r}")
+        elif decimals:
+            column = _widened(column)
         values[name], missing[name] = _normalise(column, name)
         if is_labels(values[name]) and not isinstance(column.dtype, pd.CategoricalDtype):
             undeclared.add(name)
     return Columns(values, missing, frozenset(undeclared), len(frame))
+
+
+@np.errstate(all="ignore")
+def as_decimals(values: np.ndarray) -> np.ndarray:
+    """Low-precision floats as the decimals that they were rounded from.
+
+    Stata's 0.2 is 0.2000000030, which would pass ``dose > 0.2``. What is no short decimal stays.
+    """
+    wide = values.astype(float)
+    found, exponent = wide == np.round(wide), np.floor(np.log10(np.abs(wide)))
+    for digits in np.finfo(values.dtype).precision + np.arange(2):
+        power = 10.0 ** (digits - 1 - exponent)
+        decimal = np.round(wide * power) / power
+        fits = ~found & (decimal.astype(values.dtype) == values)
+        wide, found = np.where(fits, decimal, wide), found | fits
+    return wide
+
+
+def _widened(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return pd.Series(column.array.rename_categories(pd.Index(_widened(dtype.categories))))
+    if isinstance(dtype, pd.SparseDtype):
+        return _widened(pd.Series(np.asarray(column, dtype.subtype)))
+    if dtype.kind != "f" or dtype.itemsize >= 8:
+        return column
+    return pd.Series(as_decimals(column.to_numpy(f"f{dtype.itemsize}", na_value=np.nan)))
 
 
 def check_exact_ids(ids: pd.Series | pd.Index, what: str) -> None:

@@ -46,9 +46,29 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     if len(set(lengths.values())) > 1:
         raise DataError(f"The columns must be equally long, but their lengths are {lengths}.")
     try:
-        return pd.DataFrame(dict(data), index=[0] if data and not lengths else None)
+        columns = {name: _from_any(column) for name, column in data.items()}
+        return pd.DataFrame(columns, index=[0] if data and not lengths else None)
     except (ValueError, TypeError) as error:
         raise DataError(f"The dict does not make a table of 1-D columns: {error}") from None
+
+
+def _from_any(column: Any) -> Any:
+    """pandas would read another library's column as plain values, without its categories."""
+    library = type(column).__module__.partition(".")[0]
+    if library == "pyarrow" and hasattr(column, "to_pandas"):
+        return column.to_pandas(integer_object_nulls=True).array
+    if library == "polars" and type(column).__name__ == "Series":
+        return pd.Series(_from_polars(column)).array
+    return column
+
+
+def _from_dictionary(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
+    """An Arrow dictionary is a categorical."""
+    kind = getattr(column.dtype, "pyarrow_dtype", None)
+    if not hasattr(kind, "index_type"):
+        return column
+    labels = column.array.__arrow_array__().to_pandas().array
+    return pd.Series(labels, column.index) if isinstance(column, pd.Series) else pd.Index(labels)
 
 
 def _from_polars(column: Any) -> Any:
@@ -61,7 +81,9 @@ def _from_polars(column: Any) -> Any:
     if dtype.is_float() or type(dtype).__name__ in ("Date", "Datetime", "Duration"):
         return column.to_numpy()
     if type(dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), dtype.categories.to_list(), ordered=True)
+    if type(dtype).__name__ == "Categorical":
+        return pd.Categorical(column.to_list())
     return pd.Series(column.to_list(), dtype=object)
 
 
@@ -86,7 +108,7 @@ def find_columns(frame: pd.DataFrame, names: list[str]) -> dict[str, pd.Series |
                 f"The data have no column {name!r}.{suggestion(name, labels)} "
                 f"The columns are: {listing(labels, 20) or 'none'}."
             )
-    return found
+    return {name: _from_dictionary(column) for name, column in found.items()}
 
 
 def refuse_near_miss(frame: pd.DataFrame, name: str, others: Container[str]) -> None:

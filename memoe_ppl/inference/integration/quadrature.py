@@ -132,7 +132,7 @@ def integrate(
     q, zeros = density.n_random, np.zeros(count, int)
     if q == 0:
         nodes = Nodes(subjects, np.zeros((count, 0)), np.ones(count), zeros)
-        values = _log_joint(target, theta, subjects, nodes.points)
+        values = log_joint_at(target, theta, subjects, nodes.points)
         return Integral(subjects, values, np.zeros(count), zeros, nodes)
 
     if classes := target.by_class():
@@ -255,7 +255,7 @@ def _estimates(
     needed = ~(log_share < -20)
     values = np.full(needed.shape, -np.inf)
     owner = np.broadcast_to(modes.owner[:, None], needed.shape)
-    values[needed] = _log_joint(target, theta, subjects[owner[needed]], points[needed])
+    values[needed] = log_joint_at(target, theta, subjects[owner[needed]], points[needed])
     values += log_share + _log_width(modes)[:, None]
     edges = np.cumsum([0, *(len(rule.points) for rule in chosen)])
     return [
@@ -305,9 +305,10 @@ def _log_width(modes: Modes) -> np.ndarray:
     return -np.log(np.einsum("maa->ma", modes.root)).sum(1)
 
 
-def _log_joint(
+def log_joint_at(
     target: Target, theta: np.ndarray, subject: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
+    """log p(y_i, e) at `points` [n, q], each with its `subject`."""
     tasks, index, real = split_into_tasks(subject, points.shape[1])
     return target.panel.map(target.bind(log_joint, theta), tasks, points[index])[real]
 

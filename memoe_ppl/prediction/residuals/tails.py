@@ -18,6 +18,7 @@ from scipy import special
 
 from memoe_ppl.program import tracing
 from memoe_ppl.program.distributions import Binomial, Censored, NegativeBinomialLogMean, Ordinal
+from memoe_ppl.program.response import has_mass_at_zero
 
 # Distances from the response at which an unknown density is summed. Evenly spaced in their
 # logarithm, they make a trapezoid rule that needs no scale, and is good to 1e-4.
@@ -77,6 +78,13 @@ def describe(law: dist.Distribution, y: Array) -> tuple[Description, Array]:
         place = (law.levels < y[..., None]).sum(-1)
         below, above = cuts[place] - law.predictor, law.predictor - cuts[place + 1]
         return {"given": (jax.nn.log_sigmoid(below), at, jax.nn.log_sigmoid(above))}, side
+    if has_mass_at_zero(law):
+        zero, rest = jnp.log(law.gate), jnp.log1p(-law.gate)
+        y, nothing = jnp.broadcast_to(y, at.shape), jnp.full(at.shape, -jnp.inf)
+        below, _, above = _integrated(tracing.unwrap(law.base_dist), jnp.where(y > 0, y, 1))
+        beyond = jnp.logaddexp(zero, rest + below), nothing, rest + above
+        parts = zip(beyond, (nothing, zero, rest), strict=True)
+        return {"given": tuple(jnp.where(y > 0, *pair) for pair in parts)}, side
     summed = _summed if law.support.is_discrete else _integrated
     return {"given": summed(law, jnp.broadcast_to(y, at.shape))}, side
 

@@ -16,9 +16,9 @@ from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.estimation.uncertainty import covariance_of
 from memoe_ppl.inference.integration.frames import AT_ONCE
 from memoe_ppl.inference.integration.quadrature import COARSE
-from memoe_ppl.results import priors
 from memoe_ppl.results.draws.importance import LogDensity, Outside, Pool, choose, importance_sample
 from memoe_ppl.results.draws.marginal import Marginal
+from memoe_ppl.results.priors import Prior
 from memoe_ppl.running import progress_bar
 
 _EFFORT_IF_CHEAP = 2
@@ -57,30 +57,31 @@ def normal_draws(
 
 
 def posterior_sample(
-    solution: Solution, count: int, rng: np.random.Generator, progress: bool | None
+    solution: Solution, prior: Prior, count: int, rng: np.random.Generator, progress: bool | None
 ) -> Sample:
     """Directions that the data do not determine stay at the estimate."""
     free = _free_directions(solution)
     root = free @ free.T @ solution.narrowing @ solution.covariances.root
     axes, sizes, _ = np.linalg.svd(root, full_matrices=False)
     root = (axes * sizes)[:, : free.shape[1] - solution.covariances.flat.shape[1]]
-    more = root.T @ priors.beyond_the_fit(solution, priors.PRIOR_SD) @ root
+    in_fit = solution.problem.layout.gate_precision(solution.problem.spec.gate_prior_sd or np.inf)
+    more = root.T @ (prior.precision - in_fit) @ root
     root = root @ np.linalg.inv(np.linalg.cholesky(np.eye(len(more)) + more)).T
     with progress_bar(progress, "Sampling") as bar:
-        return _sample(solution, _Posterior(solution, root, rng, bar), count, rng)
+        return _sample(solution, _Posterior(solution, prior, root, rng, bar), count, rng)
 
 
 def prior_sample(
-    solution: Solution, prior_sd: float, count: int, rng: np.random.Generator
+    solution: Solution, prior: Prior, count: int, rng: np.random.Generator
 ) -> np.ndarray | Sample:
     """The draws themselves where the prior is normal; a program's factors need a sampler."""
-    free, precision = _free_directions(solution), priors.precision(solution, prior_sd)
-    if not solution.problem.density.penalised:
+    free, precision = _free_directions(solution), prior.precision
+    if prior.factors is None:
         inner = free.T @ precision @ free
         mean = solution.theta - free @ np.linalg.solve(inner, free.T @ precision @ solution.theta)
         noise = rng.normal(size=(count, len(inner)))
         return mean + noise @ np.linalg.inv(np.linalg.cholesky(inner)) @ free.T
-    density = _Law(solution, prior_sd, *_normal_near_prior(solution, prior_sd, free))
+    density = _Law(solution, prior, *_normal_near_prior(solution, prior, free))
     return _sample(solution, density, count, rng)
 
 
@@ -96,23 +97,28 @@ class _Law(LogDensity):
     """The prior, at theta = centre + root @ point."""
 
     def __init__(
-        self, solution: Solution, prior_sd: float, centre: np.ndarray, root: np.ndarray
+        self, solution: Solution, prior: Prior, centre: np.ndarray, root: np.ndarray
     ) -> None:
-        self.solution, self.prior_sd, self.centre, self.root = solution, prior_sd, centre, root
+        self.solution, self.prior, self.centre, self.root = solution, prior, centre, root
         self.size = root.shape[1]
 
     def thetas(self, points: np.ndarray) -> np.ndarray:
         return self.centre + points @ self.root.T
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return priors.log_density(self.solution, self.prior_sd, self.thetas(points))
+        return self.prior.log_density(self.thetas(points))
 
 
 class _Posterior(_Law):
     def __init__(
-        self, solution: Solution, root: np.ndarray, rng: np.random.Generator, bar: tqdm
+        self,
+        solution: Solution,
+        prior: Prior,
+        root: np.ndarray,
+        rng: np.random.Generator,
+        bar: tqdm,
     ) -> None:
-        super().__init__(solution, priors.PRIOR_SD, solution.theta, root)
+        super().__init__(solution, prior, solution.theta, root)
         self.marginal, self.bar = Marginal(solution, rng), bar
         self.mirrors = _mirrors(solution, root, rng)
         self.attend_to(rng.normal(size=(AT_ONCE, self.size)))
@@ -129,7 +135,7 @@ class _Posterior(_Law):
         problem, places = self.solution.problem, []
         k, unit = problem.spec.n_experts, np.eye(len(self.centre) + 1)[:, :-1]
         own, alpha = _own_places(problem), unit[problem.layout.index.alpha]
-        precision = priors.precision(self.solution, self.prior_sd)
+        precision = self.prior.default
         for expert in range(k if k > 1 else 0):
             gate = alpha[expert] if expert else alpha.sum(0)
             moves = np.vstack([unit[own[expert]], gate]).T
@@ -196,18 +202,17 @@ def _own_places(problem: Problem) -> np.ndarray:
 
 
 def _normal_near_prior(
-    solution: Solution, prior_sd: float, free: np.ndarray
+    solution: Solution, prior: Prior, free: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The prior's mode, by damped Newton steps, and a root of the covariance there."""
-    theta, added = solution.theta, priors.beyond_the_fit(solution, prior_sd)
-    least = np.linalg.eigvalsh(priors.precision(solution, prior_sd))[0]
+    theta, least = solution.theta, np.linalg.eigvalsh(prior.default)[0]
     for _ in range(_NEWTON_STEPS):
-        _, slope, curvature = solution.objective.penalty(theta)
-        sizes, axes = np.linalg.eigh(free.T @ (curvature + added) @ free)
+        slope, curvature = prior.derivatives(theta)
+        sizes, axes = np.linalg.eigh(free.T @ curvature @ free)
         root = free @ axes / np.sqrt(np.maximum(sizes, least))
-        white = root.T @ (slope + added @ theta)
-        trials = theta - 0.5 ** np.arange(12)[:, None] * (root @ white)
-        heights = np.nan_to_num(priors.log_density(solution, prior_sd, trials), nan=-np.inf)
+        white = root.T @ slope
+        trials = theta - np.append(0.5 ** np.arange(12), 0)[:, None] * (root @ white)
+        heights = np.nan_to_num(prior.log_density(trials), nan=-np.inf)
         theta = trials[heights.argmax()]
         if white @ white < 1e-4:
             break

@@ -1,7 +1,6 @@
 """The report of one fit."""
 
 import functools
-import os
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +11,7 @@ from memoe_ppl.design.formulas.formula import factors_of
 from memoe_ppl.design.messages import count
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.warm_start import is_warm
+from memoe_ppl.files import Destination
 from memoe_ppl.results import diagnostics, overview
 from memoe_ppl.results.drawing import colour
 from memoe_ppl.results.loo import leave_one_out
@@ -29,9 +29,7 @@ _MOST_OPTIMA = 10  # listed
 _ONE_EXPERT = "The model has one expert."
 
 
-def write_report(
-    fit: "Fit", path: str | os.PathLike[str], time: str | None, kind: str, loo: bool
-) -> None:
+def write_report(fit: "Fit", path: Destination, time: str | None, kind: str, loo: bool) -> None:
     solution = fit._solution
     title, size, *_ = overview.heading(fit, solution)
 

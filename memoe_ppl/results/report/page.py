@@ -6,8 +6,6 @@ Plots are embedded as pixels. Vector graphics would carry every row's exact valu
 import base64
 import contextlib
 import io
-import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from importlib import resources
 from numbers import Integral, Real
@@ -18,8 +16,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from memoe_ppl.errors import DataError, MEMoEWarning, ProgramError, ReportWarning, warn
-from memoe_ppl.files import atomically
+from memoe_ppl.errors import (
+    DataError,
+    ProgramError,
+    ReportWarning,
+    held_warnings,
+    warn,
+)
+from memoe_ppl.files import Destination, atomically
 
 # Should markup ever get in, the browser would still run and fetch nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -171,21 +175,18 @@ class Page:
         link.text = title
         return link
 
-    def write(self, path: str | os.PathLike[str], fill: Callable[["Page"], None]) -> None:
+    def write(self, path: Destination, fill: Callable[["Page"], None]) -> None:
         """Let `fill` add the sections, and write the file whole or not at all."""
-        with atomically(path) as scratch:  # first, so that a wrong path costs no work
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", MEMoEWarning)
+        with atomically(path) as file:  # first, so that a wrong path costs no work
+            with held_warnings() as held:
                 fill(self)
-            given = dict.fromkeys((str(each.message), each.category) for each in caught)
-            self.alerts += [
-                f"{c.__name__}: {text}" for text, c in given if issubclass(c, MEMoEWarning)
-            ]
+            given = dict.fromkeys(held)
+            self.alerts += [f"{category.__name__}: {text}" for text, category in given]
             if self.alerts:
                 self._first.alerts(dict.fromkeys(self.alerts))
             else:
                 self._first.text("There are no warnings.")
             text = tostring(self._root, "unicode", method="html")
-            scratch.write_text(f"<!DOCTYPE html>\n{text}\n", "utf-8", "xmlcharrefreplace")
+            file.write(f"<!DOCTYPE html>\n{text}\n".encode("utf-8", "xmlcharrefreplace"))
         for message, category in given:
             warn(message, category)

@@ -210,6 +210,8 @@ def _check_exists(file: Path) -> None:
     if not file.exists():
         hint = suggestion(file.name, (other.name for other in file.parent.glob("*")))
         raise DataError(f"There is no such file in {file.parent.absolute()}.{hint}")
+    if file.is_file() and not file.stat().st_size:
+        raise DataError("The file is empty. Save or copy it again.")
 
 
 def _refuse_options(names: set[str]) -> None:
