@@ -106,11 +106,11 @@ class _File:
     def write(self) -> None:
         with _naming(self.path):
             if self.scratch is None:
-                self.path.write_bytes(self.buffer.getbuffer())
+                self.path.write_bytes(self.buffer.getvalue())
                 return
             if self.target.exists():
                 _copy_access(self.target, self.scratch)
-            left = self.buffer.getbuffer()
+            left = memoryview(self.buffer.getvalue())
             while left:
                 left = left[self.file.write(left) :]
             os.utime(self.scratch)

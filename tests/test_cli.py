@@ -1,6 +1,7 @@
 """The memoe command."""
 
 import io
+import os
 import signal
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from reference import two_regimes
 import memoe_ppl as mm
 from memoe_ppl.cli import main
 from memoe_ppl.cli.arguments import parser
+from memoe_ppl.cli.tables import as_csv, read
 
 FORMULA = "y ~ x + (1 | id)"
 DATA = two_regimes(0).assign(id=lambda d: "=" + d.id.astype(str))
@@ -50,6 +52,17 @@ def test_fit_then_predict(table, tmp_path, capsys):
     np.testing.assert_allclose(found.prediction, expected.predict(), atol=1e-6)
     assert found.id[0] == "'=0" and found.expert.equals(DATA.expert)
 
+    assert main(["predict", "out/fit.nc", table, "--out", "own.csv"]) == 0
+    assert main(["predict", "out/fit.nc", "own.csv"]) == 0
+    again = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert again.id.equals(found.id) and again.memoe_history_rows.equals(found.history_rows)
+
+    (tmp_path / "out/mine.txt").touch()
+    assert main(["fit", table, FORMULA, "--out", "out", "--force", "--no-report"]) == 0
+    assert "removed out/report.html" in capsys.readouterr().err.replace("\\", "/")
+    assert {path.suffix for path in (tmp_path / "out").iterdir()} == {".txt", ".csv", ".nc", ".png"}
+    assert len(list((tmp_path / "out").iterdir())) == 6
+
 
 def test_select(table, tmp_path, capsys):
     assert main(["select", table, FORMULA, "--candidates", "1", "2", "--out", "k", "--quiet"]) == 0
@@ -85,7 +98,10 @@ def test_bad_input_is_one_line(table, tmp_path, capsys, arguments, message):
     assert [path.name for path in tmp_path.iterdir()] == [table]
 
 
-def test_ctrl_c_leaves_nothing(table, tmp_path):
+@pytest.mark.parametrize(
+    "sent", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)]
+)
+def test_ctrl_c_leaves_nothing(table, tmp_path, sent):
     command = [
         sys.executable,
         "-c",
@@ -101,8 +117,8 @@ def test_ctrl_c_leaves_nothing(table, tmp_path):
 
     with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
         assert b"Fitting" in process.stderr.read(8)
-        process.send_signal(signal.SIGINT)
-        assert process.wait(60) == 130 and b"Traceback" not in process.stderr.read()
+        process.send_signal(sent)
+        assert process.wait(60) == 128 + sent and b"Traceback" not in process.stderr.read()
     assert [path.name for path in tmp_path.iterdir()] == [table]
 
 
@@ -116,3 +132,29 @@ def test_ctrl_c_leaves_nothing(table, tmp_path):
 )
 def test_short_forms_outlive_later_options(short, full):
     assert parser().parse_args(short.split()) == parser().parse_args(full.split())
+
+
+def test_the_escape_for_spreadsheets_is_undone_only_in_its_own_tables(tmp_path):
+    texts = ["=1+1", "'=1+1", "''@a", " -x", "'plain", "it's", "'-5"]
+    own = pd.DataFrame({"@": texts, "prediction": 1.5, "history_rows": 0, "set": "[0, 3]"})
+    options = parser().parse_args(["predict", "fit.nc", "t.csv"])
+    (path := tmp_path / "t.csv").write_text(as_csv(own), "utf-8")
+    assert not any(text.lstrip()[0] in "=@-" for text in pd.read_csv(path)["'@"])
+    assert read(path, options)["@"].tolist() == texts
+    path.write_text("id,y\n'@a,1\nb,2\n")
+    with pytest.warns(mm.errors.TableWarning, match="keeps its apostrophe"):
+        assert read(path, options).id.tolist() == ["'@a", "b"]
+
+
+@pytest.mark.slow
+def test_a_western_code_page_loses_no_letter(tmp_path):
+    data = DATA.assign(age=np.where(DATA.index % 3, "≥65", "<65"))
+    data.to_csv(tmp_path / "d.csv", index=False)
+
+    def run(*words):
+        command, env = [sys.executable, "-m", "memoe_ppl", *words], {"PYTHONIOENCODING": "cp1252"}
+        return subprocess.check_output(command, cwd=tmp_path, env=os.environ | env)
+
+    formula = "y ~ age + (1 | id)"
+    assert b"age[T." in run("fit", "d.csv", formula, "--experts=1", "--out=o", "--no-report")
+    assert pd.read_csv(io.BytesIO(run("predict", "o/fit.nc", "d.csv"))).age.equals(data.age)

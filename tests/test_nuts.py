@@ -1,5 +1,6 @@
 """NUTS against posteriors that are known by other means."""
 
+import re
 import warnings
 
 import jax
@@ -128,3 +129,17 @@ def test_chains_in_different_modes_are_called_so():
     assert f"reach {best.log_likelihood:.1f} (chain 1)." in unmixed.message
     (only,) = mixing.check_run(best._solution, run, thetas[[1, 1]], table)
     assert "no sign of a second mode" in only.message
+
+
+@pytest.mark.slow
+@pytest.mark.may_warn("LocalOptimumWarning", "SmallExpertWarning", "ConvergenceWarning")
+@pytest.mark.warns("EmptyExpertWarning")
+def test_a_surplus_expert_takes_no_other_ones_place():
+    rng, ids, t = np.random.default_rng(0), np.arange(500) // 5, np.arange(500) % 5.0
+    y = np.where((rng.random(100) < 0.3)[ids], 3 + t, -0.5 * t) + rng.normal(0, 0.5, 100)[ids]
+    model = mm.ReMoE("y ~ t + (1 | id)", 3, labels="subject", shared_variance=True)
+    posterior = model.fit({"id": ids, "t": t, "y": y + rng.normal(0, 0.5, 500)}).nuts(400, 300, 2)
+    slopes = posterior.inference_data.posterior["beta"].sel(term="t")
+    assert abs(slopes[..., 1] - 1).max() < 0.2 and abs(slopes[..., 0] + 0.5).mean() < 0.05
+    named = [float(n) for note in posterior.notes for n in re.findall(r"-\d{3,}\.\d", note)]
+    assert all(log_likelihood > -530 for log_likelihood in named)

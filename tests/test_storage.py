@@ -131,7 +131,7 @@ def test_a_stored_formula_is_never_run(saved, tmp_path, monkeypatch, field):
 
 def test_an_interrupted_save_leaves_the_old_file(saved, tmp_path, monkeypatch):
     def interrupted(self, path, **options):
-        path.write_bytes(b"half")
+        path.write(b"half")
         raise KeyboardInterrupt
 
     (tmp_path / "fit.nc").write_bytes(b"old")

@@ -28,8 +28,8 @@ def run(options: Namespace) -> int:
         )
         if files:
             files["backtest.txt"].write(f"{check!r}\n".encode())
-            files["backtest.csv"].write(as_csv(_flat(check.table)))
-            files["forecasts.csv"].write(as_csv(check.rows))
+            files["backtest.csv"].write(as_csv(_flat(check.table)).encode())
+            files["forecasts.csv"].write(as_csv(check.rows).encode())
             draw_unseen()
             save_figure(check.plot().flat[0], files["backtest.png"])
             check.save(files["calibration.json"])

@@ -26,7 +26,7 @@ def fit(options: Namespace) -> int:
         summary = fitted.summary(options.errors)
         report = f"{fitted!r}\n\n{summary!r}\n"
         files["summary.txt"].write(report.encode())
-        files["summary.csv"].write(as_csv(summary.reset_index()))
+        files["summary.csv"].write(as_csv(summary.reset_index()).encode())
         fitted.save(files["fit.nc"])
         draw_unseen()
         plot, sample = fitted.plot, fitted.data.iloc[:: max(1, fitted.n_rows // 2000)]
@@ -58,7 +58,7 @@ def select(options: Namespace) -> int:
             **_fit_options(options),
         )
         if files:
-            files["selection.csv"].write(as_csv(selection.table.reset_index()))
+            files["selection.csv"].write(as_csv(selection.table.reset_index()).encode())
             draw_unseen()
             save_figure(selection.plot(), files["selection.png"])
         if "selection.html" in files:
@@ -70,11 +70,11 @@ def select(options: Namespace) -> int:
 def predict(options: Namespace) -> int:
     if options.out:
         with outputs(options, options.out.parent, [options.out.name]) as files:
-            files[options.out.name].write(as_csv(_predictions(options)))
+            files[options.out.name].write(as_csv(_predictions(options)).encode())
     elif sys.stdout.isatty() or not hasattr(sys.stdout, "buffer"):
-        sys.stdout.write(as_csv(_predictions(options)).decode())
+        sys.stdout.write(as_csv(_predictions(options)))
     else:  # a file or a pipe gets UTF-8, which loses no letter
-        sys.stdout.buffer.write(as_csv(_predictions(options)))
+        sys.stdout.buffer.write(as_csv(_predictions(options)).encode())
     return 0
 
 

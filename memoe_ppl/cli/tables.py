@@ -48,10 +48,10 @@ def read(path: Path, options: argparse.Namespace) -> "pd.DataFrame":
     return _unescaped(mm.read_table(path, **given, sheet=sheet, missing=options.na), path)
 
 
-def as_csv(table: "pd.DataFrame") -> bytes:
+def as_csv(table: "pd.DataFrame") -> str:
     """A spreadsheet would run text that begins like a formula; an apostrophe keeps it text."""
     safe = _each_text(table, lambda text: f"'{text}" if _is_risky(text) else text)
-    return safe.to_csv(index=False, lineterminator="\n").encode()
+    return safe.to_csv(index=False, lineterminator="\n")
 
 
 def _is_risky(text: str) -> bool:
