@@ -99,6 +99,4 @@ def test_switched_labels_are_aligned(case3_fit):
     solution = case3_fit._solution
     switched = solution.problem.layout.reorder(solution.theta, np.array([2, 0, 1]))
     assert not np.allclose(switched, solution.theta)
-    np.testing.assert_allclose(
-        nuts._aligned(solution, switched[None])[0][0], solution.theta, atol=1e-12
-    )
+    np.testing.assert_allclose(nuts._align(solution, switched), solution.theta, atol=1e-12)

@@ -145,7 +145,8 @@ def test_closed_form_equals_the_programs_trace(kind):
 def test_tails_are_accurate_however_far(df):
     law, t = stats.t(df) if df else stats.norm(), np.array([-30, -8, -1, -1e-3, 0, 0.4, 3, 9])
     value, slope = log_cdf(t, df)
-    np.testing.assert_allclose(value, law.logcdf(t), rtol=1e-7)
+    expected = np.where(t > 0, np.log1p(-law.sf(np.abs(t))), law.logcdf(t))  # older SciPy rounds
+    np.testing.assert_allclose(value, expected, rtol=1e-7)
     np.testing.assert_allclose(slope, law.pdf(t) / law.cdf(t), rtol=1e-7)
     far = np.array([-1e4, -1e8])  # where the tail is the density over its logarithm's slope
     value, slope = log_cdf(far, df)

@@ -169,7 +169,7 @@ def test_a_prior_on_the_root_is_on_the_cholesky_factor(sleep):
     fit = with_prior("Reaction ~ Days + (Days | Subject)", prior).fit(sleep)
     best = optimize.minimize(loss, [24, 0, 6, 250, 10, 25]).x
     np.testing.assert_allclose(
-        np.linalg.cholesky(fit.params.cov_u)[[0, 1, 1], [0, 0, 1]], best[:3], 0.01
+        np.linalg.cholesky(fit.params.cov_u.values)[[0, 1, 1], [0, 0, 1]], best[:3], 0.01
     )
 
 

@@ -130,12 +130,11 @@ def test_a_stored_formula_is_never_run(saved, tmp_path, monkeypatch, field):
 
 
 def test_an_interrupted_save_leaves_the_old_file(saved, tmp_path, monkeypatch):
-    def interrupted(self, path, **options):
-        path.write(b"half")
+    def interrupted(*_, **__):
         raise KeyboardInterrupt
 
     (tmp_path / "fit.nc").write_bytes(b"old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr(xr.Dataset, "dump_to_store", interrupted)
     with pytest.raises(KeyboardInterrupt):
         saved[0].save(tmp_path / "fit.nc")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]

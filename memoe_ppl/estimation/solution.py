@@ -76,7 +76,7 @@ class Solution:
         part.__dict__["responsibilities"] = self.responsibilities[self.design.measured]
         return part
 
-    @property
+    @cached_property
     def class_sizes(self) -> np.ndarray:
         """Each expert's expected number of subjects, [K]. A subject's rows count alike."""
         subject = self.design.subject

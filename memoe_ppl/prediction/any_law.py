@@ -107,6 +107,7 @@ def numerical_laws(
     _, distinct, copy = np.unique(
         np.column_stack(columns), axis=0, return_index=True, return_inverse=True
     )
+    copy = copy.ravel()  # NumPy 2.0.0 gives it two axes
     alike = iter(np.split(np.argsort(copy, kind="stable"), np.cumsum(np.bincount(copy))))
     rough = False
     for rows in np.split(distinct, range(_ROWS_AT_ONCE, len(distinct), _ROWS_AT_ONCE)):

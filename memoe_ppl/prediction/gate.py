@@ -37,7 +37,9 @@ def gate_probabilities(
     if solution.problem.spec.program is None:
         _, rows, place = np.unique(new.gate, axis=0, return_index=True, return_inverse=True)
     parts = _log_gates(solution, new, rows)
-    return np.vstack([_intervals(solution, findings, *part, level, kind) for part in parts])[place]
+    return np.vstack([_intervals(solution, findings, *part, level, kind) for part in parts])[
+        place.ravel()
+    ]
 
 
 def _intervals(

@@ -59,7 +59,7 @@ def groups(
         return _normal_groups(solution, count, kind, rng, progress, pointwise, design)
     prior = Prior.of(solution, PRIOR_SD)
     with one_blas_thread():
-        sample = parameters.posterior_sample(solution, prior, count, rng, progress)
+        sample = parameters.posterior_sample(solution, count, rng, progress)
     found, total = _groups(solution, sample.draws, 1, rng, progress, pointwise, design)
     found |= _prior_groups(solution, sample.draws, 1, rng, pointwise, prior)
     verdict = judge(solution, sample)
@@ -87,12 +87,14 @@ def groups_of(
     chains: int,
     rng: np.random.Generator,
     progress: bool | None,
-    pointwise: str,
-    prior: Prior,
+    pointwise: str = "subject",
+    prior_sd: float = PRIOR_SD,
 ) -> dict[str, xr.Dataset]:
-    """Every group, for draws from the posterior under `prior`, chain after chain."""
+    """Every group, for draws from the posterior under `prior_sd`, chain after chain."""
     found, _ = _groups(solution, thetas, chains, rng, progress, pointwise, None)
-    return found | _prior_groups(solution, thetas, chains, rng, pointwise, prior)
+    return found | _prior_groups(
+        solution, thetas, chains, rng, pointwise, Prior.of(solution, prior_sd)
+    )
 
 
 def saved_groups(

@@ -37,10 +37,8 @@ class _Summit(NamedTuple):
     sound: bool
 
 
-def check_run(
-    solution: Solution, run: Chains, aligned: np.ndarray, shares: np.ndarray, table: pd.DataFrame
-) -> Iterator[Finding]:
-    """`aligned` is the run's theta with the experts in the fit's order, and `shares` theirs."""
+def check_shares(solution: Solution, shares: np.ndarray) -> Iterator[Finding]:
+    """`shares` [draws, K] are the experts' in the fit's order."""
     units = (
         solution.n_subjects if solution.problem.spec.subject_labels else solution.row_weights.sum()
     )
@@ -51,10 +49,16 @@ def check_run(
             f"In {idle[k]:.0%} of the draws of NUTS, expert {k} holds nobody. Its parameters then "
             "follow their prior, and so do its lines of the table. Use fewer experts.",
         )
+
+
+def check_run(
+    solution: Solution, run: Chains, aligned: np.ndarray, table: pd.DataFrame
+) -> Iterator[Finding]:
+    """`aligned` is the run's theta with the experts in the fit's order."""
     unmixed = table["r_hat"][table["r_hat"] > _WORST_R_HAT].sort_values(ascending=False)
     elsewhere, higher = "", False
     if solution.problem.spec.n_experts > 1 and (len(unmixed) or table["shift"].abs().max() > _FAR):
-        elsewhere, higher = _other_modes(solution, aligned, run.stats["lp"])
+        elsewhere, higher = _other_modes(solution, aligned)
     if len(unmixed):
         cause = (
             f"{elsewhere} More draws will not mend that, and the table averages over the modes by "
@@ -89,12 +93,11 @@ def check_run(
         yield from _quadrature(solution, np.concatenate(run.theta), run.by_quadrature.ravel())
 
 
-def _other_modes(solution: Solution, aligned: np.ndarray, heights: np.ndarray) -> tuple[str, bool]:
+def _other_modes(solution: Solution, aligned: np.ndarray) -> tuple[str, bool]:
     """Where the chains' last draws lead if that is not to the fit, and whether any lead higher."""
     modes: list[tuple[_Summit, list[int]]] = []
     for number, chain in enumerate(aligned):
-        last = slice(-1 - len(chain) // 10, None)  # a mean of these could lie between modes
-        summit = _climb(solution, chain[last][heights[number, last].argmax()])
+        summit = _climb(solution, chain[-1])  # a mean of several could lie between modes
         if abs(summit.value) > _SAME_MODE and np.isfinite(summit.value):
             same = [chains for s, chains in modes if abs(s.value - summit.value) < _SAME_MODE]
             if same:

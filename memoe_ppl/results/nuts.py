@@ -17,7 +17,7 @@ from memoe_ppl.estimation.solution import Solution
 from memoe_ppl.results import arviz_lines, inference_data
 from memoe_ppl.results.chains import run_chains
 from memoe_ppl.results.estimates import coordinates, entry_name, remarks, standard_errors
-from memoe_ppl.results.mixing import check_run
+from memoe_ppl.results.mixing import check_run, check_shares
 from memoe_ppl.results.priors import Prior
 from memoe_ppl.running import one_blas_thread
 
@@ -77,8 +77,10 @@ def sample(
     rng, prior = np.random.default_rng(seed), Prior.of(solution, prior_sd)
     with one_blas_thread():
         run = run_chains(solution, prior, draws, warmup, chains, rng, progress)
-        aligned, shares = _aligned(solution, np.concatenate(run.theta))
-    groups = inference_data.groups_of(solution, aligned, chains, rng, progress, pointwise, prior)
+        drawn = np.concatenate(run.theta)
+        pairs = zip(drawn, _shares(solution, drawn), strict=True)
+        aligned = np.array([_align(solution, *pair) for pair in pairs])
+    groups = inference_data.groups_of(solution, aligned, chains, rng, progress, pointwise, prior_sd)
     groups["posterior"].attrs |= {"inference_library": "memoe_ppl", "sampler": "NUTS"}
     by_chain = {name: (("chain", "draw"), stat) for name, stat in run.stats.items()}
     groups["sample_stats"] = xr.Dataset(
@@ -86,7 +88,8 @@ def sample(
     )
     table = _table(solution, findings, aligned, chains)
     with one_blas_thread():
-        troubles = list(check_run(solution, run, aligned.reshape(run.theta.shape), shares, table))
+        troubles = [*check_shares(solution, _shares(solution, aligned))]
+        troubles += check_run(solution, run, aligned.reshape(run.theta.shape), table)
     for trouble in troubles:
         warn(trouble.message, trouble.category)
     divergences = int(run.stats["diverging"].sum())
@@ -94,24 +97,21 @@ def sample(
     return Posterior(arviz_lines.container(groups), table, divergences, notes)
 
 
-def _aligned(solution: Solution, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Undo label switching: the draws with each expert in the place of the fit's nearest, and the
-    share that the gate then gives to each, [draws, K]."""
-    problem, design, model = solution.problem, solution.design, solution.covariances.model
+def _align(solution: Solution, theta: np.ndarray, shares: np.ndarray | float = 1.0) -> np.ndarray:
+    """Undo label switching: put each expert in the place of the fit's nearest."""
+    problem, model = solution.problem, solution.covariances.model
+    order = nearest_order(problem, solution.theta, model, theta, solution.class_sizes, shares)
+    return reordered(problem, solution.objective, theta, order)
+
+
+def _shares(solution: Solution, thetas: np.ndarray) -> np.ndarray:
+    """What the gate gives to each expert, [draws, K]; equal shares if a program has no alpha."""
+    design, layout = solution.design, solution.problem.layout
     rows = np.linspace(0, len(design.y) - 1, min(len(design.y), _GATE_ROWS)).astype(int)
-    gate = (
-        design.gate[rows] @ problem.coordinates.standardisation.gate_map[:, : problem.layout.gate]
-    )
-
-    def shares(theta: np.ndarray) -> np.ndarray:
-        chances = scipy.special.softmax(gate @ problem.layout.unpack(theta).alpha.T, 1)
-        return np.average(chances, 0, solution.row_weights[rows])
-
-    aligned, fitted = [], solution.class_sizes
-    for theta in thetas:
-        order = nearest_order(problem, solution.theta, model, theta, fitted, shares(theta))
-        aligned.append(reordered(problem, solution.objective, theta, order))
-    return np.array(aligned), np.array([shares(theta) for theta in aligned])
+    gate = design.gate[rows] @ solution.problem.coordinates.standardisation.gate_map
+    logits = (gate[:, : layout.gate] @ layout.unpack(theta).alpha.T for theta in thetas)
+    weights = solution.row_weights[rows]
+    return np.array([np.average(scipy.special.softmax(each, 1), 0, weights) for each in logits])
 
 
 def _table(

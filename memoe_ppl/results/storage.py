@@ -40,11 +40,16 @@ class Stored(NamedTuple):
 
 
 def save(path: Destination, fit: Any, draws: int, complete: bool) -> None:
-    with atomically(path) as file:  # first, so that a wrong path costs no work
-        xr.DataTree.from_dict(_groups(fit, draws, complete)).to_netcdf(file, engine="h5netcdf")
+    import h5netcdf  # only files need it
+
+    with atomically(path) as buffer:  # first, so that a wrong path costs no work
+        groups = _groups(fit, draws, complete)
+        with h5netcdf.File(buffer, "w") as file:  # older xarrays write no groups to a buffer
+            for name, group in groups.items():
+                group.dump_to_store(xr.backends.H5NetCDFStore(file, name, "w"))
 
 
-def _groups(fit: Any, draws: int, complete: bool) -> dict[str, Any]:
+def _groups(fit: Any, draws: int, complete: bool) -> dict[str, xr.Dataset]:
     solution = fit._solution
     groups = inference_data.saved_groups(solution, draws, fit.seed, complete)
     record, arrays = _contents(fit)

@@ -152,8 +152,11 @@ def _pack(values: pd.Series | pd.Index, arrays: _Arrays) -> _Spec:
         positions = np.array([seen.setdefault(key, len(seen)) for key in keys], dtype=np.int64)
         labels = [json.loads(key) for key in seen]
     else:
-        positions, distinct = pd.factorize(values, use_na_sentinel=False)
+        positions, distinct = pd.factorize(values)
         labels = [_dump(value) for value in distinct.tolist()]
+        if (missing := np.asarray(values.isna())).any():
+            positions = np.where(missing, len(labels), positions)
+            labels.append(_dump(values.array[missing.argmax()]))
     return {"codes": _put(positions, arrays), "labels": labels, "dtype": str(dtype)}
 
 

@@ -18,7 +18,7 @@ from memoe_ppl.inference.integration.frames import AT_ONCE
 from memoe_ppl.inference.integration.quadrature import COARSE
 from memoe_ppl.results.draws.importance import LogDensity, Outside, Pool, choose, importance_sample
 from memoe_ppl.results.draws.marginal import Marginal
-from memoe_ppl.results.priors import Prior
+from memoe_ppl.results.priors import PRIOR_SD, Prior
 from memoe_ppl.running import progress_bar
 
 _EFFORT_IF_CHEAP = 2
@@ -57,10 +57,10 @@ def normal_draws(
 
 
 def posterior_sample(
-    solution: Solution, prior: Prior, count: int, rng: np.random.Generator, progress: bool | None
+    solution: Solution, count: int, rng: np.random.Generator, progress: bool | None
 ) -> Sample:
     """Directions that the data do not determine stay at the estimate."""
-    free = _free_directions(solution)
+    free, prior = _free_directions(solution), Prior.of(solution, PRIOR_SD)
     root = free @ free.T @ solution.narrowing @ solution.covariances.root
     axes, sizes, _ = np.linalg.svd(root, full_matrices=False)
     root = (axes * sizes)[:, : free.shape[1] - solution.covariances.flat.shape[1]]

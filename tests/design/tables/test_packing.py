@@ -31,7 +31,7 @@ INDEXES = [
     pd.Index(DAYS.date),
     pd.DatetimeIndex(["2020-01-01 00:00:00.000000001", None, "2021-01-01"]),
     DAYS,
-    DAYS.tz_localize("Europe/Zurich"),
+    DAYS.tz_localize(zoneinfo.ZoneInfo("Europe/Zurich")),
     DAYS - DAYS[0],
     DAYS.to_period("M"),
     pd.interval_range(0, 3),
@@ -60,6 +60,10 @@ ZONES = [
     datetime.timezone(datetime.timedelta(hours=-3), "CET"),
     datetime.timezone(datetime.timedelta(seconds=3661)),
 ]
+try:
+    DAYS.tz_localize(ZONES[0])
+except AttributeError:  # pandas 2 cannot use the zones of a newer dateutil
+    ZONES[0] = zoneinfo.ZoneInfo("Europe/Zurich")
 
 
 def families(rng, n):

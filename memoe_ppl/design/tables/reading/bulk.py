@@ -175,6 +175,7 @@ def _parse(
 ) -> _Parsed:
     _require(not any(map(is_code, typing.missing.spellings)))
     raw = body.joined()
+    _require(str(-(2**63)).encode() not in raw)  # pandas 2 takes it for a missing value
     absent = [spelling for spelling in typing.missing.spellings if not readings(spelling)]
 
     def parse(numeric: list[int], others: list[int]) -> dict[int, pd.Series]:

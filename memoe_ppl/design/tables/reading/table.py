@@ -103,6 +103,8 @@ def read_table(
             table = _label(table, labels, **labelling)
         elif suffix in sheets.WORKBOOKS:
             _refuse_options(given & {"encoding", "separator", *labelling})
+            if not file.stat().st_size:
+                raise DataError("The file is empty. Save or copy it again.")
             rows, merges = sheets.read_sheet(file, sheet)
             head, body = grid.find_body(rows, header, skip)
             columns = grid.columns_of(head, body, False, merges, notes)
@@ -210,8 +212,6 @@ def _check_exists(file: Path) -> None:
     if not file.exists():
         hint = suggestion(file.name, (other.name for other in file.parent.glob("*")))
         raise DataError(f"There is no such file in {file.parent.absolute()}.{hint}")
-    if file.is_file() and not file.stat().st_size:
-        raise DataError("The file is empty. Save or copy it again.")
 
 
 def _refuse_options(names: set[str]) -> None:
