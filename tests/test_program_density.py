@@ -16,7 +16,10 @@ from numpyro.distributions import constraints
 from scipy import optimize, special, stats
 
 import memoe_ppl as mm
+from memoe_ppl.estimation.parameters import values
 from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.results.draws.parameters import prior_sample
+from memoe_ppl.results.priors import Prior
 
 FIXTURES = Path(__file__).parent / "fixtures"
 X, A, NOISE = np.random.default_rng(0).normal(size=(3, 300))
@@ -342,3 +345,28 @@ def test_a_fit_of_format_2_keeps_its_density_and_its_single_precision(sleep, tmp
     np.testing.assert_allclose(fit.summary().std_error, saved["errors"], 1e-5)
     new = sleep[:30:10].assign(dose=np.float32([0.1, 0.2, 0.3]))
     np.testing.assert_allclose(fit.predict(new), saved["predictions"], 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.may_warn("LocalOptimumWarning")
+def test_a_prior_through_sigma_is_of_the_cholesky_factor_and_a_penalty_keeps_the_default(sitka):
+    def prior(sigma, root, **_):
+        numpyro.factor("sd", dist.HalfNormal(1.0).log_prob(jnp.sqrt((root @ root.T)[0, 0])))
+        numpyro.factor("ratio", dist.Normal(0, 0.5).log_prob(jnp.log(sigma[0] / sigma[1])))
+
+    model = with_prior("size ~ t + (t | tree)", prior, 2)
+    solution = model.fit(sitka.assign(t=sitka.t + 3), n_starts=4)._solution
+    rng = np.random.default_rng(0)
+    drawn = values(
+        solution.problem, prior_sample(solution, Prior.of(solution, 10), 2000, rng).draws
+    )
+    assert np.sqrt(drawn["cov_u"][:, 0, 0]).mean() == pytest.approx((2 / np.pi) ** 0.5, rel=0.06)
+    assert np.log(drawn["sigma"]).mean(1).std() == pytest.approx(2.5 / 2**0.5, rel=0.1)
+
+
+def test_a_constant_that_numpyro_refuses_is_refused_by_site():
+    def first(data, beta):
+        numpyro.factor("prior", dist.Normal(0, np.array([0.0, 1])).log_prob(beta)[:, 1])
+
+    with pytest.raises(mm.ProgramError, match=r"Site 'prior'.*invalid scale"):
+        density_of(regression(first=first))

@@ -1,20 +1,13 @@
 """The command's tables: the options for reading them, and writing them as CSV."""
 
 import argparse
-import re
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import memoe_ppl as mm
-from memoe_ppl.errors import TableWarning, warn
 
 if TYPE_CHECKING:
     import pandas as pd  # --help need not wait for it
-
-# By these the tables of `predict` and of `backtest` are known
-_OWN_COLUMNS = ({"prediction", "history_rows", "set"}, {"prediction", "last_value", "log_score"})
-_PLAIN_NUMBER = re.compile(r" *[-+]([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)? *")
 
 
 def add_reading_options(command: argparse.ArgumentParser) -> None:
@@ -45,50 +38,11 @@ def read(path: Path, options: argparse.Namespace) -> "pd.DataFrame":
         columns = getattr(options, name)
         given[name] = columns is not None and (columns or True)
     sheet = int(options.sheet) if options.sheet and options.sheet.isdecimal() else options.sheet
-    return _unescaped(mm.read_table(path, **given, sheet=sheet, missing=options.na), path)
+    return mm.read_table(path, **given, sheet=sheet, missing=options.na)
 
 
 def as_csv(table: "pd.DataFrame") -> str:
     """A spreadsheet would run text that begins like a formula; an apostrophe keeps it text."""
-    safe = _each_text(table, lambda text: f"'{text}" if _is_risky(text) else text)
-    return safe.to_csv(index=False, lineterminator="\n")
+    from memoe_ppl.design.tables.reading.apostrophes import escaped
 
-
-def _is_risky(text: str) -> bool:
-    """Also what only looks escaped, so that the escape can be undone."""
-    bare = text.lstrip("'")
-    return bare.lstrip(" ")[:1] in tuple("=+-@\t\r") and not _PLAIN_NUMBER.fullmatch(bare)
-
-
-def _unescaped(table: "pd.DataFrame", path: Path) -> "pd.DataFrame":
-    """Undo `as_csv` in the command's own tables. In any other, an apostrophe is the user's."""
-    escaped = []
-
-    def plain(text: str) -> str:
-        if not (text.startswith("'") and _is_risky(text)):
-            return text
-        escaped.append(text)
-        return text[1:]
-
-    names = {str(name).removeprefix("memoe_") for name in table}
-    if any(columns <= names for columns in _OWN_COLUMNS):
-        return _each_text(table, plain)
-    _each_text(table, plain)
-    if escaped:
-        warn(
-            f"{path.name}: text such as {escaped[0]!r} keeps its apostrophe. If memoe added that "
-            "for spreadsheets, take it off, or keep all the columns that memoe wrote.",
-            TableWarning,
-        )
-    return table
-
-
-def _each_text(table: "pd.DataFrame", change: Callable[[str], str]) -> "pd.DataFrame":
-    def cell(value: Any) -> Any:
-        return change(value) if isinstance(value, str) else value
-
-    changed = table.rename(columns=cell)
-    for place, (_, column) in enumerate(table.items()):
-        if column.dtype.kind in "OSU":
-            changed.isetitem(place, column.astype(object).map(cell))
-    return changed
+    return escaped(table).to_csv(index=False, lineterminator="\n")

@@ -165,11 +165,9 @@ def _by_steps(fit: Fit, unit: np.ndarray, progress: bool | None) -> _Scores:
 
 
 def _by_draws(fit: Fit, unit: np.ndarray, draws: int, seed: int, progress: bool | None) -> _Scores:
-    data, ids = (
-        fit.to_inference_data(draws, seed, progress=progress),
-        fit._solution.design.subject_ids,
-    )
-    drawn = data.log_likelihood["y"].sel(subject=labels(ids)).to_numpy().reshape(-1, len(unit))
+    data = fit.to_inference_data(draws, seed, progress=progress)
+    ids = labels(fit._solution.design.subject_ids)
+    drawn = data.log_likelihood["y"].sel(subject=ids).to_numpy().reshape(-1, len(unit))
     drawn = drawn / fit._solution.design.weights
     elpd, k = arviz_lines.loo(np.array([np.bincount(unit, row) for row in drawn]))
     return _Scores(elpd, int((~(k <= _BAD_K)).sum()), data.posterior.attrs["pareto_k"])
@@ -226,12 +224,19 @@ def _units(name: str, scaled: _Scaled, reference_name: str, base: _Scaled) -> np
         raise refuse(f"only one has a likelihood for the {' and the '.join(only)}")
     sides = [unit[ours.subject], *mine.values()], [theirs.subject, *(other[key] for key in mine)]
     rows = (np.array(side)[:, np.lexsort(side[::-1])] for side in sides)
-    agree = np.isclose(next(rows), next(rows), rtol=1e-12, atol=0, equal_nan=True).all(1)
+    agree = _alike(*rows).all(1)
     if not agree.all():
         raise refuse(f"their {['responses', *mine][agree.argmin()]} differ")
     if not np.allclose(ours.weights, theirs.weights[unit]):
         raise refuse("their weights differ")
     return unit
+
+
+@np.errstate(over="ignore")
+def _alike(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Equal, or one is the other in single precision, as a fit of format 2 holds it."""
+    single = (a.astype(np.float32) == b) | (b.astype(np.float32) == a)
+    return np.isclose(a, b, rtol=1e-12, atol=0, equal_nan=True) | (single & (a % 1 * (b % 1) > 0))
 
 
 def _seen(fit: Fit) -> dict[str, np.ndarray]:

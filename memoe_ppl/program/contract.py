@@ -40,7 +40,15 @@ def inspect(bare: ProgramDensity, sample: Data) -> tuple[ProgramDensity, dict[st
         params = {name: site["value"] for name, site in trace.items() if site["type"] == "param"}
         moved = _nudged(sites, initial, params)
         run = functools.partial(_run, bare, checked=not bare.unchecked)
-        fingerprint = Fingerprint.of(run, sample, moved)
+        try:
+            fingerprint = Fingerprint.of(run, sample, moved)
+        except tracing.InvalidLawError as error:
+            cause, before = error.args
+            later = [n for n, site in trace.items() if site["type"] == "sample" and n not in before]
+            raise ProgramError(
+                f"Site {[*later, 'y'][0]!r}: NumPyro refuses a constant on the way to it. {cause} "
+                "Give it a valid value, such as probabilities that sum to 1 exactly."
+            ) from None
         _check_rows_are_separate(bare, sample, moved)
         law, step = trace["y"]["fn"], _some_effects(bare, sample)
         others: tuple[further.Further, ...] = ()

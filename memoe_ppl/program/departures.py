@@ -39,7 +39,16 @@ def find(run: Run, data: Data, params: dict[str, Any], e: Any, unchecked: bool) 
             "of Sigma. Fit the model again."
             for name in readers
         ]
+    if "scale_u" in params and tracing.factors(trace):
+        # Even a prior that sees only Sigma is a density of its Cholesky factor.
+        wider = tracing.factors(run(data, params | {"scale_u": _stretched(params["scale_u"])}, e))
+        readers += [n for n, value in tracing.factors(trace).items() if not _same(value, wider[n])]
     return Departures(tuple(flaws), bool(readers) and not unchecked)
+
+
+def _stretched(root: Any) -> Any:
+    """With other variances and other correlations."""
+    return root * (2 + jnp.arange(root.size).reshape(root.shape))
 
 
 def _improper_laws(trace: Trace) -> Iterator[str]:

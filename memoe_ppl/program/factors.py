@@ -17,6 +17,7 @@ from memoe_ppl.program.sites import Site, constrain, places
 # A prior on a deviation has a corner at 0, where Newton's method could not stop. It is rounded off
 # within this share of the response's scale.
 _ROUNDED = 1e-4
+_FAR = (12.0, 24.0)  # unconstrained steps, between which any proper density falls
 _AT_ONCE = 256  # points in one call of compiled code
 _STEPS = (0.1, -0.1, 3.0, -3.0, 30.0, -30.0)  # unconstrained; the long ones reach a support's ends
 
@@ -119,7 +120,7 @@ def constrained_entries_read(
     groups = [
         at[site.name].start + group
         for site in density.sites
-        if _is_constrained(site) and site.size
+        if _is_constrained(site) and site.size and (site.name != "scale_u" or density.reads_root)
         for group in np.arange(site.size).reshape(
             np.prod(site.shape[: site.free_axes], dtype=int), -1
         )
@@ -133,6 +134,32 @@ def constrained_entries_read(
         [place for group in groups if np.isin(group, read).any() for place in group], int
     )
     return np.sort(found[np.unique(matrix[found], axis=0, return_index=True)[1]])
+
+
+def without_a_tail(
+    density: ProgramDensity, factors: Factors, theta: np.ndarray, read: np.ndarray
+) -> np.ndarray:
+    """Flag those of the entries `read` along which `log_prior` never falls, as under a penalty on
+    a ratio. It is followed far out for each entry, for each parameter's, and for all together."""
+    raw, at, matrix = factors.raw(theta), places(density.sites), factors.constants.matrix
+    site_of = np.repeat(list(at), [part.stop - part.start for part in at.values()])
+    rays = np.vstack(
+        [np.eye(len(read)), site_of[read][:, None] == site_of[read], np.ones(len(read))]
+    )
+    tied = (matrix[read][:, None] == matrix).all(-1)  # the entries that are one with each
+    moved, endless = rays @ tied > 0, np.zeros(len(rays), bool)
+    for sign in 1, -1:
+        ends = (
+            np.where(site_of == "scale_u", raw * sign * np.exp(step), raw + sign * step)
+            for step in _FAR
+        )
+        near, far = (log_priors(density, factors, np.where(moved, end, raw)) for end in ends)
+        endless |= np.isfinite(near) & (far > near - 1e-6)
+    # A ray counts against its entries unless a part of it is already to blame.
+    found = np.zeros(len(read), bool)
+    for ray in rays[endless] > 0:
+        found |= ray & (not (found & ray).any())
+    return found
 
 
 def _is_constrained(site: Site) -> bool:

@@ -79,6 +79,10 @@ def location_and_root(law: Any) -> tuple[Array, Array]:
     )
 
 
+class InvalidLawError(ProgramError):
+    """NumPyro refuses a distribution's arguments. It comes with the sites that ran before."""
+
+
 class _Set(Messenger):
     def __init__(
         self, params: Mapping[str, Any], e: Any, expert: Any, centre: Array | None
@@ -135,7 +139,12 @@ def run(
         handlers.seed(rng_seed=0),
         _Set(params, e, expert, centre),
     ):
-        program(data, n_experts)
+        try:
+            program(data, n_experts)
+        except ValueError as error:
+            if checked and "got invalid" in str(error):
+                raise InvalidLawError(str(error), list(trace)) from error
+            raise
     return trace
 
 

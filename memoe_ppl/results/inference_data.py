@@ -203,10 +203,8 @@ def _groups(
         found["posterior_predictive"] = arrangement.unpaired(found["posterior_predictive"])
     elif (limits := _limits(solution)) is not None and not breaks_ties():
         found = arrangement.untied(found, limits, rng)
-    subjects_are_rows = not solution.encoder.formulas.subject_column
-    return arrangement.in_order_of_labels(
-        found, subjects_are_rows
-    ), units.log_marginal @ design.weights
+    found = arrangement.in_order_of_labels(found, not solution.encoder.formulas.subject_column)
+    return found, units.log_marginal @ design.weights
 
 
 def _limits(solution: Solution) -> np.ndarray | None:

@@ -33,11 +33,13 @@ class Prior(NamedTuple):
             return cls(density, prior_sd, default, default, None)
         own = Factors.of(solution.objective.target)
         read = factors.constrained_entries_read(density, own, solution.theta)
+        own = own._replace(jacobian=1.0 * np.isin(np.arange(len(own.constants.origin)), read))
         # Dividing by those entries' marginal law leaves the law of the rest, given them.
-        rows = own.constants.matrix[read]
+        rows = own.constants.matrix[
+            read[~factors.without_a_tail(density, own, solution.theta, read)]
+        ]
         marginal = rows.T @ np.linalg.pinv(rows @ np.linalg.solve(default, rows.T)) @ rows
-        jacobian = 1.0 * np.isin(np.arange(len(own.constants.origin)), read)
-        return cls(density, prior_sd, default, default - marginal, own._replace(jacobian=jacobian))
+        return cls(density, prior_sd, default, default - marginal, own)
 
     def log_density(self, thetas: np.ndarray) -> np.ndarray:
         """At `thetas` [n, P], up to a constant."""

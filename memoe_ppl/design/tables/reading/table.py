@@ -12,7 +12,7 @@ import pandas as pd
 
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.design.messages import listing, show, suggestion
-from memoe_ppl.design.tables.reading import bulk, delimited, grid, sheets, typed
+from memoe_ppl.design.tables.reading import apostrophes, bulk, delimited, grid, sheets, typed
 from memoe_ppl.design.tables.reading.cells import Typing, check_names, convert_columns
 from memoe_ppl.design.tables.reading.missing import USUAL, Missing
 from memoe_ppl.design.tables.subjects import case_twins
@@ -116,6 +116,7 @@ def read_table(
     except DataError as error:
         raise DataError(f"{file.name}: {error}") from None
     if suffix not in typed.OPTIONS:
+        table = apostrophes.unescaped(table, notes)
         notes += _note_unlisted(table, absent, text)
     for note in notes + _note_letter_case(table):
         warn(f"{file.name}: {note}", TableWarning)
