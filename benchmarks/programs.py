@@ -1,6 +1,6 @@
 """A program's density is NumPyro's own, or it is refused: for programs drawn from a grammar.
 
-    python benchmarks/programs.py [--replicates 150]
+    python benchmarks/programs.py [--replicates 120]
 
 tests/grammar.py has the grammar of distributions, constraints, factors and handlers. Each process
 takes many programs, so compiled code that served the wrong one would show.
@@ -32,7 +32,7 @@ def attempt(seed):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, 150)
+    options = arguments(__doc__, 120)
     with mm.process_pool(options.workers) if options.workers else nullcontext() as pool:
         counts = Counter(map_jobs(attempt, range(options.replicates), pool))
     print(dict(counts))

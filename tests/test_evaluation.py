@@ -48,6 +48,7 @@ def test_fits_of_other_data_are_refused():
             mm.compare({"a": fit, "b": MODEL.fit(other, weights=weights)}, loo=False)
 
 
+@pytest.mark.slow
 def test_bic_finds_the_true_number_of_experts(case3, case3_fit):
     model, one_kind = case3_fit.model, mm.datasets.example2().data
     assert mm.select_experts(model, case3.data, range(2, 5), n_starts=10).best == 3

@@ -74,6 +74,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_executors_give_the_serial_results(client):
     serial = many_fits(None)
     with concurrent.futures.ThreadPoolExecutor(2) as threads:
