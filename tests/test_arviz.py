@@ -85,6 +85,7 @@ def test_pareto_k_can_fail():
     assert attrs["pareto_k"] > 0.7 and "sigma[1]" in attrs["poor_parameters"]
 
 
+@pytest.mark.slow
 def test_nuts_agrees_with_the_fit_on_case_2(case2_fit):
     posterior = case2_fit.nuts(draws=400, warmup=150, chains=2)
     beta = posterior.table.filter(regex="^beta", axis=0)

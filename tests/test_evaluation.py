@@ -10,6 +10,7 @@ from memoe_ppl.evaluation import bootstrap
 MODEL = mm.MEMoE("y ~ x + (1 | id)", 2)
 
 
+@pytest.mark.slow
 def test_memoe_ranks_first_on_case_2(case2, case2_fit):
     fits = {
         "lmm": mm.LMM(case2.formula).fit(case2.data),

@@ -52,6 +52,7 @@ def test_a_loaded_fit_is_the_same_fit(saved):
     assert "<b>$drug" not in fit._repr_html_() + fit.summary()._repr_html_()
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_the_same(saved):
     fit, path = saved
     new = clinic()[:12].drop(columns="y")
