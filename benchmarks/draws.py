@@ -113,7 +113,7 @@ def verdict(idata) -> dict:
 
 def pointwise(options: argparse.Namespace, fits: dict | None = None, checked: int = 60) -> None:
     """The largest error in a subject's log-likelihood, over the draws farthest apart."""
-    from memoe_ppl.results.draws import parameters, subjects
+    from memoe_ppl.sampling.draws import parameters, subjects
 
     for name, fit in (fits or {name: pbc_fit(name) for name in ("rows", "paper")}).items():
         solution, rng = fit._solution, np.random.default_rng(0)
@@ -133,8 +133,8 @@ def pointwise(options: argparse.Namespace, fits: dict | None = None, checked: in
 
 def panels(options: argparse.Namespace, chosen=PANEL_FITS) -> None:
     """The verdict on the draws of the parameters, which the other groups do not change."""
-    from memoe_ppl.results.draws.parameters import posterior_sample
-    from memoe_ppl.results.draws.verdict import judge
+    from memoe_ppl.results.arviz.verdict import judge
+    from memoe_ppl.sampling.draws.parameters import posterior_sample
 
     rows = {}
     for name, k, labels in chosen:

@@ -10,8 +10,8 @@ from forecast_panels import PANELS, table_of
 
 import memoe_ppl as mm
 from memoe_ppl.evaluation.forecast_scores import score_forecasts
-from memoe_ppl.prediction.calibration import Calibration, Scores, identify
-from memoe_ppl.prediction.horizons import choose_edges
+from memoe_ppl.prediction.conditioning.horizons import choose_edges
+from memoe_ppl.prediction.sets.calibration import Calibration, Scores, identify
 
 LINE, RANDOM = "y ~ t + w", " + (1 + t | id)"
 MODELS = {

@@ -16,7 +16,7 @@ from common import PBC_MODEL, markdown, run_parts, study
 from panels import DEVELOPMENT, HELD_OUT, PANELS
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.local_optimum import weak_evidence
+from memoe_ppl.estimation.diagnosis.local_optimum import weak_evidence
 
 RECORDS = Path(__file__).with_name("search_optima.json")
 UNSOUND = ("Convergence", "CollapsedVariance", "EmptyExpert", "DuplicateExpert")

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from memoe_ppl.evaluation.study import run_study
     from memoe_ppl.loading import load
     from memoe_ppl.model import LMM, MEMoE, MoE, ReMoE
-    from memoe_ppl.prediction.calibration import load_calibration
-    from memoe_ppl.prediction.sets import PredictionSets
+    from memoe_ppl.prediction.sets.calibration import load_calibration
+    from memoe_ppl.prediction.sets.prediction_sets import PredictionSets
     from memoe_ppl.program.data import Data
     from memoe_ppl.program.events import Event
     from memoe_ppl.results.fit import Fit
@@ -45,8 +45,8 @@ _HOMES = {
     "evaluation.study": ["run_study"],
     "loading": ["load"],
     "model": ["LMM", "MEMoE", "MoE", "ReMoE"],
-    "prediction.calibration": ["load_calibration"],
-    "prediction.sets": ["PredictionSets"],
+    "prediction.sets.calibration": ["load_calibration"],
+    "prediction.sets.prediction_sets": ["PredictionSets"],
     "program.data": ["Data"],
     "program.events": ["Event"],
     "results.fit": ["Fit"],

@@ -5,8 +5,8 @@ import os
 from memoe_ppl.errors import DataError, ProgramError
 from memoe_ppl.model import LMM, MEMoE, MoE, ReMoE
 from memoe_ppl.program.memoe import Program
-from memoe_ppl.results import storage
 from memoe_ppl.results.fit import Fit
+from memoe_ppl.results.storage import netcdf
 
 _MODELS = {model.__name__: model for model in (MEMoE, ReMoE, MoE, LMM)}
 
@@ -19,7 +19,7 @@ def load(path: str | os.PathLike[str], program: Program | None = None) -> Fit:
     program
         For a fit of a custom program, that program again: files hold no code.
     """
-    stored = storage.read(path)
+    stored = netcdf.read(path)
     record = stored.record
     if record.get("custom_program") and program is None:
         raise ProgramError(f"{path} was fitted with a custom program. Use load(path, program=...).")
@@ -27,8 +27,8 @@ def load(path: str | os.PathLike[str], program: Program | None = None) -> Fit:
         raise ProgramError(f"{path} was fitted with the built-in program. Leave out program=.")
     try:
         model = _MODELS[record["model"]](**record["settings"], program=program)
-        return Fit(model, record["method"], record["seed"], storage.restore(stored, model._spec))
+        return Fit(model, record["method"], record["seed"], netcdf.restore(stored, model._spec))
     except (DataError, ProgramError):
         raise
     except (KeyError, TypeError, ValueError, IndexError) as error:
-        raise storage.damaged(path, error) from error
+        raise netcdf.damaged(path, error) from error

@@ -12,14 +12,14 @@ from memoe_ppl.design.encoding.response import check_left_side
 from memoe_ppl.design.formulas.formula import NAME_LISTS, as_names
 from memoe_ppl.design.limits import check_choice, check_count
 from memoe_ppl.errors import DataError, FitError, warn
-from memoe_ppl.estimation.estimate import METHODS, estimate
-from memoe_ppl.estimation.fixed import check_fixed
-from memoe_ppl.estimation.own_covariances import check_expert_covariance
-from memoe_ppl.estimation.problem import Problem
-from memoe_ppl.estimation.programs import refuse_beyond_support
-from memoe_ppl.estimation.solution import Solution
-from memoe_ppl.estimation.spec import GATE_PRIOR_SD, Spec
-from memoe_ppl.estimation.warm_start import warm_solution
+from memoe_ppl.estimation.fitting.estimate import METHODS, estimate
+from memoe_ppl.estimation.fitting.solution import Solution
+from memoe_ppl.estimation.fitting.warm_start import warm_solution
+from memoe_ppl.estimation.setup.fixed import check_fixed
+from memoe_ppl.estimation.setup.own_covariances import check_expert_covariance
+from memoe_ppl.estimation.setup.problem import Problem
+from memoe_ppl.estimation.setup.programs import refuse_beyond_support
+from memoe_ppl.estimation.setup.spec import GATE_PRIOR_SD, Spec
 from memoe_ppl.program.families import FAMILIES
 from memoe_ppl.program.memoe import Program
 from memoe_ppl.results.fit import Fit

@@ -17,8 +17,8 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.problem import Problem, subject_values
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.estimation.setup.problem import Problem, subject_values
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.program import factors
 

@@ -7,7 +7,8 @@ import pytest
 from reference import exact_log_marginal, short_parts
 
 import memoe_ppl as mm
-from memoe_ppl.results import arviz_lines, nuts
+from memoe_ppl import arviz_lines
+from memoe_ppl.results.arviz import full_bayes
 
 MODERN = not az.__version__.startswith("0.")
 
@@ -100,4 +101,4 @@ def test_switched_labels_are_aligned(case3_fit):
     solution = case3_fit._solution
     switched = solution.problem.layout.reorder(solution.theta, np.array([2, 0, 1]))
     assert not np.allclose(switched, solution.theta)
-    np.testing.assert_allclose(nuts._align(solution, switched), solution.theta, atol=1e-12)
+    np.testing.assert_allclose(full_bayes._align(solution, switched), solution.theta, atol=1e-12)

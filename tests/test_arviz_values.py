@@ -11,8 +11,8 @@ import xarray as xr
 from scipy import stats
 
 import memoe_ppl as mm
-from memoe_ppl.results import arviz_lines
-from memoe_ppl.results.arrangement import with_axes_in_order
+from memoe_ppl import arviz_lines
+from memoe_ppl.results.arviz.arrangement import with_axes_in_order
 
 MODERN = not az.__version__.startswith("0.")
 RNG = np.random.default_rng(0)

@@ -11,9 +11,9 @@ from test_program_axes import DATA, weighted
 from test_small_samples import LMM, panel
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.relabel import relabel
-from memoe_ppl.results import nuts
+from memoe_ppl.estimation.fitting.relabel import relabel
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.results.arviz import full_bayes
 
 COUNTS = mm.MoE("y ~ c", 1, family="poisson")
 GATED = mm.ReMoE("y ~ t + (1 | id)", 2, gate="~ c", labels="subject", shared_variance=True)
@@ -102,7 +102,7 @@ def test_experts_with_a_simplex_are_aligned_and_their_duplicates_found(options):
     solution, problem = fit._solution, fit._solution.problem
     switched = relabel(problem, solution.theta, np.array([2, 0, 1]), [("share", 0)])
     assert not np.allclose(values(problem, switched)["share"], fit.params["share"])
-    np.testing.assert_allclose(nuts._align(solution, switched), solution.theta, atol=1e-8)
+    np.testing.assert_allclose(full_bayes._align(solution, switched), solution.theta, atol=1e-8)
 
     index, theta = problem.layout.index, solution.theta.copy()
     for block in index.beta, index.log_sigma:

@@ -11,7 +11,7 @@ from scipy import stats
 
 import memoe_ppl as mm
 from memoe_ppl import errors
-from memoe_ppl.estimation import estimate
+from memoe_ppl.estimation.fitting import estimate
 
 MODEL = mm.MEMoE("y ~ x + (1 | id)", 2)
 

@@ -12,16 +12,16 @@ from scipy.special import logsumexp
 
 import memoe_ppl as mm
 from memoe_ppl.errors import CalibrationWarning
-from memoe_ppl.prediction.any_law import RowLaw
-from memoe_ppl.prediction.calibration import Calibration, Scores, calibration_for, identify
-from memoe_ppl.prediction.highest_density import (
+from memoe_ppl.prediction.sets.any_law import RowLaw
+from memoe_ppl.prediction.sets.calibration import Calibration, Scores, calibration_for, identify
+from memoe_ppl.prediction.sets.highest_density import (
     Mixture,
     highest_density_sets,
     log_tails,
     sets_leaving,
 )
-from memoe_ppl.prediction.histograms import Histogram
-from memoe_ppl.prediction.nested_sets import _Tailed
+from memoe_ppl.prediction.sets.histograms import Histogram
+from memoe_ppl.prediction.sets.nested_sets import _Tailed
 from memoe_ppl.program.memoe import memoe
 
 LINE = mm.LMM("weight ~ Time + (1 + Time | Chick)")  # plainly wrong: chicks grow along a curve

@@ -17,9 +17,9 @@ from scipy.optimize import least_squares
 from scipy.special import expit
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.problem import Problem
-from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.estimation.fitting.solution import Solution
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.estimation.setup.problem import Problem
 
 FIXTURES = Path(__file__).parent / "fixtures"
 LCMM = json.loads((FIXTURES / "lcmm_classes.json").read_text())

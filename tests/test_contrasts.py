@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 import memoe_ppl as mm
-from memoe_ppl.results.hypotheses import read_hypotheses
+from memoe_ppl.results.tables.hypotheses import read_hypotheses
 
 NAMES = {"a": 2.0, "ab": 3.0, "b[0, I(x - 1)]": 5.0, "b[0, C(g)[T.x, y = 1]]": 7.0, "exp": 0.25}
 

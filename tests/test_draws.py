@@ -11,11 +11,12 @@ from reference import exact_log_marginal, short_parts
 from scipy import special, stats
 
 import memoe_ppl as mm
+from memoe_ppl import arviz_lines
 from memoe_ppl.inference.integration import lattices
 from memoe_ppl.inference.integration.quadrature import log_marginals
-from memoe_ppl.prediction.posterior import moments, posterior_nodes
-from memoe_ppl.results import arviz_lines, inference_data
-from memoe_ppl.results.draws import importance, parameters, subjects
+from memoe_ppl.prediction.conditioning.posterior import moments, posterior_nodes
+from memoe_ppl.results.arviz import inference_data
+from memoe_ppl.sampling.draws import importance, parameters, subjects
 from models.joint_dropout import joint_dropout
 
 MODERN = not az.__version__.startswith("0.")

@@ -13,9 +13,9 @@ from scipy.special import logsumexp, softmax
 from test_likelihoods import FINEST, FULL, growth, lcmm_model, somewhere
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.parameters import jacobians, values
-from memoe_ppl.inference.likelihoods.gaussian_subjects import GaussianSubjects
-from memoe_ppl.inference.likelihoods.growth_em import sweep
+from memoe_ppl.estimation.setup.parameters import jacobians, values
+from memoe_ppl.inference.likelihoods.subjects.gaussian_subjects import GaussianSubjects
+from memoe_ppl.inference.likelihoods.subjects.growth_em import sweep
 
 LCMM = json.loads((Path(__file__).parent / "fixtures" / "lcmm_settings.json").read_text())
 NWG = LCMM["pbc_2_nwg"]

@@ -14,8 +14,8 @@ import memoe_ppl as mm
 from memoe_ppl.cli import main
 from memoe_ppl.cli.families import FAMILIES as CHOICES
 from memoe_ppl.errors import FamilyWarning
-from memoe_ppl.prediction.censored_sets import censored_log_tails, censored_sets
-from memoe_ppl.prediction.highest_density import Mixture
+from memoe_ppl.prediction.sets.censored_sets import censored_log_tails, censored_sets
+from memoe_ppl.prediction.sets.highest_density import Mixture
 from memoe_ppl.program.families import FAMILIES
 
 PEERS = json.loads((Path(__file__).parent / "fixtures" / "families.json").read_text())

@@ -11,8 +11,8 @@ from scipy import integrate, stats
 from scipy.special import expit, log_softmax, logsumexp
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.integration.quadrature import Accuracy
 from memoe_ppl.inference.likelihoods.special import log_cdf
 from memoe_ppl.program import distributions

@@ -14,7 +14,7 @@ from test_likelihoods import FINEST, FULL, growth, lcmm_model, ragged, somewhere
 
 import memoe_ppl as mm
 from memoe_ppl.cli.arguments import parser
-from memoe_ppl.estimation.parameters import values
+from memoe_ppl.estimation.setup.parameters import values
 
 EVERY_KIND = {"beta[1, t]": 0.3, "beta[0, a]": -1, "sigma[1]": 0.8, "alpha[1, g]": 0.5}
 EVERY_KIND |= {"kappa[t, w]": 0.2}

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.parameters import site_values
-from memoe_ppl.prediction.history import gather_past
-from memoe_ppl.prediction.posterior import believe
+from memoe_ppl.estimation.setup.parameters import site_values
+from memoe_ppl.prediction.conditioning.history import gather_past
+from memoe_ppl.prediction.conditioning.posterior import believe
 
 
 def test_each_class_has_its_own_sensitivity(sitka, sitka_fit):

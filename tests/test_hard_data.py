@@ -8,7 +8,7 @@ from reference import arrays, matched, two_regimes
 from scipy import stats
 
 import memoe_ppl as mm
-from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianRows
+from memoe_ppl.inference.likelihoods.rows.gaussian_rows import GaussianRows
 
 MODEL = mm.MEMoE("y ~ x + (1 | id)", 2)
 

@@ -10,8 +10,8 @@ import pytest
 from reference import panel
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.ignored import unread_columns
-from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.setup.ignored import unread_columns
+from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.program.memoe import memoe
 from models.growth_curve import growth_curve
 from models.neural_gate import neural_gate

@@ -9,10 +9,10 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.integration.modes import Peaks, distinct_modes
-from memoe_ppl.prediction.posterior_mean import posterior_mean
+from memoe_ppl.prediction.conditioning.posterior_mean import posterior_mean
 from models import joint_dropout, shared_dropout
 from models.template import template
 from models.two_outcomes import two_outcomes

@@ -8,8 +8,8 @@ from scipy import optimize, stats
 from scipy.special import log_softmax, logsumexp, softmax
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.inference.likelihoods.laplace_em import paper_sweep
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.inference.laplace_em import paper_sweep
 
 
 def sweep_by_hand(p, design):

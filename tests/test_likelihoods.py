@@ -13,11 +13,11 @@ from scipy.special import log_softmax, logsumexp
 
 import memoe_ppl as mm
 from memoe_ppl.design.encoding.arrays import take_rows
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.integration.quadrature import FINE, Accuracy, integrate_in_parts
 from memoe_ppl.inference.likelihoods import marginal
-from memoe_ppl.inference.likelihoods.growth_em import sweep
+from memoe_ppl.inference.likelihoods.subjects.growth_em import sweep
 from memoe_ppl.inference.search.newton import maximise, remaining_gain
 
 FINEST = Accuracy(1e-10, 99, 0.0)

@@ -11,8 +11,8 @@ import scipy.stats
 
 import memoe_ppl as mm
 from memoe_ppl.errors import ApproximationWarning
-from memoe_ppl.estimation.problem import Problem
-from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.estimation.fitting.solution import Solution
+from memoe_ppl.estimation.setup.problem import Problem
 from models.two_outcomes import two_outcomes
 
 

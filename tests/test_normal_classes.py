@@ -5,8 +5,12 @@ import pytest
 
 import memoe_ppl as mm
 from memoe_ppl.inference.integration.quadrature import integrate_in_parts, join
-from memoe_ppl.prediction import posterior
-from memoe_ppl.prediction.normal_classes import class_slopes, has_normal_classes, normal_classes
+from memoe_ppl.prediction.conditioning import posterior
+from memoe_ppl.prediction.conditioning.normal_classes import (
+    class_slopes,
+    has_normal_classes,
+    normal_classes,
+)
 
 CURVE = "log_bili ~ years + offset(0.01 * age)"
 GROWTH = mm.MEMoE(

@@ -12,12 +12,12 @@ import scipy.stats
 
 import memoe_ppl as mm
 from memoe_ppl.errors import ConvergenceWarning, IntegrationWarning, LocalOptimumWarning
-from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.growth_marginal import growth_log_likelihood
 from memoe_ppl.inference.hamiltonian import log_joint
-from memoe_ppl.results import mixing
-from memoe_ppl.results.chains import Chains
-from memoe_ppl.results.frames import frames_at
+from memoe_ppl.sampling.nuts import mixing
+from memoe_ppl.sampling.nuts.chains import Chains
+from memoe_ppl.sampling.nuts.frames import frames_at
 
 
 def test_the_frames_of_several_modes_keep_the_likelihood(short_fit):

@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.special import softmax
 
 import memoe_ppl as mm
-from memoe_ppl.prediction.highest_density import Mixture, highest_density_sets
-from memoe_ppl.prediction.paper import grid_sets
+from memoe_ppl.prediction.sets.highest_density import Mixture, highest_density_sets
+from memoe_ppl.prediction.sets.paper import grid_sets
 
 LOPSIDED = Mixture(np.array([[0.97, 0.03]]), np.array([[0.0, 10]]), np.ones((1, 2)))
 

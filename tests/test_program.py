@@ -13,8 +13,8 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.quadrature import log_marginals
 from memoe_ppl.program.memoe import built_in

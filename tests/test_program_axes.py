@@ -10,9 +10,9 @@ import xarray as xr
 from numpyro.distributions import constraints
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.problem import Problem
-from memoe_ppl.estimation.relabel import relabel
+from memoe_ppl.estimation.fitting.relabel import relabel
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.estimation.setup.problem import Problem
 from models.varying_noise import varying_noise
 
 RNG = np.random.default_rng(0)

@@ -16,10 +16,10 @@ from numpyro.distributions import constraints
 from scipy import optimize, special, stats
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.problem import Problem
-from memoe_ppl.results.draws.parameters import prior_sample
-from memoe_ppl.results.priors import Prior
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.estimation.setup.problem import Problem
+from memoe_ppl.sampling.draws.parameters import prior_sample
+from memoe_ppl.sampling.priors import Prior
 
 FIXTURES = Path(__file__).parent / "fixtures"
 X, A, NOISE = np.random.default_rng(0).normal(size=(3, 300))

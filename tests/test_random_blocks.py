@@ -17,8 +17,8 @@ from scipy.special import log_softmax, logsumexp
 import memoe_ppl as mm
 from memoe_ppl.design import Formulas, learn_design
 from memoe_ppl.errors import FormulaWarning
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.estimation.setup.problem import Problem
 
 *LMER, COVERED = json.loads((Path(__file__).parent / "fixtures/r_formulas.json").read_text())[
     "lmer"

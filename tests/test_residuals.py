@@ -14,8 +14,8 @@ from reference import arrays, exact_forecast
 from scipy import special, stats
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.prediction.residuals import quantiles, sampled
 from memoe_ppl.prediction.residuals.tails import describe, tails_of
 from memoe_ppl.program import distributions as own

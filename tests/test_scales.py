@@ -15,7 +15,7 @@ from scipy import integrate, special, stats
 import memoe_ppl as mm
 from memoe_ppl.cli import main
 from memoe_ppl.errors import ScaleWarning
-from memoe_ppl.prediction.expectation import expect
+from memoe_ppl.prediction.predictive.expectation import expect
 
 Y = np.array([0.05, 0.2, 0.35, 0.6, 0.9])
 RIGHT = " ~ Days + (1 + Days | Subject)"

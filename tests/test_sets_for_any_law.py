@@ -11,10 +11,10 @@ import pytest
 from scipy import stats
 
 import memoe_ppl as mm
-from memoe_ppl.prediction import histograms
-from memoe_ppl.prediction.any_law import numerical_sets
-from memoe_ppl.prediction.history import gather_past
-from memoe_ppl.prediction.posterior import believe
+from memoe_ppl.prediction.conditioning.history import gather_past
+from memoe_ppl.prediction.conditioning.posterior import believe
+from memoe_ppl.prediction.sets import histograms
+from memoe_ppl.prediction.sets.any_law import numerical_sets
 
 COUNTS = mm.LMM("y ~ 1 + (1 | id)", family="poisson")
 IDS = np.repeat(np.arange(48), 5)

@@ -15,7 +15,7 @@ import xarray as xr
 from reference import two_regimes
 
 import memoe_ppl as mm
-from memoe_ppl.results import storage
+from memoe_ppl.results.storage import netcdf
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FORMULA = "y ~ bs(x, df=4) + scale(age) + arm + (1 | id)"
@@ -109,21 +109,21 @@ def test_bad_files_are_refused(saved, tmp_path):
         mm.load(path)
     shutil.copy(saved[1], path)
     with h5netcdf.File(path, "a") as file:
-        file["memoe_fit"].attrs["format_version"] = storage.FORMAT_VERSION + 1
+        file["memoe_fit"].attrs["format_version"] = netcdf.FORMAT_VERSION + 1
     with pytest.raises(mm.DataError, match="newer"):
         mm.load(path)
 
 
 @pytest.mark.parametrize("field", ["settings", "encoder"])
 def test_a_stored_formula_is_never_run(saved, tmp_path, monkeypatch, field):
-    marker, real = tmp_path / "ran", storage._contents
+    marker, real = tmp_path / "ran", netcdf._contents
 
     def tampered(fit):
         record, arrays = real(fit)
         text = json.dumps(record[field]).replace("scale(age)", f"open('{marker}', 'w')")
         return record | {field: json.loads(text)}, arrays
 
-    monkeypatch.setattr(storage, "_contents", tampered)
+    monkeypatch.setattr(netcdf, "_contents", tampered)
     saved[0].save(tmp_path / "fit.nc")
     with pytest.raises(mm.DataError):
         mm.load(tmp_path / "fit.nc")

@@ -12,8 +12,8 @@ from reference import panel
 from scipy import stats
 
 import memoe_ppl as mm
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.estimation.setup.problem import Problem
 from models.joint_dropout import joint_dropout
 from models.two_outcomes import two_outcomes
 

@@ -11,8 +11,8 @@ from scipy.stats import multivariate_normal
 
 import memoe_ppl as mm
 from memoe_ppl.cli import main
-from memoe_ppl.estimation import warm_start
-from memoe_ppl.estimation.transfer import recodings
+from memoe_ppl.estimation.fitting import warm_start
+from memoe_ppl.estimation.fitting.transfer import recodings
 from memoe_ppl.evaluation import bootstrap
 from memoe_ppl.inference.likelihoods.interface import Likelihood
 from models.growth_curve import growth_curve

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from memoe_ppl.errors import DataError
 from memoe_ppl.evaluation.forecast_scores import percent
-from memoe_ppl.results.drawing import colour, labelled, literal
+from memoe_ppl.results.plots.drawing import colour, labelled, literal
 
 _GREY = "0.5"
 _DODGE = 0.008  # of the longest horizon, between models, so that their error bars do not overlap

@@ -8,8 +8,8 @@ import pandas as pd
 
 from memoe_ppl.design.messages import count
 from memoe_ppl.evaluation.forecast_scores import percent
-from memoe_ppl.prediction.calibration import Calibration, by_model
-from memoe_ppl.prediction.horizons import as_intervals, band_of
+from memoe_ppl.prediction.conditioning.horizons import as_intervals, band_of
+from memoe_ppl.prediction.sets.calibration import Calibration, by_model
 
 _SAME_RESPONSE = 1e-9  # relative; undoing a transform leaves a rounding error
 

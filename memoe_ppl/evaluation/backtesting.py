@@ -19,9 +19,7 @@ from memoe_ppl.evaluation.comparison import degeneracy
 from memoe_ppl.evaluation.forecast_scores import score_forecasts
 from memoe_ppl.evaluation.selection import fit_rows, shared_design
 from memoe_ppl.model import Model
-from memoe_ppl.prediction.calibration import Scores, identify
-from memoe_ppl.prediction.cohort import describe_cohort
-from memoe_ppl.prediction.horizons import (
+from memoe_ppl.prediction.conditioning.horizons import (
     as_written,
     band_of,
     choose_edges,
@@ -29,7 +27,9 @@ from memoe_ppl.prediction.horizons import (
     last_times,
     read_times,
 )
-from memoe_ppl.prediction.scales import SCALES
+from memoe_ppl.prediction.predictive.scales import SCALES
+from memoe_ppl.prediction.sets.calibration import Scores, identify
+from memoe_ppl.prediction.sets.cohort import describe_cohort
 from memoe_ppl.running import map_jobs
 
 

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
+from memoe_ppl import arviz_lines
 from memoe_ppl.design import match_ids
 from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import CollapsedVarianceWarning, DataError
-from memoe_ppl.prediction.scales import log_jacobians, original_responses, transform_for
-from memoe_ppl.results import arviz_lines
+from memoe_ppl.prediction.predictive.scales import log_jacobians, original_responses, transform_for
+from memoe_ppl.results.arviz.inference_data import labels
+from memoe_ppl.results.checks.loo import leave_one_out, total_with_error
 from memoe_ppl.results.fit import Fit
-from memoe_ppl.results.inference_data import labels
-from memoe_ppl.results.loo import leave_one_out, total_with_error
 
 _BAD_K = 0.7  # importance sampling with a larger Pareto k is of no use
 

@@ -8,20 +8,20 @@ import pandas as pd
 
 from memoe_ppl.design import Design
 from memoe_ppl.design.encoding.arrays import take_rows
-from memoe_ppl.estimation.solution import Solution
-from memoe_ppl.prediction.history import Past
-from memoe_ppl.prediction.horizons import last_times
-from memoe_ppl.prediction.means import expert_means, log_predictive
-from memoe_ppl.prediction.nested_sets import nested_sets
-from memoe_ppl.prediction.original_means import original_means
-from memoe_ppl.prediction.scales import (
+from memoe_ppl.estimation.fitting.solution import Solution
+from memoe_ppl.prediction.conditioning.history import Past
+from memoe_ppl.prediction.conditioning.horizons import last_times
+from memoe_ppl.prediction.means.original_means import original_means
+from memoe_ppl.prediction.means.points import expert_means, log_predictive
+from memoe_ppl.prediction.predictive.scales import (
     censored_rows,
     describe_response,
     log_jacobians,
     original_responses,
     transform_for,
 )
-from memoe_ppl.prediction.sets import as_sets
+from memoe_ppl.prediction.sets.nested_sets import nested_sets
+from memoe_ppl.prediction.sets.prediction_sets import as_sets
 from memoe_ppl.running import one_blas_thread
 
 

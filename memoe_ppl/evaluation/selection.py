@@ -12,12 +12,12 @@ from memoe_ppl.design import Design, Encoder, match_ids
 from memoe_ppl.design.encoding.arrays import measured_rows
 from memoe_ppl.design.limits import check_choice, check_count
 from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, warn
-from memoe_ppl.estimation.design_checks import check_design
+from memoe_ppl.estimation.diagnosis.design_checks import check_design
 from memoe_ppl.evaluation.comparison import criteria, degeneracy, problem_of
 from memoe_ppl.files import Destination
 from memoe_ppl.model import LMM, Model, check_search
-from memoe_ppl.prediction.scales import SCALES
-from memoe_ppl.results.classification import numbers_in
+from memoe_ppl.prediction.predictive.scales import SCALES
+from memoe_ppl.results.classes.classification import numbers_in
 from memoe_ppl.results.fit import Fit
 from memoe_ppl.running import map_jobs
 
@@ -55,7 +55,9 @@ class Selection:
 
     def plot(self, ax: Any = None) -> Any:
         """The deciding criterion against the number of experts."""
-        from memoe_ppl.results.plots import choice_of_experts  # matplotlib is slow to import
+        from memoe_ppl.results.plots.fit_plots import (
+            choice_of_experts,
+        )  # matplotlib is slow to import
 
         return choice_of_experts(self.table, self.by, self.best, ax)
 

@@ -7,7 +7,7 @@ from jax.scipy.special import logsumexp
 from memoe_ppl.inference.integration.integrand import LOG_2PI, log_softmax
 from memoe_ppl.inference.integration.panel import add_slices
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.growth_summaries import Summaries
+from memoe_ppl.inference.likelihoods.subjects.growth_summaries import Summaries
 
 
 def growth_log_likelihood(layout: Layout, data: Summaries, log_scale: float, theta: Array) -> Array:

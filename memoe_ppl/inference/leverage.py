@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.growth_terms import square, times
 from memoe_ppl.inference.likelihoods.interface import SubjectDerivatives
+from memoe_ppl.inference.likelihoods.subjects.growth_terms import square, times
 from memoe_ppl.running import streamed
 
 _NIL = 1e-3  # a smaller leverage moves an error by under 0.05%, and leaves over 1,000 degrees

@@ -14,12 +14,13 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from memoe_ppl.errors import ProgramError
-from memoe_ppl.program import departures, further, reading, response, tracing
+from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.density import ProgramDensity
 from memoe_ppl.program.distributions import Categories
 from memoe_ppl.program.families import FAMILIES, Own
-from memoe_ppl.program.fingerprint import Fingerprint
+from memoe_ppl.program.probing import departures, further, reading, response
+from memoe_ppl.program.probing.fingerprint import Fingerprint
 from memoe_ppl.program.sites import STANDARD, Site
 from memoe_ppl.program.tracing import Trace
 

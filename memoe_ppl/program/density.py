@@ -16,10 +16,10 @@ from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.families import Support
-from memoe_ppl.program.fingerprint import Fingerprint
-from memoe_ppl.program.further import Further
 from memoe_ppl.program.memoe import Program
-from memoe_ppl.program.reading import Unread
+from memoe_ppl.program.probing.fingerprint import Fingerprint
+from memoe_ppl.program.probing.further import Further
+from memoe_ppl.program.probing.reading import Unread
 from memoe_ppl.program.sites import Site, constrain, covariance_of
 
 _RULED_OUT = -1e100  # a log probability; unlike minus infinity it leaves derivatives finite

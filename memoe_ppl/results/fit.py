@@ -10,23 +10,24 @@ import xarray as xr
 from memoe_ppl.design import check_level
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import DataError
-from memoe_ppl.estimation.parameters import values
-from memoe_ppl.estimation.solution import Solution
-from memoe_ppl.estimation.uncertainty import check_kind
+from memoe_ppl.estimation.fitting.solution import Solution
+from memoe_ppl.estimation.setup.parameters import values
+from memoe_ppl.estimation.uncertainty.standard_errors import check_kind
 from memoe_ppl.files import Destination
-from memoe_ppl.prediction.effects import expected_effects
-from memoe_ppl.prediction.posterior_mean import Function, posterior_mean
-from memoe_ppl.prediction.replicates import draw_responses
-from memoe_ppl.results import estimates, overview, storage, summary
-from memoe_ppl.results.checking import Checking
-from memoe_ppl.results.describing import Describing
-from memoe_ppl.results.ordinal import PredictingLevels
-from memoe_ppl.results.reporting import Reporting
-from memoe_ppl.results.sampling import Sampling
+from memoe_ppl.prediction.conditioning.effects import expected_effects
+from memoe_ppl.prediction.conditioning.posterior_mean import Function, posterior_mean
+from memoe_ppl.prediction.predictive.replicates import draw_responses
+from memoe_ppl.results.methods.checking import Checking
+from memoe_ppl.results.methods.describing import Describing
+from memoe_ppl.results.methods.ordinal import PredictingLevels
+from memoe_ppl.results.methods.residuals import Reporting
+from memoe_ppl.results.methods.sampling import Sampling
+from memoe_ppl.results.storage import netcdf
+from memoe_ppl.results.tables import estimates, overview, summary
 from memoe_ppl.running import one_blas_thread
 
 if TYPE_CHECKING:
-    from memoe_ppl.results.plots import Plots
+    from memoe_ppl.results.plots.fit_plots import Plots
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -198,7 +199,7 @@ class Fit(PredictingLevels, Describing, Sampling, Checking, Reporting):
     @property
     def plot(self) -> "Plots":
         """The plots, such as ``fit.plot.trajectories("years")``."""
-        from memoe_ppl.results.plots import Plots  # matplotlib is slow to import
+        from memoe_ppl.results.plots.fit_plots import Plots  # matplotlib is slow to import
 
         return Plots(self, self._solution.measured)
 
@@ -208,4 +209,4 @@ class Fit(PredictingLevels, Describing, Sampling, Checking, Reporting):
         For ArviZ it has `draws` draws of the parameters from the normal approximation. With
         ``complete=True`` it has the groups of `to_inference_data`, which take far longer.
         """
-        storage.save(path, self, draws, complete)
+        netcdf.save(path, self, draws, complete)

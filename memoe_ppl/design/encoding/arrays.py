@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design.encoding.model_matrix import Layout
+from memoe_ppl.design.encoding.columns.model_matrix import Layout
 from memoe_ppl.design.formulas.formula import PARTS, Formulas
 from memoe_ppl.design.tables.subjects import per_subject
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.design.encoding.arrays import Design, build_matrices
-from memoe_ppl.design.encoding.evaluate import Evaluator
-from memoe_ppl.design.encoding.factors import apply_coding
-from memoe_ppl.design.encoding.model_matrix import Layout, lay_out
+from memoe_ppl.design.encoding.columns.evaluate import Evaluator
+from memoe_ppl.design.encoding.columns.factors import apply_coding
+from memoe_ppl.design.encoding.columns.model_matrix import Layout, lay_out
 from memoe_ppl.design.encoding.notes import degree_notes, differences_from_r
 from memoe_ppl.design.encoding.observed import read_observed
 from memoe_ppl.design.encoding.response import Outcome

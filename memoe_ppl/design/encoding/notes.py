@@ -3,8 +3,8 @@
 import itertools
 from collections.abc import Iterator
 
-from memoe_ppl.design.encoding.factors import Coding
-from memoe_ppl.design.encoding.model_matrix import (
+from memoe_ppl.design.encoding.columns.factors import Coding
+from memoe_ppl.design.encoding.columns.model_matrix import (
     ROLES,
     Span,
     covering_bar,

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from memoe_ppl.design.encoding.checks import check_response, check_varies
-from memoe_ppl.design.encoding.evaluate import Evaluator, as_numbers
-from memoe_ppl.design.encoding.levels import Levels
+from memoe_ppl.design.encoding.columns.evaluate import Evaluator, as_numbers
+from memoe_ppl.design.encoding.columns.levels import Levels
 from memoe_ppl.design.encoding.schema import single_number
 from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.formulas.formula import Formulas, response_of

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from memoe_ppl.design.encoding.evaluate import Evaluator, as_numbers
-from memoe_ppl.design.encoding.factors import Coding
-from memoe_ppl.design.encoding.levels import MAX_LEVELS, Levels
-from memoe_ppl.design.encoding.transforms import State
+from memoe_ppl.design.encoding.columns.evaluate import Evaluator, as_numbers
+from memoe_ppl.design.encoding.columns.factors import Coding
+from memoe_ppl.design.encoding.columns.levels import MAX_LEVELS, Levels
+from memoe_ppl.design.encoding.columns.transforms import State
 from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.messages import listing
 from memoe_ppl.design.tables.cleaning import Values, date_refusal, is_labels

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design.encoding.factors import Coding
-from memoe_ppl.design.encoding.levels import Levels
-from memoe_ppl.design.encoding.model_matrix import lay_out
+from memoe_ppl.design.encoding.columns.factors import Coding
+from memoe_ppl.design.encoding.columns.levels import Levels
+from memoe_ppl.design.encoding.columns.model_matrix import lay_out
+from memoe_ppl.design.encoding.columns.transforms import state_keys
 from memoe_ppl.design.encoding.response import Outcome, check_left_side
 from memoe_ppl.design.encoding.schema import RESPONSES, Learnt
-from memoe_ppl.design.encoding.transforms import state_keys
 from memoe_ppl.design.formulas.formula import Formulas, factors_of, response_of
 from memoe_ppl.design.formulas.respelling import bracket_logic, with_one_bar, with_one_offset
 from memoe_ppl.design.tables.packing import DAMAGE, pack_table, unpack_table

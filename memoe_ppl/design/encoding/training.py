@@ -8,15 +8,15 @@ import pandas as pd
 from memoe_ppl.design.encoding.absent import explain_absent
 from memoe_ppl.design.encoding.arrays import Design, build_matrices
 from memoe_ppl.design.encoding.checks import check_rank
+from memoe_ppl.design.encoding.columns.evaluate import Evaluator
+from memoe_ppl.design.encoding.columns.factors import Coding, apply_coding, learn_coding
+from memoe_ppl.design.encoding.columns.levels import learn_levels
+from memoe_ppl.design.encoding.columns.model_matrix import ROLES, Layout, lay_out, random_span
+from memoe_ppl.design.encoding.columns.transforms import State
 from memoe_ppl.design.encoding.encoder import Encoder
-from memoe_ppl.design.encoding.evaluate import Evaluator
-from memoe_ppl.design.encoding.factors import Coding, apply_coding, learn_coding
-from memoe_ppl.design.encoding.levels import learn_levels
-from memoe_ppl.design.encoding.model_matrix import ROLES, Layout, lay_out, random_span
 from memoe_ppl.design.encoding.observed import check_observed, read_observed
 from memoe_ppl.design.encoding.response import Outcome, check_left_side
 from memoe_ppl.design.encoding.schema import RESPONSES, Learnt, column_kind, single_number
-from memoe_ppl.design.encoding.transforms import State
 from memoe_ppl.design.encoding.usable import Usable, code_rows, spread, usable_rows
 from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.formulas.formula import Formulas, factors_of, response_of

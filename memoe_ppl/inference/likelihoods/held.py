@@ -19,10 +19,6 @@ from memoe_ppl.inference.integration.integrand import Local, Target
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.integration.quadrature import FINE, ROUGH, Accuracy
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.any_density import AnyDensity
-from memoe_ppl.inference.likelihoods.family_subjects import FamilySubjects
-from memoe_ppl.inference.likelihoods.gaussian_rows import GaussianRows
-from memoe_ppl.inference.likelihoods.gaussian_subjects import GaussianSubjects
 from memoe_ppl.inference.likelihoods.interface import (
     Likelihood,
     Penalty,
@@ -30,7 +26,11 @@ from memoe_ppl.inference.likelihoods.interface import (
     SubjectDerivatives,
     Sums,
 )
-from memoe_ppl.inference.likelihoods.numerical_em import EffectsDensity
+from memoe_ppl.inference.likelihoods.rows.gaussian_rows import GaussianRows
+from memoe_ppl.inference.likelihoods.subjects.family_subjects import FamilySubjects
+from memoe_ppl.inference.likelihoods.subjects.gaussian_subjects import GaussianSubjects
+from memoe_ppl.inference.likelihoods.traced.any_density import AnyDensity
+from memoe_ppl.inference.likelihoods.traced.numerical_em import EffectsDensity
 from memoe_ppl.inference.plane import Plane
 
 _STIFFNESS = 100.0  # the prior's precision: about the information that a parameter has from data

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import log_softmax
 
 from memoe_ppl.design import Design
-from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.prediction.residuals import tails
 from memoe_ppl.prediction.residuals.rows import Placed, row_laws
 

@@ -13,10 +13,10 @@ from scipy.special import softmax
 from memoe_ppl.design import Design
 from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.errors import IntegrationWarning, warn
-from memoe_ppl.estimation.solution import Solution
+from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.panel import Batch, ragged_range
-from memoe_ppl.prediction.replicates import draw_responses
+from memoe_ppl.prediction.predictive.replicates import draw_responses
 from memoe_ppl.prediction.residuals import normal, sampled
 from memoe_ppl.prediction.residuals.rows import Placed, row_laws
 from memoe_ppl.program.density import Affine, ProgramDensity

@@ -16,10 +16,10 @@ import scipy.stats
 
 from memoe_ppl.design import Design
 from memoe_ppl.design.encoding.arrays import take_rows
-from memoe_ppl.estimation.problem import Problem
+from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.integration.panel import ragged_range
 from memoe_ppl.inference.integration.quadrature import COARSE, integrate, join
-from memoe_ppl.prediction.posterior import moments
+from memoe_ppl.prediction.conditioning.posterior import moments
 from memoe_ppl.prediction.residuals.rows import Placed, RowLaws, row_laws
 from memoe_ppl.prediction.residuals.tails import Tails, tails_of
 

@@ -18,7 +18,7 @@ from scipy import special
 
 from memoe_ppl.program import tracing
 from memoe_ppl.program.distributions import Binomial, Censored, NegativeBinomialLogMean, Ordinal
-from memoe_ppl.program.response import has_mass_at_zero
+from memoe_ppl.program.probing.response import has_mass_at_zero
 
 # Distances from the response at which an unknown density is summed. Evenly spaced in their
 # logarithm, they make a trapezoid rule that needs no scale, and is good to 1e-4.

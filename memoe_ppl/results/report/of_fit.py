@@ -10,16 +10,17 @@ from matplotlib.axes import Axes
 from memoe_ppl.design.formulas.formula import factors_of
 from memoe_ppl.design.messages import count
 from memoe_ppl.errors import DataError
-from memoe_ppl.estimation.warm_start import is_warm
+from memoe_ppl.estimation.fitting.warm_start import is_warm
 from memoe_ppl.files import Destination
-from memoe_ppl.results import diagnostics, overview
-from memoe_ppl.results.drawing import colour
-from memoe_ppl.results.loo import leave_one_out
-from memoe_ppl.results.mean_curves import Curves, joined, rows_to_show
+from memoe_ppl.results.checks import diagnostics
+from memoe_ppl.results.checks.loo import leave_one_out
+from memoe_ppl.results.plots.drawing import colour
+from memoe_ppl.results.plots.mean_curves import Curves, joined, rows_to_show
 from memoe_ppl.results.report import sections
 from memoe_ppl.results.report.checklist import add_checklist
 from memoe_ppl.results.report.page import Page
 from memoe_ppl.results.report.sections import require_time
+from memoe_ppl.results.tables import overview
 
 if TYPE_CHECKING:
     from memoe_ppl.results.fit import Fit

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.errors import DataError
-from memoe_ppl.results import diagnostics
+from memoe_ppl.results.checks import diagnostics
 from memoe_ppl.results.report.page import Page
 from memoe_ppl.version import __version__
 

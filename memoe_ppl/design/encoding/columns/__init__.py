@@ -1,0 +1,1 @@
+"""From one term of a formula to its columns."""

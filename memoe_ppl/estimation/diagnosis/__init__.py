@@ -1,0 +1,1 @@
+"""What is wrong with a design or an estimate, in words."""

@@ -1,0 +1,1 @@
+"""From a problem to its estimate, by the search or from an earlier fit."""

@@ -1,0 +1,215 @@
+"""A model made ready for the engine: its coordinates, and any design as a likelihood."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from memoe_ppl.design import Design, Encoder
+from memoe_ppl.errors import DataError, ProgramError
+from memoe_ppl.estimation.setup.coordinates import Coordinates, choose_coordinates, plain_start
+from memoe_ppl.estimation.setup.ignored import contradictions
+from memoe_ppl.estimation.setup.large_counts import LARGEST_TOTAL, large_counts
+from memoe_ppl.estimation.setup.programs import (
+    program_density,
+    refuse_beyond_support,
+    refuse_impossible,
+    refuse_impossible_response,
+)
+from memoe_ppl.estimation.setup.spec import Spec
+from memoe_ppl.estimation.setup.working import working_response
+from memoe_ppl.inference.integration.integrand import Target
+from memoe_ppl.inference.integration.panel import Panel
+from memoe_ppl.inference.layout import Layout
+from memoe_ppl.inference.likelihoods import laws
+from memoe_ppl.inference.likelihoods.interface import Likelihood, Penalty
+from memoe_ppl.inference.likelihoods.rows.family_rows import FamilyRows
+from memoe_ppl.inference.likelihoods.rows.gaussian_rows import GaussianRows
+from memoe_ppl.inference.likelihoods.rows.row_density import RowDensity
+from memoe_ppl.inference.likelihoods.standard_columns import Standardised
+from memoe_ppl.inference.likelihoods.subjects.family_subjects import FamilySubjects
+from memoe_ppl.inference.likelihoods.subjects.gaussian_subjects import GaussianSubjects
+from memoe_ppl.inference.likelihoods.traced.any_density import AnyDensity
+from memoe_ppl.inference.search.features import Features
+from memoe_ppl.inference.search.guide import Guide
+from memoe_ppl.program import factors
+from memoe_ppl.program.density import ProgramDensity
+from memoe_ppl.program.families import FAMILIES
+
+_NEAREST = {"count": "poisson", "binary": "bernoulli", "trials": "binomial"}  # built-in family
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    spec: Spec
+    density: ProgramDensity
+    coordinates: Coordinates
+
+    @classmethod
+    def of(cls, spec: Spec, encoder: Encoder, design: Design) -> "Problem":
+        """For a new fit. A saved one is restored as it was, whatever its program ignored."""
+        density, initial = program_density(spec, encoder, design)
+        if refusals := list(contradictions(spec, encoder, density)):
+            raise ProgramError(" ".join(refusals))
+        if refusal := large_counts(density, encoder, design, LARGEST_TOTAL):
+            raise DataError(refusal)
+        return cls(spec, density, choose_coordinates(spec, encoder, design, density, initial))
+
+    @property
+    def layout(self) -> Layout:
+        return self.coordinates.layout
+
+    def likelihood(self, design: Design) -> Likelihood:
+        """The one place that chooses a kind of likelihood: a closed form where one applies."""
+        if self._traced:
+            return self.program_likelihood(design)
+        return self.coordinates.holding(self._closed_form(design, self.layout, self._law))
+
+    def guide(self, design: Design) -> Guide | None:
+        """The nearest closed form to a model with slow sweeps. Without beta, none is near."""
+        layout, bounded_by = self.layout, self.density.bounded_by
+        family = _NEAREST.get(bounded_by or self.density.support, "gaussian")
+        slow = self._traced or (self.spec.subject_labels and self._law != laws.Normal())
+        if not slow or not layout.own or layout.n_experts == 1:
+            return None
+        scales = layout.scales or layout.n_experts
+        if family != "gaussian" or bounded_by:  # each expert's variance would collapse onto ties
+            family, scales = ("gaussian", 1) if self.spec.subject_labels else (family, 0)
+        gate = design.gate.shape[1]
+        layout = replace(layout, scales=scales, n_random=design.z.shape[1], gate=gate, extra=0)
+        law = FAMILIES[family].closed_form
+        return Guide(self._closed_form(design, layout, law), layout, plain_start(layout))
+
+    def program_likelihood(self, design: Design) -> Likelihood:
+        """The likelihood from the program's trace, which serves every model."""
+        target, own = self.program_target(design), None
+        if self.density.penalised:
+            own = functools.partial(factors.penalty, self.density, factors.Factors.of(target))
+        return self.coordinates.holding(AnyDensity(target, self._penalty(self.layout, own)))
+
+    def explain_failure(self, design: Design, response_name: str) -> None:
+        """Name the site of a program at which no start has a density, if there is one."""
+        if self.spec.program is not None:
+            target = self.program_target(design)
+            refuse_beyond_support(target, self.coordinates.start)
+            refuse_impossible_response(target, self.coordinates.start, design, response_name)
+
+    def target(self, design: Design) -> Target:
+        """The design under the quickest density that applies."""
+        return self.likelihood(design).target
+
+    def program_target(self, design: Design) -> Target:
+        rows = [
+            self._filled(design).y[:, None],
+            design.offset[:, None],
+            design.x,
+            design.z,
+            design.covariates,
+        ]
+        split, filled = len(self.density.widths.observed), self.density.filled
+        by_row, own = design.observed[:, :split], subject_values(design, design.observed[:, split:])
+        rows += [design.bounds, filled(by_row), by_row]
+        rows += [design.measured[:, None]] * bool(self.density.further)
+        covariates = subject_values(design, design.subject_covariates)
+        subjects = [design.w, covariates, filled(own, split), own]
+        if self.spec.subject_labels:
+            subjects.append(subject_values(design, design.gate))
+        else:
+            rows.append(design.gate)
+        order = _order(design, self._residuals(design))
+        panel = Panel.of(rows, np.hstack(subjects), design.subject, design.weights, order)
+        target = Target(self.density, self.coordinates.affine, panel)
+        refuse_impossible(target, self.coordinates.start, design)
+        return target
+
+    def features(self, design: Design) -> Features:
+        standardisation = self.coordinates.standardisation
+        return Features.of(
+            self._residuals(design),
+            design.x @ standardisation.x_map,
+            design.z @ standardisation.z_map,
+            design.gate @ standardisation.gate_map,
+            design.subject,
+            design.headcounts,
+            self.spec.subject_labels,
+        )
+
+    @property
+    def _traced(self) -> bool:
+        spec = self.spec
+        return spec.program is not None or (spec.subject_labels and not self._law.concave)
+
+    @property
+    def _law(self) -> laws.Law:
+        return FAMILIES[self.spec.family].closed(self.density.bounded_by == "limits")
+
+    def _closed_form(self, design: Design, layout: Layout, law: laws.Law) -> Likelihood:
+        penalty, columns = self._penalty(layout, None), self._standardised(design, layout)
+        if self.spec.subject_labels and law == laws.Normal():
+            return GaussianSubjects(self.program_target(design), penalty, layout, columns)
+        if self.spec.subject_labels:
+            return FamilySubjects(self.program_target(design), penalty, layout, law, columns)
+        kind = GaussianRows if law == laws.Normal() else FamilyRows
+        return kind.of(RowDensity(layout, law), penalty, columns, _order(design, columns.y))
+
+    def _standardised(self, design: Design, layout: Layout) -> Standardised:
+        _, scale, x_map, z_map, gate_map, basis = self.coordinates.standardisation
+        shifts = np.einsum(
+            "mad,sd->sam", basis[: layout.kappa], design.w
+        )  # d(mean of u) / d(kappa)
+        kappa_columns = np.einsum("ja,jam->jm", design.z, shifts[design.subject])
+        return Standardised(
+            response=self._filled(design).y,
+            y=self._residuals(design),
+            x=np.hstack([design.x @ x_map, kappa_columns]),
+            z=design.z @ z_map,
+            gate=design.gate @ gate_map[:, : layout.gate],
+            subject=design.subject,
+            shifts=np.linalg.inv(z_map) @ shifts,
+            weights=design.weights,
+            log_scale=float(np.log(scale)),
+            bounds=design.bounds,
+            working=working_response(self._filled(design), self.density) + design.offset,
+        )
+
+    def _penalty(self, layout: Layout, own: Penalty | None) -> Penalty:
+        precision = layout.gate_precision(self.spec.gate_prior_sd or np.inf)
+        return functools.partial(_penalty, precision, own)
+
+    def _residuals(self, design: Design) -> np.ndarray:
+        """Standardised; 0 where there is no y."""
+        centre, scale, *_ = self.coordinates.standardisation
+        residuals = (working_response(design, self.density) - design.x @ centre) / scale
+        return np.where(design.measured, residuals, 0)
+
+    def _filled(self, design: Design) -> Design:
+        """With a possible value where there is no y."""
+        y = self.density.typical_y
+        if self.density.bounded_by == "trials":
+            y = np.minimum(y, design.bounds[:, 0])
+        return replace(design, y=np.where(design.measured, design.y, y))
+
+
+def _penalty(
+    precision: np.ndarray, own: Penalty | None, theta: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The gate's prior, and the program's own factor statements if it has any."""
+    value, slope = 0.5 * theta @ precision @ theta, precision @ theta
+    if own is None:
+        return value, slope, precision
+    more = [np.asarray(part) for part in own(theta)]
+    return value + float(more[0]), slope + more[1], precision + more[2]
+
+
+def _order(design: Design, residuals: np.ndarray) -> np.ndarray:
+    """Rows by subject and then by residual: an order that the input's own does not change."""
+    return np.argsort(design.subject + 0.5 + np.arctan(residuals) / 4, kind="stable")
+
+
+def subject_values(design: Design, by_row: np.ndarray) -> np.ndarray:
+    """[subjects, columns] from the rows that hold a value; NaN where none does."""
+    values = np.full((len(design.w), by_row.shape[1]), np.nan)
+    for place, column in enumerate(by_row.T):
+        given = ~np.isnan(column)
+        values[design.subject[given], place] = column[given]
+    return values

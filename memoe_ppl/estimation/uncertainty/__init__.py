@@ -1,0 +1,1 @@
+"""How far an estimate could move: standard errors, and leaving subjects out."""

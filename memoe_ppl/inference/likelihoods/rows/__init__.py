@@ -1,0 +1,1 @@
+"""Closed forms for the built-in families with a label for each row."""

@@ -1,0 +1,1 @@
+"""Closed forms for growth mixtures, which have one label a subject."""

@@ -1,0 +1,1 @@
+"""The likelihood of any program, from its trace."""

@@ -1,0 +1,1 @@
+"""Predicted means, of a row and of the population."""

@@ -1,0 +1,1 @@
+"""A new response's distribution given the random effects."""

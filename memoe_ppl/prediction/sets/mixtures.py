@@ -1,0 +1,134 @@
+"""A new response's law as a mixture of normals, for experts that are linear in u.
+
+The parameters' uncertainty enters by the delta method. It adds to each expert's variance; it
+averages the gate; and it turns each variance into two, which gives the tails of Student's t.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+import scipy.stats
+from jax import Array
+
+from memoe_ppl.design import Design
+from memoe_ppl.design.encoding.arrays import take_rows
+from memoe_ppl.estimation.setup.problem import Problem
+from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.integration.integrand import normalise
+from memoe_ppl.inference.integration.panel import Batch
+from memoe_ppl.prediction.conditioning.posterior import Belief, standard_draws
+from memoe_ppl.prediction.sets.highest_density import Mixture
+from memoe_ppl.program import tracing
+from memoe_ppl.program.density import Affine, ProgramDensity
+
+_STUDENT_NODES = 20
+
+
+class _Experts(NamedTuple):
+    """By row and expert, at the subject's mean effects."""
+
+    location: np.ndarray
+    slope: np.ndarray  # [rows, K, q] of the location in e
+    noise: np.ndarray  # the squared scale
+    df: np.ndarray
+    gate: np.ndarray  # averaged over the parameters
+    location_variance: np.ndarray  # owed to the parameters
+    log_variance_sd: np.ndarray  # how uncertain the logarithm of the whole variance is
+
+
+def predictive_mixture(
+    problem: Problem, theta: np.ndarray, directions: np.ndarray, new: Design, belief: Belief
+) -> Mixture:
+    """`directions` [P, n] is a root of theta's covariance; with none, theta is taken as known."""
+    rows, own = np.arange(len(new.y)), new.subject
+    target = problem.program_target(take_rows(new, rows, rows))
+
+    def given_class(c: int) -> _Experts:
+        def kernel(batch: Batch, subject: np.ndarray) -> _Experts:
+            known = (
+                part[subject, c] for part in (belief.mean, belief.covariance, belief.sensitivity)
+            )
+            return target.bind(_linearise, theta)(batch, directions, *known)
+
+        return target.panel.map(kernel, rows, own)
+
+    experts = given_class(0)
+    for c in range(1, belief.mean.shape[1] if belief.labelled.any() else 1):
+        for part, found in zip(experts, given_class(c), strict=True):
+            part[:, c] = found[:, c]
+    used = np.flatnonzero(belief.normals.weights.any((0, 2)))
+    weights, means, covariances = (part[:, used][own] for part in belief.normals)
+    slope = experts.slope[:, None]
+    location = experts.location[:, None] + (slope * (means - belief.mean[own, None])).sum(-1)
+    effects = ((covariances * slope[..., None, :]).sum(-1) * slope).sum(-1)
+    weights = weights * np.where(belief.labelled[own, None], 1.0, experts.gate)[:, None]
+
+    spread = np.minimum(experts.log_variance_sd, 1.5)[:, None, :, None]
+    noise = experts.noise[:, None, :, None]
+    rest = (effects + experts.location_variance[:, None])[..., None]
+    if problem.density.law == "StudentT":
+        shares, log_factor = _student_scales(experts.df[:, None, :, None], spread)
+        variance = noise * np.exp(log_factor) + rest
+    else:
+        signs = np.array([-1.0, 1.0] if directions.size else [0.0])
+        shares = np.full(len(signs), 1 / len(signs))
+        variance = (noise + rest) * np.exp(signs * spread)
+    sds = np.sqrt(variance * np.exp(spread**2 / 2))  # a log variance's posterior leans upwards
+    parts = np.broadcast_arrays(weights[..., None] * shares, location[..., None], sds)
+    return Mixture(*(part.reshape(len(rows), -1) for part in parts))
+
+
+def _student_scales(df: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Student's t as normals whose precision is gamma: weights, and log factors on the variance."""
+    half = df / 2
+    unique, place = np.unique(half, return_inverse=True)
+    low, high = (np.log(scipy.stats.gamma.ppf(p, unique) / unique)[place] for p in (2e-5, 1 - 2e-5))
+    log_precision = low + (high - low) * np.linspace(0, 1, _STUDENT_NODES)
+    shares = scipy.special.softmax(half * (log_precision - np.exp(log_precision)), axis=-1)
+    centre = (shares * log_precision).sum(-1, keepdims=True)
+    wider = np.sqrt(1 + spread**2 / scipy.special.polygamma(1, unique)[place])
+    return shares, -(centre + wider * (log_precision - centre))
+
+
+@compiled("density")
+def _linearise(
+    density: ProgramDensity,
+    theta: Array,
+    constants: Affine,
+    batch: Batch,
+    directions: Array,
+    mean: Array,
+    covariance: Array,
+    sensitivity: Array,
+) -> _Experts:
+    """Every slot of `batch` holds one row."""
+    data = density.data(batch)
+    shape, q = (density.n_experts, len(data.y)), density.n_random
+
+    def laws(theta: Array, e: Array) -> tuple[Array, ...]:
+        trace = density.trace(theta, constants, data, e)
+        law = tracing.unwrap(trace["y"]["fn"])
+        parts = law.loc, law.scale**2, getattr(law, "df", jnp.inf), density.log_gate(trace, data)
+        return tuple(jnp.broadcast_to(part, shape) for part in parts)
+
+    def moved(step: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        at, e = theta + directions @ step, mean + sensitivity @ step
+        location, noise, df, log_gate = laws(at, e)
+        slope = jnp.zeros((q, *shape))
+        for a in range(q):
+            unit = jnp.zeros_like(e).at[:, a].set(1.0)
+            slope = slope.at[a].set(jax.jvp(lambda e: laws(at, e)[0], (e,), (unit,))[1])
+        effects = (slope[:, None] * slope * covariance.T[:, :, None]).sum((0, 1))
+        tails = jnp.exp(2.6 / df)  # how t's 97.5% point, squared, grows as df falls
+        return (location, jnp.log(noise * tails + effects), log_gate), (slope, noise, df)
+
+    still = jnp.zeros(directions.shape[1])
+    (location, _, log_gate), along, (slope, noise, df) = jax.linearize(moved, still, has_aux=True)
+    d_location, d_log_variance, d_gate = jax.vmap(along)(jnp.eye(len(still)))
+    logits = log_gate[..., None] + jnp.tensordot(d_gate, standard_draws(len(still)), (0, 0))
+    gate, spread = normalise(logits)[2].mean(-1), jnp.sqrt((d_log_variance**2).sum(0))
+    parts = location, slope, noise, df, gate, (d_location**2).sum(0), spread
+    return _Experts(*(part.T for part in parts))  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""What running a program on trial values reveals of it."""

@@ -1,0 +1,1 @@
+"""Draws as ArviZ's containers, with what a reader must know of them."""

@@ -1,0 +1,1 @@
+"""Tables that can reveal a wrong model."""

@@ -1,0 +1,1 @@
+"""Who belongs to which expert, and how the classes differ."""

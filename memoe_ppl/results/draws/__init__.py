@@ -1,1 +1,0 @@
-"""Draws for ArviZ: of the parameters, and of what goes with each of them."""

@@ -1,0 +1,1 @@
+"""The methods of `Fit`, group by group."""

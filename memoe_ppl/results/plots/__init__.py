@@ -1,0 +1,1 @@
+"""The plots. Importing matplotlib is slow, so nothing here is imported before it is used."""

@@ -1,0 +1,1 @@
+"""Estimates, intervals and tests under the user's own names."""

@@ -1,0 +1,1 @@
+"""Importance sampling around the estimate, and what goes with each draw."""

@@ -1,0 +1,1 @@
+"""NUTS on the parameters and the random effects, with the labels summed out."""
