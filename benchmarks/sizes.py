@@ -29,7 +29,7 @@ from common import markdown
 from scipy.special import expit
 
 import memoe_ppl as mm
-from memoe_ppl.program.families import FAMILIES
+from memoe_ppl.families.registry import FAMILIES
 from memoe_ppl.program.memoe import memoe
 
 VISITS, NEW_SUBJECTS, MEAN_ROWS, DRAWS = 10, 100, 10_000, 20

@@ -14,6 +14,7 @@ LARGEST_K = 0.7  # Pareto's shape, beyond which importance sampling converges to
 
 
 _IMPORTING = threading.Lock()  # two threads that set warning filters may leave them changed
+_FEWEST_RATIOS = 50  # fewer have no tail to fit Pareto's shape to
 
 
 @functools.cache
@@ -47,7 +48,7 @@ def _with_subjects(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
 
 def pareto_k(log_ratios: np.ndarray) -> float:
     """The shape of the upper tail of importance ratios; above 0.7 they are of no use."""
-    if len(log_ratios) < 50 or not np.isfinite(log_ratios).any():
+    if len(log_ratios) < _FEWEST_RATIOS or not np.isfinite(log_ratios).any():
         return np.nan
     log_ratios = np.maximum(np.nan_to_num(log_ratios, nan=-np.inf) - np.nanmax(log_ratios), -700)
     return float(loo(-log_ratios[:, None])[1][0])

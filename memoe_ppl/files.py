@@ -33,6 +33,8 @@ def atomically(path: Destination) -> Iterator[io.BytesIO]:
     if isinstance(path, io.BytesIO):
         yield path
         return
+    if os.fspath(path).endswith(("/", os.sep)):  # which Path would drop
+        raise IsADirectoryError(f"Cannot write {path}: it names a folder. Add the file's name.")
     with together([Path(path)]) as buffers:
         yield buffers[0]
 

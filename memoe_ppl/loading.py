@@ -3,7 +3,7 @@
 import os
 
 from memoe_ppl.errors import DataError, ProgramError
-from memoe_ppl.model import LMM, MEMoE, MoE, ReMoE
+from memoe_ppl.model import LMM, MEMoE, MoE, ReMoE, spec_of
 from memoe_ppl.program.memoe import Program
 from memoe_ppl.results.fit import Fit
 from memoe_ppl.results.storage import netcdf
@@ -27,7 +27,7 @@ def load(path: str | os.PathLike[str], program: Program | None = None) -> Fit:
         raise ProgramError(f"{path} was fitted with the built-in program. Leave out program=.")
     try:
         model = _MODELS[record["model"]](**record["settings"], program=program)
-        return Fit(model, record["method"], record["seed"], netcdf.restore(stored, model._spec))
+        return Fit(model, record["method"], record["seed"], netcdf.restore(stored, spec_of(model)))
     except (DataError, ProgramError):
         raise
     except (KeyError, TypeError, ValueError, IndexError) as error:

@@ -20,9 +20,13 @@ from memoe_ppl.estimation.setup.own_covariances import check_expert_covariance
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.estimation.setup.programs import refuse_beyond_support
 from memoe_ppl.estimation.setup.spec import GATE_PRIOR_SD, Spec
-from memoe_ppl.program.families import FAMILIES
+from memoe_ppl.families.censoring import can_be_censored
+from memoe_ppl.families.registry import FAMILIES
+from memoe_ppl.program.labels import LABELS
 from memoe_ppl.program.memoe import Program
+from memoe_ppl.program.noise import BY_EXPERT, NoiseModel
 from memoe_ppl.results.fit import Fit
+from memoe_ppl.results.methods.fitted import findings_of, solution_of
 from memoe_ppl.running import in_threads, map_jobs, one_blas_thread, progress_bar
 
 
@@ -79,13 +83,13 @@ class Model:
         check_size(self.n_experts)
         object.__setattr__(self, "n_experts", int(self.n_experts))
         check_choice("family", self.family, tuple(FAMILIES))
-        check_choice("labels", self.labels, ("observation", "subject"))
+        check_choice("labels", self.labels, tuple(LABELS))
         sd = self.gate_prior_sd
         if sd is not None and not (isinstance(sd, Real) and 0 < sd < float("inf")):
             raise DataError(f"gate_prior_sd must be positive, or None for no prior, not {sd!r}.")
         if self.program is not None and not callable(self.program):
             raise DataError("program must be a function program(data, n_experts).")
-        if self.shared_variance and self.program is None and FAMILIES[self.family].takes != "real":
+        if self.shared_variance and self.program is None and not FAMILIES[self.family].scaled:
             raise DataError(
                 f"family={self.family!r} has no variance to share. Drop shared_variance."
             )
@@ -98,9 +102,12 @@ class Model:
         self._check_response()
         object.__setattr__(self, "fixed", check_fixed(self.fixed))
         has_effects = self._formulas.parsed.random is not None or bool(self.further_effects)
-        check_expert_covariance(self.expert_covariance, self.labels, has_effects)
-        if self.labels == "subject" and self._formulas.subject_column is None:
-            raise DataError("labels='subject' needs subjects. Name their column with subject=.")
+        process = LABELS[self.labels]
+        check_expert_covariance(self.expert_covariance, process.by_subject, has_effects)
+        if (process.by_subject or process.has_memory) and self._formulas.subject_column is None:
+            raise DataError(
+                f"labels={self.labels!r} needs subjects. Name their column with subject=."
+            )
 
     def __repr__(self) -> str:
         fields = [f for f in dataclasses.fields(self)[1:] if f.init]
@@ -163,66 +170,21 @@ class Model:
         check_search(method, n_starts)
         _check_start(start, n_starts)
         seed = check_count("seed", seed, least=0)
-        encoder, design = self._learn(data, missing, weights)
-        fit = self._fit_design(encoder, design, seed, method, n_starts, executor, progress, start)
-        for finding in fit._findings:
+        encoder, design = read_design(self, data, missing, weights)
+        fit = fit_design(self, encoder, design, seed, method, n_starts, executor, progress, start)
+        for finding in findings_of(fit):
             warn(finding.message, finding.category)
-        return fit
-
-    def _learn(
-        self, data: Any, missing: str = "drop", weights: Any = None
-    ) -> tuple[Encoder, Design]:
-        options: dict[str, Any] = {"missing": missing, "response": FAMILIES[self.family].takes}
-        return learn_design(self._formulas, data, weights=weights, **options)
-
-    def _fit_design(
-        self,
-        encoder: Encoder,
-        design: Design,
-        seed: int,
-        method: str = "quadrature",
-        n_starts: int | None = None,
-        executor: Any = None,
-        progress: bool | None = False,
-        start: Fit | None = None,
-    ) -> Fit:
-        """Fit, without warning of what is found."""
-        if isinstance(self.shared_variance, str):
-            raise DataError(f"shared_variance must be True or False, not {self.shared_variance!r}.")
-        with one_blas_thread(), progress_bar(progress, "Fitting") as bar:
-
-            def report(stage: str) -> None:
-                bar.set_postfix_str(stage, refresh=False)
-                bar.update()
-
-            options: dict[str, Any] = {"method": method, "seed": seed, "report": report}
-            options["map_starts"] = (
-                in_threads if executor is None else functools.partial(map_jobs, executor=executor)
-            )
-            if start is None:
-                problem = Problem.of(self._spec, encoder, design)
-                objective = problem.likelihood(design)
-                try:
-                    found = estimate(problem, objective, design, n_starts=n_starts, **options)
-                except FitError:
-                    problem.explain_failure(design, encoder.response_name)
-                    raise
-                solution = Solution(problem, encoder, design, found, objective)
-            else:
-                solution = warm_solution(start._solution, self._spec, encoder, design, **options)
-            if solution.problem.density.penalised:
-                refuse_beyond_support(solution.objective.target, solution.theta)
-            fit = Fit(self, method, seed, solution)
-            report(f"{len(fit._findings)} warnings")
         return fit
 
     @property
     def _formulas(self) -> Formulas:
-        by_subject = self.labels == "subject"
+        by_subject, covariates = LABELS[self.labels].by_subject, self.covariates
+        if time := self._spec.time:
+            covariates = f"{covariates or '~ 0'} + `{time}`"
         gate = "~ 1" if by_subject and self.gate is None else self.gate
         own = {name: getattr(self, name) for name in ("subject_covariates", "censor", *NAME_LISTS)}
         return Formulas(
-            self.formula, gate, self.random_mean, self.covariates, self.subject, by_subject, **own
+            self.formula, gate, self.random_mean, covariates, self.subject, by_subject, **own
         )
 
     @property
@@ -237,12 +199,20 @@ class Model:
             self.program,
             expert_covariance=self.expert_covariance,
             fixed=self.fixed,
+            noise=self._noise,
         )
+
+    @property
+    def _noise(self) -> NoiseModel:
+        return BY_EXPERT
 
     def _check_response(self) -> None:
         object.__setattr__(self, "censor", self._formulas.censor)
         check_left_side(self._formulas, FAMILIES[self.family].takes)
-        if self.program is not None and (self.censor or self.family == "ordinal"):
+        family = FAMILIES[self.family]
+        if self.censor and self.program is None and not can_be_censored(family):
+            raise DataError(f"family={self.family!r} cannot be censored. Drop censor=.")
+        if self.program is not None and (self.censor or family.takes == "levels"):
             raise DataError(
                 f"{'censor=' if self.censor else 'family=' + repr(self.family)} is for the "
                 "built-in program. A program of your own gives y its law itself; drop one of them."
@@ -350,3 +320,63 @@ class LMM(Model):
 
     n_experts: int = dataclasses.field(default=1, init=False)
     gate: str | None = dataclasses.field(default="~ 1", init=False)
+
+
+# The steps of a fit, for jobs of many fits. As methods they would be promised to users.
+
+
+def formulas_of(model: Model) -> Formulas:
+    return model._formulas
+
+
+def spec_of(model: Model) -> Spec:
+    return model._spec
+
+
+def read_design(
+    model: Model, data: Any, missing: str = "drop", weights: Any = None
+) -> tuple[Encoder, Design]:
+    options: dict[str, Any] = {"missing": missing, "response": FAMILIES[model.family].takes}
+    return learn_design(model._formulas, data, weights=weights, **options)
+
+
+def fit_design(
+    model: Model,
+    encoder: Encoder,
+    design: Design,
+    seed: int,
+    method: str = "quadrature",
+    n_starts: int | None = None,
+    executor: Any = None,
+    progress: bool | None = False,
+    start: Fit | None = None,
+) -> Fit:
+    """Fit, without warning of what is found."""
+    if isinstance(model.shared_variance, str):
+        raise DataError(f"shared_variance must be True or False, not {model.shared_variance!r}.")
+    with one_blas_thread(), progress_bar(progress, "Fitting") as bar:
+
+        def report(stage: str) -> None:
+            bar.set_postfix_str(stage, refresh=False)
+            bar.update()
+
+        options: dict[str, Any] = {"method": method, "seed": seed, "report": report}
+        options["map_starts"] = (
+            in_threads if executor is None else functools.partial(map_jobs, executor=executor)
+        )
+        if start is None:
+            problem = Problem.of(model._spec, encoder, design)
+            objective = problem.likelihood(design)
+            try:
+                found = estimate(problem, objective, design, n_starts=n_starts, **options)
+            except FitError:
+                problem.explain_failure(design, encoder.response_name)
+                raise
+            solution = Solution(problem, encoder, design, found, objective)
+        else:
+            solution = warm_solution(solution_of(start), model._spec, encoder, design, **options)
+        if solution.problem.density.penalised:
+            refuse_beyond_support(solution.objective.target, solution.theta)
+        fit = Fit(model, method, seed, solution)
+        report(f"{len(findings_of(fit))} warnings")
+    return fit

@@ -20,6 +20,7 @@ import memoe_ppl as mm
 from memoe_ppl.estimation.setup.parameters import values
 from memoe_ppl.estimation.setup.problem import Problem, subject_values
 from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.model import read_design
 from memoe_ppl.program import factors
 
 CUTS, HALVES = np.array([-1.0, 0.5]), np.array([0.5, 0.5])
@@ -190,7 +191,9 @@ def _engine(density, theta, constants, batch, e):
     gate, rows = terms.log_gate[:, 0], terms.log_density[:, 0]
     u, volume = location + (root * e[:, None]).sum(-1), jnp.linalg.slogdet(root)[1] + 0 * e[:, 0]
     return (
-        (rows, (u, volume, gate.T)) if density.subject_labels else (rows + gate, (u, volume, 0 * u))
+        (rows, (u, volume, gate.T))
+        if density.labels.by_subject
+        else (rows + gate, (u, volume, 0 * u))
     )
 
 
@@ -206,7 +209,7 @@ def both_densities(seed, **changes):
     model = mm.ReMoE(
         f"y ~ t + ({chosen['bar']} id)", k, program=program, subject_covariates="~ a", **settings
     )
-    encoder, design = model._learn(table)
+    encoder, design = read_design(model, table)
     problem = Problem.of(model._spec, encoder, design)
     target, density = problem.program_target(design), problem.density
     theta = problem.coordinates.start + 0.3 * rng.normal(size=problem.layout.size)
@@ -216,10 +219,10 @@ def both_densities(seed, **changes):
     kernel = target.bind(_engine, theta)
     by_row = target.panel.add_by_row(lambda *a: kernel(*a)[0], everyone, e)
     u, volume, gate = target.panel.map(lambda *a: kernel(*a)[1], everyone, e)
-    expert = rng.integers(k, size=11 if density.subject_labels else 60)
+    expert = rng.integers(k, size=11 if density.labels.by_subject else 60)
     ours = stats.norm.logpdf(e).sum() - volume.sum()
-    ours += by_row[range(60), expert[design.subject] if density.subject_labels else expert].sum()
-    ours += gate[everyone, expert].sum() if density.subject_labels else 0
+    ours += by_row[range(60), expert[design.subject] if density.labels.by_subject else expert].sum()
+    ours += gate[everyone, expert].sum() if density.labels.by_subject else 0
     own = factors.Factors.of(target)
     ours += factors.log_priors(density, own, own.raw(theta[None]))[0]
 
@@ -229,7 +232,7 @@ def both_densities(seed, **changes):
     y, y2 = (
         table[c].to_numpy(int if w else float) for c, w in zip(("y", "y2"), whole, strict=True)
     )
-    columns = subject_values(design, design.gate) if density.subject_labels else design.gate
+    columns = subject_values(design, design.gate) if density.labels.by_subject else design.gate
     data = mm.Data(y, design.x, design.z, columns, design.w, design.subject, design.offset, {})
     a = subject_values(design, design.subject_covariates)[:, 0]
     data = data._replace(observed={"y2": y2}, subject_covariates={"a": a})

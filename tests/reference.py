@@ -10,7 +10,8 @@ from scipy import stats
 from scipy.optimize import linear_sum_assignment
 from scipy.special import log_softmax, logsumexp
 
-PEERS = json.loads((Path(__file__).parent / "fixtures" / "peers.json").read_text())
+FIXTURES = Path(__file__).parent / "fixtures"
+PEERS = json.loads((FIXTURES / "peers.json").read_text())
 
 
 def arrays(params):

@@ -8,7 +8,7 @@ import pytest
 import memoe_ppl as mm
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def test_the_readmes_examples(tmp_path, monkeypatch, capsys):

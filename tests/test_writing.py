@@ -64,6 +64,12 @@ def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
     os.close(reader)
 
 
+def test_a_path_that_ends_as_a_folder_does_is_refused(tmp_path):
+    with pytest.raises(IsADirectoryError, match="names a folder"):
+        write(f"{tmp_path}/new/")
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_second_job_is_refused_before_its_work(tmp_path):
     with together([tmp_path / "a"], overwrite=False) as (file,):
         with pytest.raises(FileExistsError, match="another run"):

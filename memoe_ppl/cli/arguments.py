@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from memoe_ppl import __version__
-from memoe_ppl.cli.families import FAMILIES, add_censor
+from memoe_ppl.cli.censor import add_censor
 from memoe_ppl.cli.settings import add_settings
 from memoe_ppl.cli.tables import add_reading_options
+from memoe_ppl.families import BUILT_IN
 
 _EXAMPLES = """examples:
   memoe fit visits.csv "y ~ years + age + (1 + years | id)" --experts 3 --out fit
@@ -160,7 +161,7 @@ def _model(command: argparse.ArgumentParser) -> Any:
     add("--subject", metavar="COLUMN", help="the subjects, for a formula with no bar term")
     add(
         "--family",
-        choices=FAMILIES,
+        choices=BUILT_IN,
         default="gaussian",
         help="default: gaussian",
     )

@@ -15,7 +15,7 @@ _FILES = ("backtest.txt", "backtest.csv", "forecasts.csv", "backtest.png", "cali
 def run(options: Namespace) -> int:
     with outputs(options, options.out, _FILES) as files:
         check = mm.backtest(
-            {f"K={k}": commands._model(options, k) for k in options.experts},
+            {f"K={k}": commands.model_of(options, k) for k in options.experts},
             read(options.table, options),
             options.time,
             options.origins,
@@ -24,7 +24,7 @@ def run(options: Namespace) -> int:
             horizons=options.horizons,
             cut_training=options.cut_training,
             scale=options.scale,
-            **commands._fit_options(options),
+            **commands.fit_options(options),
         )
         if files:
             files["backtest.txt"].write(f"{check!r}\n".encode())

@@ -11,6 +11,7 @@ from memoe_ppl.cli.outputs import draw_unseen, outputs, save_figure
 from memoe_ppl.cli.tables import as_csv, read
 from memoe_ppl.design import parse_formula
 from memoe_ppl.errors import held_warnings, warn
+from memoe_ppl.model import read_design
 
 
 def fit(options: Namespace) -> int:
@@ -19,10 +20,10 @@ def fit(options: Namespace) -> int:
     names += by_time * bool(options.time) + page * (not options.no_report)
     with outputs(options, options.out, names, by_time + page) as files:
         start = _start(options)
-        data, model = read(options.table, options), _model(options, options.experts)
+        data, model = read(options.table, options), model_of(options, options.experts)
         if options.time:
             _check_time(options.time, model, data)
-        fitted = model.fit(data, start=start, **_fit_options(options))
+        fitted = model.fit(data, start=start, **fit_options(options))
         summary = fitted.summary(options.errors)
         report = f"{fitted!r}\n\n{summary!r}\n"
         files["summary.txt"].write(report.encode())
@@ -45,7 +46,7 @@ def select(options: Namespace) -> int:
     page = ["selection.html"]
     names = ["selection.csv", "selection.png", *page * (not options.no_report)]
     with outputs(options, options.out, names, page) as files:
-        model, data = _model(options, 1), read(options.table, options)
+        model, data = model_of(options, 1), read(options.table, options)
         if options.time:
             _check_time(options.time, model, data)
         selection = mm.select_experts(
@@ -55,7 +56,7 @@ def select(options: Namespace) -> int:
             by=options.by,
             folds=options.folds,
             split=options.split,
-            **_fit_options(options),
+            **fit_options(options),
         )
         if files:
             files["selection.csv"].write(as_csv(selection.table.reset_index()).encode())
@@ -125,14 +126,14 @@ def _start(options: Namespace) -> mm.Fit | None:
 def _check_time(time: str, model: Any, data: pd.DataFrame) -> None:
     """Before the fit, so that a slip here does not cost it."""
     with held_warnings():  # the fit gives them
-        numeric = list(model._learn(data)[1].table.select_dtypes("number"))
+        numeric = list(read_design(model, data)[1].table.select_dtypes("number"))
     if time not in numeric:
         raise mm.DataError(
             f"--time {time} must be a numeric column that the model uses: {numeric}."
         )
 
 
-def _model(options: Namespace, n_experts: int) -> Any:
+def model_of(options: Namespace, n_experts: int) -> Any:
     names = "gate", "subject", "family", "censor", "labels", "shared_terms", "shared_variance"
     settings = {name: getattr(options, name) for name in (*names, "expert_covariance", "fixed")}
     if parse_formula(options.formula).random is None and not options.random_mean:
@@ -140,6 +141,6 @@ def _model(options: Namespace, n_experts: int) -> Any:
     return mm.MEMoE(options.formula, n_experts, random_mean=options.random_mean, **settings)
 
 
-def _fit_options(options: Namespace) -> dict[str, Any]:
+def fit_options(options: Namespace) -> dict[str, Any]:
     given = {name: getattr(options, name) for name in ("seed", "method", "missing", "weights")}
     return given | {"n_starts": options.starts, "progress": not options.quiet}

@@ -5,11 +5,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
+_LONGEST = 120  # characters of a user's text; more would bury the message around it
+
 
 def show(value: object) -> str:
     """Quote a value as the user would type it, cut short if long."""
     text = repr(value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value)
-    return text if len(text) <= 120 else text[:117] + "..."
+    return text if len(text) <= _LONGEST else text[: _LONGEST - 3] + "..."
 
 
 def listing(values: Iterable[object], most: int = 6) -> str:

@@ -18,7 +18,7 @@ from memoe_ppl.evaluation.backtest_result import Backtest
 from memoe_ppl.evaluation.comparison import degeneracy
 from memoe_ppl.evaluation.forecast_scores import score_forecasts
 from memoe_ppl.evaluation.selection import fit_rows, shared_design
-from memoe_ppl.model import Model
+from memoe_ppl.model import Model, formulas_of, spec_of
 from memoe_ppl.prediction.conditioning.horizons import (
     as_written,
     band_of,
@@ -30,6 +30,7 @@ from memoe_ppl.prediction.conditioning.horizons import (
 from memoe_ppl.prediction.predictive.scales import SCALES
 from memoe_ppl.prediction.sets.calibration import Scores, identify
 from memoe_ppl.prediction.sets.cohort import describe_cohort
+from memoe_ppl.results.methods.fitted import solution_of
 from memoe_ppl.running import map_jobs
 
 
@@ -170,7 +171,7 @@ def backtest(
     log_tail, last_seen = scored["log_tail"].to_numpy(), times[row] - horizon
     scores = {
         name: Scores(
-            identify(candidate._formulas, candidate._spec, options["method"]),
+            identify(formulas_of(candidate), spec_of(candidate), options["method"]),
             number[its],
             weight[its],
             horizon[its],
@@ -204,12 +205,12 @@ def _named(given: Any) -> dict[str, Model]:
                 f"backtest fits each fold afresh, so it takes a model, not a "
                 f"{type(model).__name__}. For a fit, pass fit.model."
             )
-        if model._formulas.subject_column is None:
+        if formulas_of(model).subject_column is None:
             raise DataError(
                 f"A backtest holds out subjects, and {name} has none. Name their column with "
                 "subject=."
             )
-    columns = dict.fromkeys(model._formulas.subject_column for _, model in pairs)
+    columns = dict.fromkeys(formulas_of(model).subject_column for _, model in pairs)
     if len(columns) > 1:
         raise DataError(f"The models have different subjects: {listing(columns)}. Use one column.")
     return dict(pairs)
@@ -330,7 +331,7 @@ def _run(plan: _Plan, job: _Job) -> tuple[dict[str, Any], list[pd.DataFrame]]:
                 rows = np.union1d(job.rows[earlier], np.flatnonzero(others))
                 history = design.table.iloc[rows], job.times[rows]
                 found = score_forecasts(
-                    fit._solution, *history, table[later], plan.levels, plan.scale
+                    solution_of(fit), *history, table[later], plan.levels, plan.scale
                 )
                 if not np.isfinite(found["log_tail"]).all():
                     raise FitError("Some forecasts have no predictive distribution.")

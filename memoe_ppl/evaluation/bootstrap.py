@@ -11,8 +11,9 @@ from memoe_ppl.design import Design, Encoder
 from memoe_ppl.design.limits import check_count
 from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, ProgramError, warn
 from memoe_ppl.evaluation.comparison import problem_of
-from memoe_ppl.model import LMM, Model, check_search
+from memoe_ppl.model import LMM, Model, check_search, fit_design, read_design
 from memoe_ppl.results.fit import Fit
+from memoe_ppl.results.methods.fitted import solution_of
 from memoe_ppl.running import map_jobs
 
 _CLEAR_BIC = 10.0  # a gain in BIC that is by custom very strong evidence
@@ -93,7 +94,7 @@ def bootstrap_test(
             )
     options = check_search(method, n_starts)
     seeds = np.random.default_rng(seed).integers(2**32, size=check_count("replicates", replicates))
-    null, alternative = _both(model, *model._learn(data, missing), seed, options)
+    null, alternative = _both(model, *read_design(model, data, missing), seed, options)
     if not (null.converged and alternative.converged):
         k = model.n_experts + null.converged
         raise FitError(f"The fit with {k} experts did not converge, so there is nothing to test.")
@@ -116,14 +117,14 @@ def _has_one_optimum(null: Fit, options: dict[str, Any]) -> bool:
     Where an expert is barely needed, noise makes higher optima elsewhere. Missing them would
     inflate the replicates.
     """
-    model, solution = null.model, null._solution
+    model, solution = null.model, solution_of(null)
     if model.n_experts == 1:
         return True
     if problem_of(null) or null.starts["reached_best"].mean() < 0.5:
         return False
     smaller = model.replace(n_experts=model.n_experts - 1)
     try:
-        fewer = smaller._fit_design(solution.encoder, solution.design, null.seed, **options)
+        fewer = fit_design(smaller, solution.encoder, solution.design, null.seed, **options)
     except (DataError, FitError, ProgramError):
         return False
     return fewer.converged and null.bic < fewer.bic - _CLEAR_BIC
@@ -138,11 +139,11 @@ def _both(
     start: Fit | None = None,
 ) -> tuple[Fit, Fit]:
     """The fits of K and K + 1 experts. Only the first may climb from `start`."""
-    null = model._fit_design(encoder, design, seed, start=start, **options)
+    null = fit_design(model, encoder, design, seed, start=start, **options)
     if start is not None and problem_of(null):
-        null = model._fit_design(encoder, design, seed, **options)
+        null = fit_design(model, encoder, design, seed, **options)
     larger = model.replace(n_experts=model.n_experts + 1)
-    return null, larger._fit_design(encoder, design, seed, **options)
+    return null, fit_design(larger, encoder, design, seed, **options)
 
 
 def _statistic(null: Fit, alternative: Fit) -> float:
@@ -151,7 +152,7 @@ def _statistic(null: Fit, alternative: Fit) -> float:
 
 
 def _replicate(null: Fit, options: dict[str, Any], warm: bool, seed: int) -> float:
-    solution = null._solution
+    solution = solution_of(null)
     drawn, levels = null.simulate(seed), solution.encoder.outcome.levels
     y = levels.score(drawn, "") if levels else drawn.to_numpy()
     design = dataclasses.replace(solution.design, y=y)

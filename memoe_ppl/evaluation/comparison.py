@@ -17,11 +17,12 @@ from memoe_ppl.prediction.predictive.scales import log_jacobians, original_respo
 from memoe_ppl.results.arviz.inference_data import labels
 from memoe_ppl.results.checks.loo import leave_one_out, total_with_error
 from memoe_ppl.results.fit import Fit
+from memoe_ppl.results.methods.fitted import findings_of, solution_of
 
 _BAD_K = 0.7  # importance sampling with a larger Pareto k is of no use
 
 
-class _Scores(NamedTuple):
+class _LeftOutScores(NamedTuple):
     """A fit's leave-one-out scores, by the subjects that all the fits share."""
 
     elpd: np.ndarray  # of one copy of each subject
@@ -39,9 +40,9 @@ class _Scaled(NamedTuple):
 
 def criteria(fit: Fit, n_subjects: float | None = None) -> dict[str, float]:
     """Likelihood and information criteria. ICL is BIC plus twice the entropy of the labels."""
-    solution = fit._solution
+    solution = solution_of(fit)
     weights, subject = solution.row_weights, solution.design.subject
-    if solution.problem.spec.subject_labels:
+    if solution.problem.spec.label_process.by_subject:
         weights = weights / np.bincount(subject)[subject]
     doubt = float(weights @ scipy.special.entr(solution.responsibilities).sum(1))
     k = solution.problem.spec.n_experts
@@ -59,7 +60,7 @@ def criteria(fit: Fit, n_subjects: float | None = None) -> dict[str, float]:
 
 def degeneracy(fit: Fit) -> str:
     """What is wrong with the fit's experts, such as "duplicate expert"; empty if nothing is."""
-    return ", ".join(dict.fromkeys(finding.note for finding in fit._findings if finding.experts))
+    return ", ".join(dict.fromkeys(finding.note for finding in findings_of(fit) if finding.experts))
 
 
 def problem_of(fit: Fit) -> str:
@@ -124,7 +125,7 @@ def compare(
     units = {
         name: _units(name, each, reference, scaled[reference]) for name, each in scaled.items()
     }
-    weights = fits[reference]._solution.design.weights
+    weights = solution_of(fits[reference]).design.weights
     table = pd.DataFrame([criteria(fit, weights.sum()) for fit in fits.values()], list(fits))
     # What one copy of each subject gains on that scale
     gains = np.array([np.bincount(units[name], each.log_jacobian) for name, each in scaled.items()])
@@ -147,34 +148,36 @@ def compare(
         table["loo_reliable"] = (table["n_bad_k"] == 0) & close
     table["problem"] = [problem_of(fit) for fit in fits.values()]
     unranked = [
-        not fit.converged or any(f.category is CollapsedVarianceWarning for f in fit._findings)
+        not fit.converged or any(f.category is CollapsedVarianceWarning for f in findings_of(fit))
         for fit in fits.values()
     ]
     order = np.lexsort((-table["elpd_loo"] if by == "loo" else table[by], unranked))
     return table.iloc[order].rename_axis("model")
 
 
-def _by_steps(fit: Fit, unit: np.ndarray, progress: bool | None) -> _Scores:
-    solution, design = fit._solution, fit._solution.design
+def _by_steps(fit: Fit, unit: np.ndarray, progress: bool | None) -> _LeftOutScores:
+    solution, design = solution_of(fit), solution_of(fit).design
     if len(unit) > unit.max() + 1:  # its subjects are single rows, which must leave together
         design = take_rows(design, np.arange(len(design.y)), unit[design.subject])
         solution, unit = replace(solution, design=design, ready=None), np.arange(len(design.w))
-    found = leave_one_out(solution, fit._findings, fit.method, progress)
+    found = leave_one_out(solution, findings_of(fit), fit.method, progress)
     elpd = np.bincount(unit, found.pointwise / design.weights)
-    return _Scores(elpd, int((found.table["problem"] != "").sum()), np.nan)
+    return _LeftOutScores(elpd, int((found.table["problem"] != "").sum()), np.nan)
 
 
-def _by_draws(fit: Fit, unit: np.ndarray, draws: int, seed: int, progress: bool | None) -> _Scores:
+def _by_draws(
+    fit: Fit, unit: np.ndarray, draws: int, seed: int, progress: bool | None
+) -> _LeftOutScores:
     data = fit.to_inference_data(draws, seed, progress=progress)
-    ids = labels(fit._solution.design.subject_ids)
+    ids = labels(solution_of(fit).design.subject_ids)
     drawn = data.log_likelihood["y"].sel(subject=ids).to_numpy().reshape(-1, len(unit))
-    drawn = drawn / fit._solution.design.weights
+    drawn = drawn / solution_of(fit).design.weights
     elpd, k = arviz_lines.loo(np.array([np.bincount(unit, row) for row in drawn]))
-    return _Scores(elpd, int((~(k <= _BAD_K)).sum()), data.posterior.attrs["pareto_k"])
+    return _LeftOutScores(elpd, int((~(k <= _BAD_K)).sum()), data.posterior.attrs["pareto_k"])
 
 
 def _on_scale(fit: Fit, scale: str) -> _Scaled:
-    solution, design = fit._solution, fit._solution.design
+    solution, design = solution_of(fit), solution_of(fit).design
     y, by_row = design.y.copy(), np.zeros(len(design.y))
     if (transform := transform_for(solution, scale)) is not None:
         y[design.measured] = original_responses(solution, solution.measured.design, transform)
@@ -185,8 +188,8 @@ def _on_scale(fit: Fit, scale: str) -> _Scaled:
 def _units(name: str, scaled: _Scaled, reference_name: str, base: _Scaled) -> np.ndarray:
     """For each of the fit's subjects, the reference's subject that holds it."""
     fit, reference = scaled.fit, base.fit
-    ours, theirs = (replace(each.fit._solution.design, y=each.y) for each in (scaled, base))
-    names = {f._solution.encoder.response_name for f in (fit, reference)}
+    ours, theirs = (replace(solution_of(each.fit).design, y=each.y) for each in (scaled, base))
+    names = {solution_of(f).encoder.response_name for f in (fit, reference)}
 
     def refuse(reason: str) -> DataError:
         return DataError(
@@ -199,11 +202,16 @@ def _units(name: str, scaled: _Scaled, reference_name: str, base: _Scaled) -> np
     if len(ours.y) != len(theirs.y):
         raise refuse(f"{len(ours.y)} rows against {len(theirs.y)}")
     if (
-        len({f._solution.problem.density.support in ("count", "binary") for f in (fit, reference)})
+        len(
+            {
+                solution_of(f).problem.density.support in ("count", "binary")
+                for f in (fit, reference)
+            }
+        )
         > 1
     ):
         raise refuse("one takes the response as discrete and the other as continuous")
-    if fit._solution.encoder.formulas.subject_column:
+    if solution_of(fit).encoder.formulas.subject_column:
         unit = match_ids(theirs.subject_ids, ours.subject_ids)
     elif np.array_equal(ours.y, theirs.y, equal_nan=True):
         unit = theirs.subject
@@ -217,7 +225,7 @@ def _units(name: str, scaled: _Scaled, reference_name: str, base: _Scaled) -> np
     if (unit < 0).any():
         raise refuse("their subjects differ")
     mine, other = _seen(fit) | {"responses": ours.y}, _seen(reference) | {"responses": theirs.y}
-    if all(f._solution.problem.density.bounded_by == "trials" for f in (fit, reference)):
+    if all(solution_of(f).problem.density.bounded_by == "trials" for f in (fit, reference)):
         mine["trials"], other["trials"] = ours.bounds[:, 0], theirs.bounds[:, 0]
     if mine.keys() != other.keys():
         only = sorted(mine.keys() ^ other.keys())
@@ -241,7 +249,7 @@ def _alike(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def _seen(fit: Fit) -> dict[str, np.ndarray]:
     """By row, all that the fit's likelihood is the density or the probability of."""
-    solution, design = fit._solution, fit._solution.design
+    solution, design = solution_of(fit), solution_of(fit).design
     columns = dict(zip(solution.encoder.formulas.all_observed, design.observed.T, strict=True))
     counted = {name for site in solution.problem.density.further for name in site.columns}
     side = np.zeros(len(design.y))  # a censored row has a probability, and no density

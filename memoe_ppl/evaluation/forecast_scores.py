@@ -9,7 +9,7 @@ import pandas as pd
 from memoe_ppl.design import Design
 from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.estimation.fitting.solution import Solution
-from memoe_ppl.prediction.conditioning.history import Past
+from memoe_ppl.prediction.conditioning.history import History
 from memoe_ppl.prediction.conditioning.horizons import last_times
 from memoe_ppl.prediction.means.original_means import original_means
 from memoe_ppl.prediction.means.points import expert_means, log_predictive
@@ -43,15 +43,15 @@ def score_forecasts(
     # What a program observes of a subject as a whole, such as its time of death, may lie ahead.
     earlier = earlier.drop(columns=list(encoder.formulas.subject_observed))
     seen, new = (encoder.encode(table, response="require") for table in (earlier, later))
-    past, transform = _as_past(solution, seen), transform_for(solution, scale)
+    history, transform = _as_history(solution, seen), transform_for(solution, scale)
     rows, tails = np.arange(len(new.y)), [np.full(len(new.y), np.log1p(-p)) for p in levels]
     with one_blas_thread():
-        nested = nested_sets(solution, new, past, tails, score=True)
-        log_score = log_predictive(solution, new, past, rows)
+        nested = nested_sets(solution, new, history, tails, score=True)
+        log_score = log_predictive(solution, new, history, rows)
         if transform is None:
-            (shares, means), before, y = expert_means(solution, new, past), seen.y, new.y
+            (shares, means), before, y = expert_means(solution, new, history), seen.y, new.y
         else:
-            shares, means = original_means(solution, new, past, transform)
+            shares, means = original_means(solution, new, history, transform)
             before, y = (original_responses(solution, design, transform) for design in (seen, new))
             log_score = log_score + log_jacobians(solution, new, transform)
     times = np.where(seen.measured, times[seen.rows], np.nan)
@@ -71,16 +71,16 @@ def score_forecasts(
     }
     response = describe_response(solution, later, new)
     for level, pieces in zip(levels, nested.sets, strict=True):
-        sets = as_sets(solution, new, past, pieces, level, scale, response)
+        sets = as_sets(solution, new, history, pieces, level, scale, response)
         held = sets.contains(new.y, scale="formula")
         columns[f"coverage_{percent(level)}"] = held.to_numpy(float, na_value=np.nan)
         columns[f"length_{percent(level)}"] = sets.length.to_numpy()
     return columns
 
 
-def _as_past(solution: Solution, seen: Design) -> Past:
+def _as_history(solution: Solution, seen: Design) -> History:
     """These rows are known to be neither training rows nor the answers, so nothing is checked."""
     problem = solution.problem
-    if not (problem.density.n_random or problem.spec.subject_labels):
+    if not problem.density.links_rows:
         seen = take_rows(seen, np.zeros(0, int))
-    return Past(dataclasses.replace(seen, weights=np.ones(len(seen.w))), np.arange(len(seen.w)))
+    return History(dataclasses.replace(seen, weights=np.ones(len(seen.w))), np.arange(len(seen.w)))

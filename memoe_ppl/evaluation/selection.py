@@ -13,12 +13,14 @@ from memoe_ppl.design.encoding.arrays import measured_rows
 from memoe_ppl.design.limits import check_choice, check_count
 from memoe_ppl.errors import DataError, FailedReplicateWarning, FitError, warn
 from memoe_ppl.estimation.diagnosis.design_checks import check_design
+from memoe_ppl.evaluation.candidates import Candidates
 from memoe_ppl.evaluation.comparison import criteria, degeneracy, problem_of
 from memoe_ppl.files import Destination
-from memoe_ppl.model import LMM, Model, check_search
+from memoe_ppl.model import LMM, Model, check_search, fit_design, formulas_of, read_design, spec_of
 from memoe_ppl.prediction.predictive.scales import SCALES
 from memoe_ppl.results.classes.classification import numbers_in
 from memoe_ppl.results.fit import Fit
+from memoe_ppl.results.methods.fitted import solution_of
 from memoe_ppl.running import map_jobs
 
 # Differences that the optimiser's tolerance alone can make.
@@ -27,39 +29,11 @@ _TIED_SCORE = 1e-4  # in the log score of a row, or as a share of the RMSE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Selection:
-    """The result of `select_experts`.
+class Selection(Candidates):
+    """The result of `select_experts`. `Candidates` lists its attributes."""
 
-    Attributes
-    ----------
-    best
-        The number of experts chosen.
-    table
-        The criteria, one row for each candidate.
-    by
-        The column that decided.
-    fits
-        Each candidate's fit to all the data.
-    """
-
-    best: int
-    table: pd.DataFrame
-    by: str
-    fits: dict[int, Fit]
     _options: str = ""  # those of the call that its fits do not know, as text
     _n_dropped: int = 0
-
-    def __repr__(self) -> str:
-        table = self.table.to_string(float_format="{:.5g}".format)
-        return f"Best by {self.by}: n_experts = {self.best}\n{table}"
-
-    def plot(self, ax: Any = None) -> Any:
-        """The deciding criterion against the number of experts."""
-        from memoe_ppl.results.plots.fit_plots import (
-            choice_of_experts,
-        )  # matplotlib is slow to import
-
-        return choice_of_experts(self.table, self.by, self.best, ax)
 
     def report(self, path: Destination, time: str | None = None) -> None:
         """Write one self-contained HTML page that compares the candidates.
@@ -69,8 +43,8 @@ class Selection:
         from memoe_ppl.evaluation.selection_report import write_report  # it imports matplotlib
 
         if time is not None:
-            numbers_in(self.fits[self.best]._solution.design.table, time)
-        write_report(self, path, time)
+            numbers_in(solution_of(self.fits[self.best]).design.table, time)
+        write_report(self, path, time, self._options, self._n_dropped)
 
 
 class _Scoring(NamedTuple):
@@ -213,11 +187,11 @@ def shared_design(
             "Folds and candidates take no start: one that saw the held-out rows would flatter the "
             "scores, and candidates must be searched alike. Leave out start."
         )
-    encoder, design = model._learn(
-        data, options.pop("missing", "drop"), options.pop("weights", None)
+    encoder, design = read_design(
+        model, data, options.pop("missing", "drop"), options.pop("weights", None)
     )
     options = check_search(**options)
-    for category, message in check_design(model._spec, encoder, design):
+    for category, message in check_design(spec_of(model), encoder, design):
         warn(message, category)
     return encoder, design, options
 
@@ -237,8 +211,8 @@ def _fold_jobs(
 
 def fit_rows(model: Model, design: Design, rows: Any, seed: int, options: dict[str, Any]) -> Fit:
     weights = design.weights[design.subject][rows]
-    encoder, part = model._learn(design.table.iloc[rows], weights=weights)
-    return model._fit_design(encoder, replace(part, dropped=design.dropped), seed, **options)
+    encoder, part = read_design(model, design.table.iloc[rows], weights=weights)
+    return fit_design(model, encoder, replace(part, dropped=design.dropped), seed, **options)
 
 
 def _fit_candidate(design: Design, seed: int, options: dict[str, Any], model: Model) -> Fit | str:
@@ -269,13 +243,13 @@ def _score_fold(
         failed = {"rmse": np.nan, "log_score": np.nan, "problem": str(error), "degenerate": ""}
         return {"rows": weights.sum()} | failed
     score_weights = weights
-    if split == "subjects" and model._formulas.subject_column:
+    if split == "subjects" and formulas_of(model).subject_column:
         score_weights = design.weights[match_ids(design.subject_ids, scores.index)]
     return {
         "rows": weights.sum(),
         "rmse": np.sqrt(np.average(errors**2, weights=weights)),
         "log_score": score_weights @ scores.to_numpy() / weights.sum(),
-        "problem": "" if fit.converged else fit._solution.estimate.status,
+        "problem": "" if fit.converged else solution_of(fit).estimate.status,
         "degenerate": degeneracy(fit),
     }
 

@@ -1,20 +1,18 @@
 """The report that compares numbers of experts."""
 
 import functools
-from typing import TYPE_CHECKING
 
 import pandas as pd
 from matplotlib.axes import Axes
 
+from memoe_ppl.evaluation.candidates import Candidates
 from memoe_ppl.evaluation.comparison import criteria
 from memoe_ppl.files import Destination
 from memoe_ppl.results.fit import Fit
+from memoe_ppl.results.methods.fitted import solution_of
 from memoe_ppl.results.report import sections
 from memoe_ppl.results.report.checklist import add_checklist
 from memoe_ppl.results.report.page import Page
-
-if TYPE_CHECKING:
-    from memoe_ppl.evaluation.selection import Selection
 
 _CRITERIA = {
     "bic": "the lowest BIC",
@@ -25,7 +23,10 @@ _CRITERIA = {
 }
 
 
-def write_report(selection: "Selection", path: Destination, time: str | None) -> None:
+def write_report(
+    selection: Candidates, path: Destination, time: str | None, options: str, n_dropped: int
+) -> None:
+    """`options` are those of the call that its fits do not know, as text."""
     best, candidates = selection.fits[selection.best], selection.table.index.tolist()
 
     def fill(page: Page) -> None:
@@ -41,10 +42,10 @@ def write_report(selection: "Selection", path: Destination, time: str | None) ->
         _add_comparison(page, selection)
         _add_classes(page, selection)
         _add_means(page, selection, time)
-        call = f"selection = mm.select_experts(model, data, {candidates}, {selection._options}, "
+        call = f"selection = mm.select_experts(model, data, {candidates}, {options}, "
         call += f"{sections.options_of(best)})"
         sections.add_model(page, best, call, " or ".join(map(str, candidates)))
-        sections.add_data(page, best, time, selection._n_dropped)
+        sections.add_data(page, best, time, n_dropped)
         sections.add_software(page, best.seed)
         add_checklist(page)
 
@@ -52,7 +53,7 @@ def write_report(selection: "Selection", path: Destination, time: str | None) ->
     Page(f"The number of experts: {best.model.formula}", chosen).write(path, fill)
 
 
-def _add_comparison(page: Page, selection: "Selection") -> None:
+def _add_comparison(page: Page, selection: Candidates) -> None:
     section, fits = page.section("Comparison"), selection.fits
     with section.part("Criteria by candidate"):
         section.text(
@@ -71,8 +72,8 @@ def _add_comparison(page: Page, selection: "Selection") -> None:
             k: (
                 len(fit.starts),
                 fit.starts["reached_best"].sum(),
-                fit._solution.estimate.steps,
-                fit._solution.estimate.status,
+                solution_of(fit).estimate.steps,
+                solution_of(fit).estimate.status,
             )
             for k, fit in fits.items()
         }
@@ -81,7 +82,7 @@ def _add_comparison(page: Page, selection: "Selection") -> None:
         section.table(table, "The search for each candidate")
 
 
-def _add_classes(page: Page, selection: "Selection") -> None:
+def _add_classes(page: Page, selection: Candidates) -> None:
     section = page.section("Classification")
     with section.part("Class sizes"):
         tables = {}
@@ -97,7 +98,7 @@ def _add_classes(page: Page, selection: "Selection") -> None:
         section.table(pd.concat(tables, names=["K"]).round(3), caption)
 
 
-def _add_means(page: Page, selection: "Selection", time: str | None) -> None:
+def _add_means(page: Page, selection: Candidates, time: str | None) -> None:
     section = page.section("Trajectories")
     with section.part("Mean curves by candidate"):
         column = sections.require_time(time)

@@ -8,7 +8,7 @@ the point, times the Jacobian. The shares add up to 1 everywhere, so integrating
 exact likelihood whatever the frames are. Good frames only make n close to a standard normal.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from memoe_ppl.inference.array_types import AnyArray, Constants
 from memoe_ppl.inference.integration.integrand import Density, conditional, log_prior
-from memoe_ppl.inference.integration.modes import climb
+from memoe_ppl.inference.integration.modes import find_modes
 from memoe_ppl.inference.integration.panel import Batch, add_slices
 from memoe_ppl.inference.integration.rules import Rule
 
@@ -26,24 +27,24 @@ _AT_MODE = 1e-2  # what a further step would gain; quadrature needs the mode onl
 _WIDER = 1.2  # the climb's curvature takes the labels as known, and so overstates the precision
 
 
-class Frames(NamedTuple):
+class NoiseFrames(NamedTuple):
     """T frames: those of the subjects with one mode, then M for each of the `several` others.
 
     Their means and spreads follow theta to first order.
     """
 
-    theta: Any  # [P] at which they were found
+    theta: AnyArray  # [P] at which they were found
     batch: Batch  # a slot for each frame
-    mean: Any  # [q, T]
-    spread: Any  # [q, q, T] lower triangular
-    mean_slope: Any  # [q, T, P] in units of the noise
-    spread_slope: Any  # [q (q + 1) / 2, T, P] of a triangular factor to the right of `spread`
-    log_mass: Any  # [M, several]
-    columns: Any  # [q, P] 1 at the entries of theta in each column of Sigma's root
-    weights: Any  # [subjects] the power of each one's likelihood
+    mean: AnyArray  # [q, T]
+    spread: AnyArray  # [q, q, T] lower triangular
+    mean_slope: AnyArray  # [q, T, P] in units of the noise
+    spread_slope: AnyArray  # [q (q + 1) / 2, T, P] of a triangular factor to the right of `spread`
+    log_mass: AnyArray  # [M, several]
+    columns: AnyArray  # [q, P] 1 at the entries of theta in each column of Sigma's root
+    weights: AnyArray  # [subjects] the power of each one's likelihood
 
 
-class _Placed(NamedTuple):
+class _NoiseFramesAt(NamedTuple):
     """Frames at one value of theta."""
 
     mean: Array
@@ -53,7 +54,7 @@ class _Placed(NamedTuple):
 
 
 def log_joint(
-    density: Density, constants: Any, frames: Frames, theta: Array, noise: Array
+    density: Density, constants: Constants, frames: NoiseFrames, theta: Array, noise: Array
 ) -> Array:
     """log p(y, n | theta) for noise [q, subjects]. With effects, every weight must be 1."""
     if not density.n_random:
@@ -64,7 +65,7 @@ def log_joint(
 
 
 def log_marginal(
-    density: Density, constants: Any, frames: Frames, theta: Array, rule: Rule
+    density: Density, constants: Constants, frames: NoiseFrames, theta: Array, rule: Rule
 ) -> Array:
     """The weighted log-likelihood, with the noise integrated out by `rule` at the modes.
 
@@ -75,18 +76,18 @@ def log_marginal(
     start = (near.signs[:, None] * near.mean)[:, None]
     gamma = conditional(density, held, constants, batch, start)[1]
     local = density.local(held, constants, batch)
-    mode, precision, _ = climb(
+    mode, precision, _ = find_modes(
         density, local, batch, start, gamma, free_steps=_MOST_STEPS, tolerance=_AT_MODE
     )
     spread = jnp.moveaxis(jnp.linalg.cholesky(jnp.linalg.inv(precision[:, :, 0].T)), 0, -1)
     spread *= _WIDER if density.n_experts > 1 else 1
-    placed = _Placed(mode[:, 0], spread, _inverse(spread), jnp.ones(len(mode)))
+    placed = _NoiseFramesAt(mode[:, 0], spread, _inverse(spread), jnp.ones(len(mode)))
     nodes = rule.points.T[..., None] * jnp.ones(len(frames.weights))
     values = _log_density(density, constants, frames, placed, theta, nodes)
     return frames.weights @ logsumexp(values + rule.log_weights[:, None], axis=0)
 
 
-def _following(frames: Frames, theta: Array) -> _Placed:
+def _following(frames: NoiseFrames, theta: Array) -> _NoiseFramesAt:
     """The mean's move is stretched like the noise. That holds u still as Sigma's root changes,
     which is right for a subject whose rows determine u."""
     # A column of the root and its effect may change sign together; the frames follow them there.
@@ -99,11 +100,16 @@ def _following(frames: Frames, theta: Array) -> _Placed:
         bend[a][b] = jnp.exp(entry) if a == b else entry
     spread = add_slices(frames.spread[:, :, None] * jnp.array(bend), axis=1)
     mean = frames.mean + _times(spread, frames.mean_slope @ shift)
-    return _Placed(mean, spread, _inverse(frames.spread), signs)
+    return _NoiseFramesAt(mean, spread, _inverse(frames.spread), signs)
 
 
 def _log_density(
-    density: Density, constants: Any, frames: Frames, placed: _Placed, theta: Array, noise: Array
+    density: Density,
+    constants: Constants,
+    frames: NoiseFrames,
+    placed: _NoiseFramesAt,
+    theta: Array,
+    noise: Array,
 ) -> Array:
     """log p(y_i, n | theta), [Q, subjects], at `noise` [q, Q, subjects]."""
     modes, several = frames.log_mass.shape

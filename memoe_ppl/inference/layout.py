@@ -2,23 +2,28 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from memoe_ppl.inference.array_types import AnyArray
+
 COVARIANCES = ("shared", "proportional", "separate")
+SMALLEST_LOG_SIGMA = float(np.log(1e-8))  # of the response's scale; a fit that gets here collapsed
 
 
 class Blocks(NamedTuple):
     """The standard parameters, on standardised data."""
 
-    beta: Any  # [K, own]
-    shared: Any  # [shared] coefficients common to the experts; kappa's come last
-    log_sigma: Any  # [K]
-    root: Any  # [q, q], or by expert [K, q, q]; lower triangular, signs free; Sigma = root root'
-    alpha: Any  # [K, gate]; the first row is 0
+    beta: AnyArray  # [K, own]
+    shared: AnyArray  # [shared] coefficients common to the experts; kappa's come last
+    log_sigma: AnyArray  # [K]
+    root: (
+        AnyArray  # [q, q], or by expert [K, q, q]; lower triangular, signs free; Sigma = root root'
+    )
+    alpha: AnyArray  # [K, gate]; the first row is 0
 
 
 @dataclass(frozen=True)
@@ -113,11 +118,11 @@ class Layout:
         slopes[1 + np.arange(len(self.spread_places)), self.spread_places] = 1
         return slopes
 
-    def spreads(self, theta: Any) -> Any:
+    def spreads(self, theta: AnyArray) -> AnyArray:
         """[K]; all 1 unless the roots are proportional."""
         return 1 + theta @ self.spread_slopes.T
 
-    def unpack(self, theta: Any) -> Blocks:
+    def unpack(self, theta: AnyArray) -> Blocks:
         padded = (np if isinstance(theta, np.ndarray) else jnp).append(theta, 0.0)
         blocks = Blocks(*(padded[index] for index in self.index))
         if self.covariance == "proportional":

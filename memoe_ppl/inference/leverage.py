@@ -30,6 +30,8 @@ _FEWEST_APART = 64
 _SILENT = 0.05  # of its expected size; a subject's term this small adds nothing to a sandwich
 _TELLING = 0.01  # the least leverage, over all its copies, at which a subject's silence is heeded
 _AT_ONCE = 2**22  # numbers in one piece of work
+_ROUNDING = 1e-9  # of a triangle's first entry; a last one below it is 0
+_NO_LEVERAGE = 1e-10  # directions with less in every subject need no correction
 
 
 class _Group(NamedTuple):
@@ -58,7 +60,9 @@ class _Apart(NamedTuple):
 class Leverage:
     """Its methods take a quantity's `influence` [N, P]: its derivative times H^-1."""
 
-    meat: np.ndarray  # of the scaled scores; where one subject informs alone, its information
+    squared_scores: (
+        np.ndarray
+    )  # of the scaled scores; where one subject informs alone, its information
     groups: list[_Group]
     copies: np.ndarray  # [M] of each subject kept apart, the highest leverage first
     n_pooled: float
@@ -127,12 +131,12 @@ def leverage_of(
     """`information` includes the penalty's, `prior`. A weight above 1 counts copies."""
     places = _groups(layout)
     frames = [_frame(information[np.ix_(at, at)]) for at in places]
-    meat, pooled = prior.copy(), [np.zeros((len(at), len(at))) for at in places]
+    squared_scores, pooled = prior.copy(), [np.zeros((len(at), len(at))) for at in places]
     kept: list[_Apart] = []
     sort_out = functools.partial(_sort_out, places, frames, weights)
     for apart, squares, sums in streamed(sort_out, subjects):
         kept.append(apart)
-        meat += squares
+        squared_scores += squares
         for total, each in zip(pooled, sums, strict=True):
             total += each
 
@@ -144,13 +148,13 @@ def leverage_of(
         factors = _stack([part.factors[number] for part in kept])
         group, scores[:, at] = _normalise(at, frame, factors, copies, others, scores[:, at])
         lone = group.root @ group.lone
-        meat[np.ix_(at, at)] += lone @ lone.T
+        squared_scores[np.ix_(at, at)] += lone @ lone.T
         groups.append(group)
-    meat += (scores.T * weight) @ scores
+    squared_scores += (scores.T * weight) @ scores
     order = np.argsort(-np.hstack([group.leverage for group in groups]).max(1), kind="stable")
     groups = [group._replace(axes=group.axes[order]) for group in groups]
     n_pooled = max(weights.sum() - weight.sum(), 0.0)
-    return Leverage(meat, groups, copies[order], n_pooled, scores[order])
+    return Leverage(squared_scores, groups, copies[order], n_pooled, scores[order])
 
 
 def _sort_out(
@@ -169,8 +173,11 @@ def _sort_out(
         root = _positive_root(small[apart])
         factors.append(root if basis is None else basis[apart] @ root)
     rest = weight * ~apart
-    meat, pooled = (part.scores.T * rest) @ part.scores, [np.tensordot(rest, o, 1) for o in own]
-    return _Apart(weight[apart], part.scores[apart], factors), meat, pooled
+    squared_scores, pooled = (
+        (part.scores.T * rest) @ part.scores,
+        [np.tensordot(rest, o, 1) for o in own],
+    )
+    return _Apart(weight[apart], part.scores[apart], factors), squared_scores, pooled
 
 
 def _block(matrices: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -204,7 +211,7 @@ def _share(
     while 4 * width < size:
         probes = frame @ np.random.default_rng(0).normal(size=(size, width))
         basis, triangle = np.linalg.qr(frame.T @ (information @ probes))
-        if (np.abs(triangle[:, -1, -1]) <= 1e-9 * np.abs(triangle[:, 0, 0])).all():
+        if (np.abs(triangle[:, -1, -1]) <= _ROUNDING * np.abs(triangle[:, 0, 0])).all():
             return basis, (frame @ basis).mT @ information @ (frame @ basis) * weight[:, None, None]
         width *= 2
     return None, frame.T @ times(information, frame) * weight[:, None, None]
@@ -213,7 +220,7 @@ def _share(
 def _positive_root(matrices: np.ndarray) -> np.ndarray:
     """R with R R' the positive part of each matrix, less the columns that none of them needs."""
     values, vectors = np.linalg.eigh(matrices)
-    needed = (values > 1e-10).any(tuple(range(values.ndim - 1)))
+    needed = (values > _NO_LEVERAGE).any(tuple(range(values.ndim - 1)))
     needed[-1] = True
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :])[..., needed]
 

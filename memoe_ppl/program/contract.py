@@ -10,15 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from memoe_ppl.errors import ProgramError
+from memoe_ppl.families.family import Parameter
 from memoe_ppl.program import tracing
+from memoe_ppl.program.categories import Categories
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.density import ProgramDensity
-from memoe_ppl.program.distributions import Categories
-from memoe_ppl.program.families import FAMILIES, Own
+from memoe_ppl.program.labels.markov import MarkovLabels
 from memoe_ppl.program.probing import departures, further, reading, response
 from memoe_ppl.program.probing.fingerprint import Fingerprint
 from memoe_ppl.program.sites import STANDARD, Site
@@ -43,7 +45,7 @@ def inspect(bare: ProgramDensity, sample: Data) -> tuple[ProgramDensity, dict[st
         run = functools.partial(_run, bare, checked=not bare.unchecked)
         try:
             fingerprint = Fingerprint.of(run, sample, moved)
-        except tracing.InvalidLawError as error:
+        except tracing.InvalidDistributionError as error:
             cause, before = error.args
             later = [n for n, site in trace.items() if site["type"] == "sample" and n not in before]
             raise ProgramError(
@@ -51,47 +53,57 @@ def inspect(bare: ProgramDensity, sample: Data) -> tuple[ProgramDensity, dict[st
                 "Give it a valid value, such as probabilities that sum to 1 exactly."
             ) from None
         _check_rows_are_separate(bare, sample, moved)
-        law, step = trace["y"]["fn"], _some_effects(bare, sample)
+        distribution, step = trace["y"]["fn"], _some_effects(bare, sample)
         others: tuple[further.Further, ...] = ()
         if further.further_sites(trace) or bare.stand_ins:
             others = further.describe(lambda d, size: _run(bare, d, moved, size * step), sample)
-        laws = [type(inner) for inner in tracing.nested_laws(law) if type(inner) is not Categories]
+        distributions = [
+            type(inner)
+            for inner in tracing.nested_distributions(distribution)
+            if type(inner) is not Categories
+        ]
         traces = [_run(bare, sample, moved, size * step) for size in response.SIZES]
         found = departures.find(functools.partial(_run, bare), sample, moved, step, bare.unchecked)
         return dataclasses.replace(
             bare,
             sites=sites,
-            support=response.support_of(law),
-            takes_zero=bool(np.any(law.support(0.0))),
-            mass_at_zero=response.has_mass_at_zero(law),
-            law=laws[0].__name__,
+            support=response.support_of(distribution),
+            takes_zero=bool(np.any(distribution.support(0.0))),
+            mass_at_zero=response.has_mass_at_zero(distribution),
+            distribution=distributions[0].__name__,
             linear=response.is_linear(traces),
             penalised=any(map(tracing.is_factor, trace.values())),
             fingerprint=fingerprint,
             further=others,
             unread=_unread(bare, sample, moved),
-            wrapped=tuple(laws),
+            wrapped=tuple(distributions),
             reads_root=found.reads_root,
             flaws=found.flaws,
         ), initial
 
 
 def describe_built_in(
-    bare: ProgramDensity, family: str, own: Own
+    bare: ProgramDensity, name: str, own: list[Parameter]
 ) -> tuple[ProgramDensity, dict[str, np.ndarray]]:
-    """What `inspect` finds for the built-in program, without the seconds that probing takes."""
-    law, support = FAMILIES[family].law, FAMILIES[family].support
-    sizes, linear = _sizes(bare), support == "real" and not bare.bounded_by
-    sites, initial = [], {}
-    for name in ("beta", "alpha", "kappa", "scale_u", *["sigma"] * (support == "real")):
-        shape = tuple(sizes[dim] for dim in STANDARD[name])
-        sites.append(Site(name, STANDARD[name], shape, shape, ""))
-    for site, raw in own:
-        sites.append(site)
-        initial[site.name] = raw
+    """What `inspect` finds for a family with a closed form, without the seconds of probing."""
+    family, sizes, sites = bare.family, _sizes(bare), []
+    for standard in ("beta", "alpha", "kappa", "scale_u", *["sigma"] * family.scaled):
+        shape = tuple(sizes[dim] for dim in STANDARD[standard])
+        sites.append(Site(standard, STANDARD[standard], shape, shape, ""))
+    for parameter, transform, start, axis in own:
+        coords = dict([axis] if axis else [])
+        shape, constraint = tuple(map(len, coords.values())), repr(transform.codomain)
+        sites.append(
+            Site(parameter, tuple(coords), shape, start.shape, constraint, transform, coords)
+        )
     return dataclasses.replace(
-        bare, sites=tuple(sites), support=support, law=law, linear=linear, fingerprint=family
-    ), initial
+        bare,
+        sites=tuple(sites),
+        support=family.support,
+        distribution=family.distributions[0].__name__,
+        linear=family.scaled and not bare.bounded_by,
+        fingerprint=name,
+    ), {parameter.name: parameter.start for parameter in own}
 
 
 def _sizes(bare: ProgramDensity) -> dict[str, int]:
@@ -103,12 +115,12 @@ def _sizes(bare: ProgramDensity) -> dict[str, int]:
 def _run(
     bare: ProgramDensity,
     data: Data,
-    params: dict[str, Any],
-    e: Any = None,
-    centre: Any = None,
+    params: tracing.Params,
+    e: Array | None = None,
+    centre: Array | None = None,
     checked: bool = False,
 ) -> Trace:
-    expert = tracing.every_expert(bare.n_experts, len(data.w), bare.subject_labels)
+    expert = tracing.every_expert(bare.n_experts, len(data.w), bare.labels.by_subject)
     return tracing.run(bare.program, data, bare.n_experts, params, e, expert, centre, checked)
 
 
@@ -133,7 +145,7 @@ def _first_run(bare: ProgramDensity, data: Data) -> Trace:
 
 
 def _check_samples(bare: ProgramDensity, trace: Trace, sample: Data) -> None:
-    plates = {"u": "subjects", "expert": "subjects" if bare.subject_labels else "rows", "y": "rows"}
+    plates = {"u": "subjects", "expert": bare.labels.plate, "y": "rows"}
     samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
     for name in plates:
         if name not in samples and (name != "u" or bare.n_random):
@@ -163,7 +175,7 @@ def _check_samples(bare: ProgramDensity, trace: Trace, sample: Data) -> None:
                 "leave out rows or subjects, drop them from the table. Single rows take no weights."
             )
         elif name not in plates:
-            further.check_site(site, sample, bare.n_experts, bare.subject_labels)
+            further.check_site(site, sample, bare.n_experts, bare.labels.by_subject)
         elif inside != [plates[name]]:
             hint = " The model's labels= must agree with it." if name == "expert" else ""
             raise ProgramError(
@@ -172,10 +184,10 @@ def _check_samples(bare: ProgramDensity, trace: Trace, sample: Data) -> None:
             )
         elif site["is_observed"] != (name == "y"):
             raise ProgramError(f"Site {name!r}: pass obs=data.y at site 'y', and nowhere else.")
-    _check_laws(bare, samples)
+    _check_distributions(bare, samples)
 
 
-def _check_laws(bare: ProgramDensity, samples: Trace) -> None:
+def _check_distributions(bare: ProgramDensity, samples: Trace) -> None:
     if "u" in samples and samples["u"]["fn"].event_shape != (bare.n_random,):
         raise ProgramError(
             f"Site 'u' has {samples['u']['fn'].event_shape[0]} entries a subject, but the formula "
@@ -190,10 +202,19 @@ def _check_laws(bare: ProgramDensity, samples: Trace) -> None:
     categorical = isinstance(gate, dist.CategoricalLogits | dist.CategoricalProbs)
     if not categorical or jnp.shape(gate.probs)[-1] != bare.n_experts:
         raise ProgramError(f"Site 'expert' must be Categorical over {bare.n_experts} experts.")
-    law, rows = samples["y"]["fn"], jnp.shape(samples["y"]["value"])
-    if law.event_shape or len(rows) != 1 or law.batch_shape not in (rows, (bare.n_experts, *rows)):
+    if isinstance(gate, MarkovLabels) != bare.labels.has_memory:
         raise ProgramError(
-            f"Site 'y' has shape {law.shape()}; with the labels enumerated it must be "
+            "Site 'expert' and the model's labels= disagree on whether a label depends on the one "
+            "before. Take the site's distribution from the model's label process."
+        )
+    distribution, rows = samples["y"]["fn"], jnp.shape(samples["y"]["value"])
+    if (
+        distribution.event_shape
+        or len(rows) != 1
+        or distribution.batch_shape not in (rows, (bare.n_experts, *rows))
+    ):
+        raise ProgramError(
+            f"Site 'y' has shape {distribution.shape()}; with the labels enumerated it must be "
             f"{(bare.n_experts, *rows)}, one number for each expert and row."
         )
 
@@ -276,7 +297,7 @@ def _entry_names(
     return found
 
 
-def _check_standard_constraint(name: str, constraint: Any) -> None:
+def _check_standard_constraint(name: str, constraint: constraints.Constraint) -> None:
     natural = {"sigma": constraints.positive, "scale_u": constraints.lower_cholesky}
     if not any(constraint is allowed for allowed in (constraints.real, natural.get(name))):
         raise ProgramError(
@@ -286,7 +307,7 @@ def _check_standard_constraint(name: str, constraint: Any) -> None:
 
 
 def _nudged(
-    sites: tuple[Site, ...], initial: dict[str, Any], params: dict[str, Any]
+    sites: tuple[Site, ...], initial: dict[str, Any], params: tracing.Params
 ) -> dict[str, Any]:
     """Parameters a little off their initial values, where a zero could hide a dependence."""
     rng = np.random.default_rng(0)
@@ -298,19 +319,21 @@ def _nudged(
     }
 
 
-def _some_effects(bare: ProgramDensity, sample: Data) -> Any:
+def _some_effects(bare: ProgramDensity, sample: Data) -> Array:
     return jnp.asarray(np.random.default_rng(0).normal(size=(len(sample.w), bare.n_random)))
 
 
-def _log_terms(bare: ProgramDensity, data: Data, params: dict[str, Any], e: Any) -> dict[str, Any]:
+def _log_terms(
+    bare: ProgramDensity, data: Data, params: tracing.Params, e: Array
+) -> dict[str, Array]:
     trace, shape = _run(bare, data, params, e), (bare.n_experts, len(data.y))
     log_density = jnp.broadcast_to(trace["y"]["fn"].log_prob(trace["y"]["value"]), shape)
     sites = further.further_sites(trace).items()
     others = {name: jnp.atleast_2d(site["fn"].log_prob(site["value"])) for name, site in sites}
-    return {"expert": bare.log_gate(trace, data), "y": log_density, **others}
+    return {"expert": bare.label_prior(trace, data).log_gate, "y": log_density, **others}
 
 
-def _check_rows_are_separate(bare: ProgramDensity, sample: Data, params: dict[str, Any]) -> None:
+def _check_rows_are_separate(bare: ProgramDensity, sample: Data, params: tracing.Params) -> None:
     e = _some_effects(bare, sample)
     if not np.array_equal(_run(bare, sample, params)["y"]["value"], sample.y):
         raise ProgramError("Site 'y' must observe data.y itself. Transform it in the formula.")
@@ -328,7 +351,7 @@ def _check_rows_are_separate(bare: ProgramDensity, sample: Data, params: dict[st
             )
 
 
-def _unread(bare: ProgramDensity, sample: Data, params: dict[str, Any]) -> reading.Unread:
+def _unread(bare: ProgramDensity, sample: Data, params: tracing.Params) -> reading.Unread:
     def log_densities(data: Data, u: Any) -> list[Any]:
         """With the given u, or with None at some fixed standardised effects."""
         trace = _run(bare, data, params, _some_effects(bare, data) if u is None else None, u)

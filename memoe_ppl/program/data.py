@@ -5,18 +5,21 @@ from typing import Any, NamedTuple, Self
 
 import jax
 
-_FURTHER = ("observed", "subject_observed", "subject_covariates", "bounds")
+from memoe_ppl.inference.array_types import AnyArray
+
+_FURTHER = ("observed", "subject_observed", "subject_covariates", "bounds", "gap")
+_ARRAYS = ("bounds", "gap")
 
 
 class _Core(NamedTuple):
-    y: Any
-    x: Any
-    z: Any
-    gate: Any
-    w: Any
-    subject: Any
-    offset: Any
-    covariates: dict[str, Any]
+    y: AnyArray
+    x: AnyArray
+    z: AnyArray
+    gate: AnyArray
+    w: AnyArray
+    subject: AnyArray
+    offset: AnyArray
+    covariates: dict[str, AnyArray]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -51,15 +54,19 @@ class Data(_Core):
         other row's value, and the engine leaves out the sites that read it.
     bounds : array [rows, bounds] or None
         What limits a built-in family's response: its trials, its levels, or where it is censored.
+    gap : array [rows] or None
+        The time since the subject's previous row, and infinity in its first. It is given where the
+        labels or the noise name a time column, which is then among the `covariates`.
     """
 
-    observed: dict[str, Any]
-    subject_observed: dict[str, Any]
-    subject_covariates: dict[str, Any]
-    bounds: Any
+    observed: dict[str, AnyArray]
+    subject_observed: dict[str, AnyArray]
+    subject_covariates: dict[str, AnyArray]
+    bounds: AnyArray
+    gap: AnyArray
 
     def __new__(cls, *core: Any, **named: Any) -> Self:
-        further = {name: named.pop(name, None if name == "bounds" else {}) for name in _FURTHER}
+        further = {name: named.pop(name, None if name in _ARRAYS else {}) for name in _FURTHER}
         data = super().__new__(cls, *core, **named)
         vars(data).update(further)
         return data

@@ -3,19 +3,22 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from memoe_ppl.errors import DataError
+from memoe_ppl.families.family import Family, Support
+from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.compiled import compiled, once_a_compilation
-from memoe_ppl.inference.integration.integrand import Local, Terms, sum_out_labels
+from memoe_ppl.inference.integration.integrand import Local, Terms
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
-from memoe_ppl.program.families import Support
+from memoe_ppl.program.labels.process import LabelPrior, LabelProcess
 from memoe_ppl.program.memoe import Program
 from memoe_ppl.program.probing.fingerprint import Fingerprint
 from memoe_ppl.program.probing.further import Further
@@ -28,8 +31,8 @@ _RULED_OUT = -1e100  # a log probability; unlike minus infinity it leaves deriva
 class Affine(NamedTuple):
     """The density's constants: unconstrained parameters are ``origin + matrix @ theta``."""
 
-    origin: Any
-    matrix: Any
+    origin: AnyArray
+    matrix: AnyArray
 
 
 class Widths(NamedTuple):
@@ -44,13 +47,14 @@ class Widths(NamedTuple):
     observed: tuple[str, ...] = ()
     subject_observed: tuple[str, ...] = ()
     bounds: int = 0
+    time: str | None = None  # the covariate that orders the rows; with one, there is a gap
 
     def named(
         self,
         data: Data,
-        covariates: Iterable[Any],
-        subject_covariates: Iterable[Any],
-        observed: Sequence[Any],
+        covariates: Iterable[AnyArray],
+        subject_covariates: Iterable[AnyArray],
+        observed: Sequence[AnyArray],
     ) -> Data:
         """`data` with these columns under their names; `observed` has both kinds."""
         split = len(self.observed)
@@ -66,19 +70,20 @@ class Widths(NamedTuple):
 class ProgramDensity:
     """Made by `contract.inspect`.
 
-    A panel's row columns must be y, offset, x, z, covariates, bounds and observed, and its subject
-    columns w, subject_covariates and subject_observed. What is observed comes twice: `filled`, and
-    as it is; where there is any, the rows' end with 1 for those that have y. The gate's come last,
-    among the rows' or the subjects' according to the labels.
+    A panel's row columns must be y, offset, x, z, covariates, bounds, the gap if there is a time,
+    and observed, and its subject columns w, subject_covariates and subject_observed. What is
+    observed comes twice: `filled`, and as it is; where there is any, the rows' end with 1 for those
+    that have y. The gate's come last, among the rows' or the subjects' according to the labels.
     """
 
     program: Program = field(compare=False)  # its fingerprint stands for it
     n_experts: int
     widths: Widths
-    subject_labels: bool
+    labels: LabelProcess
+    family: Family = field(compare=False)  # the built-in program's, or the nearest to a user's
     sites: tuple[Site, ...] = ()
     support: Support = "real"
-    law: str = ""  # the class of y's distribution, before any censoring
+    distribution: str = ""  # the class of y's distribution, before any censoring
     linear: bool = False  # y is normal or Student, and u moves only its location, linearly
     penalised: bool = False
     fingerprint: Fingerprint | str = ""  # or for the built-in program, its family
@@ -102,8 +107,15 @@ class ProgramDensity:
         return self.widths.z
 
     @property
+    def links_rows(self) -> bool:
+        """Whether a subject's rows say anything of each other, given the parameters."""
+        return bool(self.n_random) or self.labels.by_subject or self.labels.has_memory
+
+    @property
     def quadratic(self) -> bool:
-        return self.linear and self.law == "Normal" and all(s.quadratic for s in self.further)
+        return (
+            self.linear and self.distribution == "Normal" and all(s.quadratic for s in self.further)
+        )
 
     @property
     def effects_by_label(self) -> bool:
@@ -134,25 +146,26 @@ class ProgramDensity:
         """The batch's rows, flattened from [L, T]. Unless `filled`, what is missing stays NaN."""
         widths, length = self.widths, len(batch.mask)
         rows = batch.columns.reshape(-1, batch.mask.size)
-        sizes = [1, 1, widths.x, widths.z, len(widths.covariates), widths.bounds]
+        sizes = [1, 1, widths.x, widths.z, len(widths.covariates), widths.bounds, bool(widths.time)]
         edges = np.cumsum([*sizes, *2 * [len(widths.observed)], bool(self.further)])
-        y, offset, x, z, covariates, bounds, *by_row, has_y, gate = jnp.split(rows, edges)
+        y, offset, x, z, covariates, bounds, gap, *by_row, has_y, gate = jnp.split(rows, edges)
         if self.further and not filled:
             y = jnp.where(has_y, y, jnp.nan)
         sizes = [widths.w, len(widths.subject_covariates)] + 2 * [len(widths.subject_observed)]
         w, own, *by_subject, subject_gate = jnp.split(batch.subjects, np.cumsum(sizes), axis=1)
-        gate = subject_gate if self.subject_labels else gate.T
+        gate = subject_gate if self.labels.by_subject else gate.T
         seen = [*by_row[not filled], *by_subject[not filled].T]
         data = Data(y[0], x.T, z.T, gate, w, jnp.tile(batch.owner, length), offset[0], {})
-        return widths.named(data, covariates, own.T, seen)._replace(bounds=bounds.T)
+        data = data._replace(bounds=bounds.T, gap=gap[0] if widths.time else None)
+        return widths.named(data, covariates, own.T, seen)
 
     def trace(
         self,
         theta: Array,
         constants: Affine,
         data: Data,
-        e: Any = None,
-        expert: Any = None,
+        e: Array | None = None,
+        expert: Array | None = None,
         centre: Array | None = None,
     ) -> tracing.Trace:
         """Run the program at `e` [subjects, q], by default for every expert. See `tracing.run`."""
@@ -163,10 +176,10 @@ class ProgramDensity:
 
     def run(
         self,
-        params: dict[str, Any],
+        params: tracing.Params,
         data: Data,
-        e: Any = None,
-        expert: Any = None,
+        e: Array | None = None,
+        expert: Array | None = None,
         centre: Array | None = None,
         checked: bool = True,
     ) -> tracing.Trace:
@@ -177,17 +190,32 @@ class ProgramDensity:
         if self.effects_by_label:
             params = params | {"scale_u": params["scale_u"][:, None]}
         if expert is None:
-            expert = tracing.every_expert(self.n_experts, len(data.w), self.subject_labels)
+            expert = tracing.every_expert(self.n_experts, len(data.w), self.labels.by_subject)
         return tracing.run(self.program, data, self.n_experts, params, e, expert, centre, checked)
 
+    def label_prior(self, trace: tracing.Trace, data: Data) -> LabelPrior:
+        site, size = trace["expert"], len(data.w if self.labels.by_subject else data.y)
+        if self.labels.has_memory:
+            log_gate = jax.nn.log_softmax(site["fn"].logits).T
+            return LabelPrior(log_gate, jnp.moveaxis(site["fn"].transition, 0, -1))
+        log_gate = jnp.broadcast_to(site["fn"].log_prob(site["value"]), (self.n_experts, size))
+        return LabelPrior(log_gate, None)
+
     def log_gate(self, trace: tracing.Trace, data: Data) -> Array:
-        """[K, rows], or [K, subjects] where labels belong to subjects."""
-        site, size = trace["expert"], len(data.w if self.subject_labels else data.y)
-        return jnp.broadcast_to(site["fn"].log_prob(site["value"]), (self.n_experts, size))
+        """That of the `label_prior`, for whatever takes it as the whole of that prior."""
+        self.refuse_memory("This method")
+        return self.label_prior(trace, data).log_gate
+
+    def refuse_memory(self, what: str) -> None:
+        if self.labels.has_memory:
+            raise DataError(
+                f"{what} takes a row's label as independent of the one before, which it is not "
+                f"under {type(self.labels).__name__}. Use labels='observation' or 'subject' for it."
+            )
 
     def local(self, theta: Array, constants: Affine, batch: Batch) -> Local:
         bound = (theta, constants, batch)
-        return Local(partial(self._terms, *bound), partial(self._pull, *bound))
+        return Local(partial(self._terms, *bound), partial(self._slope_and_curvature, *bound))
 
     def _terms(self, theta: Array, constants: Affine, batch: Batch, e: Array) -> Terms:
         data, shape = self.data(batch), (self.n_experts, *batch.mask.shape)
@@ -195,17 +223,20 @@ class ProgramDensity:
         def at_node(e: Array) -> Terms:
             trace = self.trace(theta, constants, data, e.T)
             with tracing.exclusively(checked=True):
-                log_gate, log_density = self.log_gate(trace, data), tracing.log_prob(trace["y"])
+                log_gate, transition = self.label_prior(trace, data)
+                log_density = tracing.log_prob(trace["y"])
                 others = [tracing.log_prob(trace[site.name]) for site in self.further]
             if self.further:
                 log_density = jnp.where(jnp.isnan(self.data(batch, False).y), 0, log_density)
             log_density = jnp.broadcast_to(log_density, (self.n_experts, len(data.y)))
-            log_gate = log_gate if self.subject_labels else log_gate.reshape(shape)
+            log_gate = log_gate if self.labels.by_subject else log_gate.reshape(shape)
             if len(constants.origin) > self._size:
                 log_gate += constants.origin[self._size :, None]
             for site, more in zip(self.further, others, strict=True):
                 log_density += self.on_rows(site, more, batch)
-            return Terms(log_gate, log_density.reshape(shape))
+            if transition is not None:
+                transition = transition.reshape(self.n_experts, *shape)
+            return Terms(log_gate, log_density.reshape(shape), transition)
 
         return jax.vmap(at_node, 1, 1)(e)
 
@@ -222,8 +253,7 @@ class ProgramDensity:
         if site.reads_y:
             counts = counts & ~jnp.isnan(data.y)
         if site.by_subject:
-            first = (jnp.arange(len(batch.mask))[:, None] == 0) & (batch.position == 0)
-            values, counts = values[..., data.subject], counts & first.ravel()
+            values, counts = values[..., data.subject], counts & batch.first_rows.ravel()
         return jnp.where(counts, values, 0)
 
     def effects(self, theta: Array, constants: Affine, batch: Batch) -> tuple[Array, Array]:
@@ -231,7 +261,7 @@ class ProgramDensity:
             return jnp.zeros((batch.slots, 0)), jnp.zeros((1, 0, 0))
         return tracing.location_and_root(self.trace(theta, constants, self.data(batch))["u"]["fn"])
 
-    def _pull(
+    def _slope_and_curvature(
         self, theta: Array, constants: Affine, batch: Batch, e: Array, gamma: Array
     ) -> tuple[Array, Array]:
         if not self.n_random:
@@ -277,16 +307,16 @@ def _derivatives(
         tile = Batch(columns[..., None], mask[:, None], subject[None], alone, position[None])
         here = Affine(raw, constants.matrix[:, :0])
         terms = density.local(theta[:0], here, tile).terms(e[..., None])
-        return Terms(terms.log_gate[..., 0], terms.log_density[..., 0])
+        return jax.tree.map(lambda part: part[..., 0], terms)
 
     def total(copies: Array) -> tuple[Array, Array]:
         owner = batch.owner
         tiles = copies[owner], batch.columns, batch.mask, batch.subjects[owner], e[..., owner]
         terms = jax.vmap(on_tile, (0, 2, 1, 0, 2, 0), -1)(*tiles, batch.position)
-        if density.subject_labels:
+        if density.labels.by_subject:
             first_tile = jnp.searchsorted(owner, jnp.arange(batch.slots))
             terms = terms._replace(log_gate=jnp.take(terms.log_gate, first_tile, -1, mode="clip"))
-        values = sum_out_labels(terms, batch, density.subject_labels)[0]
+        values = density.labels.sum_out(terms, batch)[0]
         return jnp.sum(weights * values), values
 
     copies = jnp.tile(constants.origin + constants.matrix @ theta, (batch.slots, 1))
@@ -304,7 +334,9 @@ def impossible(density: ProgramDensity, theta: Array, constants: Affine, batch: 
     """[y and the further sites, L, T], 1 where what one observes has no density in any expert."""
     trace, found = density.trace(theta, constants, density.data(batch)), []
     for site in Further("y", False, (), False, reads_y=True), *density.further:
-        law, value = trace[site.name]["fn"], trace[site.name]["value"]
-        possible = jnp.atleast_2d(law.support(value) & jnp.isfinite(law.log_prob(value))).any(0)
+        distribution, value = trace[site.name]["fn"], trace[site.name]["value"]
+        possible = jnp.atleast_2d(
+            distribution.support(value) & jnp.isfinite(distribution.log_prob(value))
+        ).any(0)
         found.append(density.on_rows(site, ~possible, batch))
     return jnp.stack(found).reshape(-1, *batch.mask.shape).astype(float)

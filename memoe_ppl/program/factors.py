@@ -1,12 +1,13 @@
 """A program's `numpyro.factor` statements as its prior on theta."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.panel import Batch
@@ -20,6 +21,8 @@ _ROUNDED = 1e-4
 _FAR = (12.0, 24.0)  # unconstrained steps, between which any proper density falls
 _AT_ONCE = 256  # points in one call of compiled code
 _STEPS = (0.1, -0.1, 3.0, -3.0, 30.0, -30.0)  # unconstrained; the long ones reach a support's ends
+_SAME = 1e-8  # two runs of a factor differ by no more through rounding
+_FALLING = 1e-6  # a log prior that falls by less between two far points is flat there
 
 
 class Factors(NamedTuple):
@@ -34,7 +37,7 @@ class Factors(NamedTuple):
         batch = next(target.panel.batches(np.zeros(1, int))).batch
         return cls(target.constants, batch)
 
-    def raw(self, theta: Any) -> Any:
+    def raw(self, theta: AnyArray) -> AnyArray:
         return self.constants.origin + theta @ self.constants.matrix.T
 
 
@@ -93,7 +96,7 @@ def beyond_support(density: ProgramDensity, factors: Factors, theta: np.ndarray)
     """The factors that give `theta` no density, or another than `penalty` took."""
     checked, unchecked = _both_ways(density, factors, theta)
     return [
-        name for name, v in checked.items() if not abs(float(v) - float(unchecked[name])) < 1e-8
+        name for name, v in checked.items() if not abs(float(v) - float(unchecked[name])) < _SAME
     ]
 
 
@@ -154,7 +157,7 @@ def without_a_tail(
             for step in _FAR
         )
         near, far = (log_priors(density, factors, np.where(moved, end, raw)) for end in ends)
-        endless |= np.isfinite(near) & (far > near - 1e-6)
+        endless |= np.isfinite(near) & (far > near - _FALLING)
     # A ray counts against its entries unless a part of it is already to blame.
     found = np.zeros(len(read), bool)
     for ray in rays[endless] > 0:

@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from memoe_ppl.inference.array_types import AnyArray
+
 # Parameters with these names have the built-in model's shape and meaning.
 STANDARD = {
     "beta": ("expert", "term"),
@@ -40,7 +42,7 @@ class Site:
         tied = 0 if self.transform is None else self.transform.codomain.event_dim
         return len(self.shape) - tied
 
-    def constrain(self, raw: Any) -> Any:
+    def constrain(self, raw: AnyArray) -> AnyArray:
         """[..., size] to [..., *shape]; in NumPy if given NumPy and the site is standard."""
         raw = raw.reshape((*raw.shape[:-1], *self.raw_shape))
         if self.transform is not None:
@@ -78,6 +80,6 @@ def places(sites: tuple[Site, ...]) -> dict[str, slice]:
     return {site.name: slice(end - site.size, end) for site, end in zip(sites, ends, strict=True)}
 
 
-def constrain(sites: tuple[Site, ...], raw: Any) -> dict[str, Any]:
+def constrain(sites: tuple[Site, ...], raw: AnyArray) -> dict[str, AnyArray]:
     at = places(sites)
     return {site.name: site.constrain(raw[..., at[site.name]]) for site in sites}

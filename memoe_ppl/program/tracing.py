@@ -13,12 +13,15 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from memoe_ppl.errors import ProgramError
+from memoe_ppl.inference.array_types import AnyArray
+from memoe_ppl.program.categories import Categories
 from memoe_ppl.program.data import Data
-from memoe_ppl.program.distributions import Categories
 from memoe_ppl.program.memoe import Program
 from memoe_ppl.running import refuse_forked_jax, unthreaded
 
-Trace = dict[str, dict[str, Any]]
+Message = dict[str, Any]  # NumPyro's record of one site
+Trace = dict[str, Message]
+Params = dict[str, Array]  # the values of a program's parameters
 
 _HANDLER_STACK = threading.RLock()  # NumPyro has one for all threads
 
@@ -35,18 +38,18 @@ def exclusively(checked: bool = False) -> Iterator[None]:
         yield
 
 
-def unwrap(law: Any) -> Any:
+def unwrap(distribution: dist.Distribution) -> Any:
     """The distribution inside a plate's broadcasting."""
-    while isinstance(law, dist.ExpandedDistribution | dist.Independent):
-        law = law.base_dist
-    return law
+    while isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
+        distribution = distribution.base_dist
+    return distribution
 
 
-def nested_laws(law: Any) -> list[Any]:
+def nested_distributions(distribution: dist.Distribution) -> list[Any]:
     """The distribution, and those that it is made of, outermost first."""
-    law = unwrap(law)
-    inner = getattr(law, "base_dist", None)
-    return [law, *(() if inner is None else nested_laws(inner))]
+    distribution = unwrap(distribution)
+    inner = getattr(distribution, "base_dist", None)
+    return [distribution, *(() if inner is None else nested_distributions(inner))]
 
 
 def as_cholesky(root: Array) -> Array:
@@ -54,17 +57,17 @@ def as_cholesky(root: Array) -> Array:
     return root * jnp.where(jnp.diag(root) < 0, -1, 1)
 
 
-def location_and_root(law: Any) -> tuple[Array, Array]:
+def location_and_root(distribution: dist.Distribution) -> tuple[Array, Array]:
     """Write the law of u as location [subjects, q] + root [subjects or 1, q, q] @ e.
 
     Where each expert has its own Sigma, the root is [K, 1, q, q].
     """
-    inner, shape = unwrap(law), law.shape()
+    inner, shape = unwrap(distribution), distribution.shape()
     if len(shape) == 3 and isinstance(inner, dist.MultivariateNormal):
         location, root = jnp.asarray(inner.loc), jnp.asarray(inner.scale_tril)
         if location.shape[:-2] in ((), (1,)) and root.shape[:-2] == (shape[0], 1):
             return jnp.broadcast_to(location, shape)[0], root
-    if len(shape) == 2 and len(law.event_shape) == 1:
+    if len(shape) == 2 and len(distribution.event_shape) == 1:
         q = shape[1]
         if isinstance(inner, dist.MultivariateNormal):
             root = jnp.asarray(inner.scale_tril)
@@ -73,24 +76,24 @@ def location_and_root(law: Any) -> tuple[Array, Array]:
             root = jnp.atleast_2d(inner.scale)[:, :, None] * jnp.eye(q)
             return jnp.broadcast_to(inner.loc, shape), root
     raise ProgramError(
-        f"Site 'u' is {type(inner).__name__} with event shape {law.event_shape}. It must be a "
-        "normal vector for each subject: MultivariateNormal(...) or Normal(...).to_event(1), "
+        f"Site 'u' is {type(inner).__name__} with event shape {distribution.event_shape}. It must "
+        "be a normal vector for each subject: MultivariateNormal(...) or Normal(...).to_event(1), "
         "inside the plate 'subjects'."
     )
 
 
-class InvalidLawError(ProgramError):
+class InvalidDistributionError(ProgramError):
     """NumPyro refuses a distribution's arguments. It comes with the sites that ran before."""
 
 
 class _Set(Messenger):
     def __init__(
-        self, params: Mapping[str, Any], e: Any, expert: Any, centre: Array | None
+        self, params: Mapping[str, Any], e: Array | None, expert: Array, centre: Array | None
     ) -> None:
         super().__init__()
         self.params, self.e, self.expert, self.centre = params, e, expert, centre
 
-    def process_message(self, msg: dict[str, Any]) -> None:
+    def process_message(self, msg: Message) -> None:
         name = msg.get("name", "")
         if msg["type"] == "param" and name in self.params:
             msg["value"] = self.params[name]
@@ -105,11 +108,11 @@ class _Set(Messenger):
             msg["fn"] = Categories(msg["fn"])
 
 
-def _indexes(law: Any) -> bool:
+def _indexes(distribution: dist.Distribution) -> bool:
     """Whether the law takes its value as an index, where the data hold floats."""
-    inner = nested_laws(law)[-1]
+    inner = nested_distributions(distribution)[-1]
     inner = getattr(inner, "component_distribution", inner)
-    masked = isinstance(law, dist.MaskedDistribution)
+    masked = isinstance(distribution, dist.MaskedDistribution)
     return isinstance(inner, dist.CategoricalLogits | dist.CategoricalProbs) and not masked
 
 
@@ -124,8 +127,8 @@ def run(
     data: Data,
     n_experts: int,
     params: Mapping[str, Any],
-    e: Any,
-    expert: Any,
+    e: AnyArray,
+    expert: Array,
     centre: Array | None = None,
     checked: bool = False,
 ) -> Trace:
@@ -143,12 +146,12 @@ def run(
             program(data, n_experts)
         except ValueError as error:
             if checked and "got invalid" in str(error):
-                raise InvalidLawError(str(error), list(trace)) from error
+                raise InvalidDistributionError(str(error), list(trace)) from error
             raise
     return trace
 
 
-def log_prob(site: dict[str, Any]) -> Array:
+def log_prob(site: Message) -> Array:
     """A sample site's terms in NumPyro's own `log_density`."""
     value = site["fn"].log_prob(site["value"])
     return value if site["scale"] is None else site["scale"] * value
@@ -163,5 +166,5 @@ def factors(trace: Trace, scaled: bool = True) -> dict[str, Array]:
     }
 
 
-def is_factor(site: dict[str, Any]) -> bool:
+def is_factor(site: Message) -> bool:
     return site["type"] == "sample" and isinstance(unwrap(site["fn"]), dist.Unit)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from memoe_ppl.design.encoding.columns.model_matrix import Layout
+from memoe_ppl.design.encoding.columns.model_matrix import MatrixLayout
 from memoe_ppl.design.formulas.formula import PARTS, Formulas
 from memoe_ppl.design.tables.subjects import per_subject
 
@@ -107,7 +107,7 @@ def measured_rows(design: Design) -> Design:
 
 def build_matrices(
     formulas: Formulas,
-    layouts: dict[str, Layout],
+    layouts: dict[str, MatrixLayout],
     coded: dict[str, np.ndarray],
     subject: np.ndarray,
     ids: pd.Index,

@@ -9,6 +9,9 @@ from memoe_ppl.errors import DataError
 
 _ALIASED = 1e-7  # relative to a column's spread: the tolerance of R's lm()
 _CHUNK = 8192
+_CONSTANT = 10 * ROUNDING  # a unit column that varies by less varies only by rounding
+_PARTNER = 1e-6  # a column with a smaller part in a collinearity is not named in it
+_LAST_DIGITS = 1e-15  # of a double: about four steps between neighbouring values
 
 
 def check_rank(matrix: np.ndarray, names: tuple[str, ...], role: str, unit: str = "row") -> None:
@@ -27,13 +30,15 @@ def check_rank(matrix: np.ndarray, names: tuple[str, ...], role: str, unit: str 
         noise = ROUNDING * (1 + np.abs(coefficients).sum())
         if abs(r[j, j]) > max(noise, _ALIASED * spread[j]):
             continue
-        if spread[j] <= 10 * ROUNDING:
+        if spread[j] <= _CONSTANT:
             raise DataError(
                 f"The column {name!r} of {role} is constant: it is {matrix[0, j]:g} in every "
                 f"usable {unit}. Remove the term, or merge factor levels that have no rows."
             )
         share = np.abs(coefficients)
-        partners = [names[i] for i in np.flatnonzero(share > 1e-6 * min(spread[j], share.max()))]
+        partners = [
+            names[i] for i in np.flatnonzero(share > _PARTNER * min(spread[j], share.max()))
+        ]
         raise DataError(
             f"The column {name!r} of {role} is collinear with {listing(partners, 10)}. "
             + _collinearity_remedy(name)
@@ -88,7 +93,7 @@ def check_response(y: np.ndarray, name: str, kind: str) -> None:
 
 def check_varies(y: np.ndarray, name: str) -> None:
     """Refuse a constant response."""
-    if np.ptp(y) <= 1e-15 * np.abs(y).max():
+    if np.ptp(y) <= _LAST_DIGITS * np.abs(y).max():
         raise DataError(
             f"The response {name!r} is constant: it is {y[0]:g} in every usable row. "
             "Check that it is the right column."

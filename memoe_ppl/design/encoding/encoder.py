@@ -11,7 +11,7 @@ import pandas as pd
 from memoe_ppl.design.encoding.arrays import Design, build_matrices
 from memoe_ppl.design.encoding.columns.evaluate import Evaluator
 from memoe_ppl.design.encoding.columns.factors import apply_coding
-from memoe_ppl.design.encoding.columns.model_matrix import Layout, lay_out
+from memoe_ppl.design.encoding.columns.model_matrix import MatrixLayout, lay_out
 from memoe_ppl.design.encoding.notes import degree_notes, differences_from_r
 from memoe_ppl.design.encoding.observed import read_observed
 from memoe_ppl.design.encoding.response import Outcome
@@ -48,7 +48,7 @@ class Encoder:
     _learnt: Learnt = field(repr=False)
 
     @cached_property
-    def _layouts(self) -> dict[str, Layout]:
+    def _layouts(self) -> dict[str, MatrixLayout]:
         return lay_out(self.formulas, self._learnt.codings)
 
     @property

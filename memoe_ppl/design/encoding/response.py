@@ -18,6 +18,7 @@ from memoe_ppl.design.tables.frames import locate
 from memoe_ppl.errors import DataError
 
 _ROUNDING = 1e-15  # relative; two ways to compute one logarithm differ by less
+_WHOLE = 1e-9  # a count computed as share times trials is this near a whole number
 
 
 def check_left_side(formulas: Formulas, kind: str) -> None:
@@ -136,7 +137,7 @@ def _counts(node: Expression, evaluator: Evaluator, what: str) -> np.ndarray:
         single_number(node, evaluator, "response") if node.columns else evaluator.numbers(node)
     )
     whole = np.round(values)  # a proportion times its trials is a rounding error off
-    if (bad := (whole < 0) | (np.abs(values - whole) > 1e-9 * np.maximum(whole, 1))).any():
+    if (bad := (whole < 0) | (np.abs(values - whole) > _WHOLE * np.maximum(whole, 1))).any():
         raise DataError(
             f"{what} ({node.text}) must be a whole number from 0, but is "
             f"{listing(np.unique(values[bad]), 3)} in {locate(evaluator.index, bad)}. Write "

@@ -11,7 +11,7 @@ from memoe_ppl.design.encoding.checks import check_rank
 from memoe_ppl.design.encoding.columns.evaluate import Evaluator
 from memoe_ppl.design.encoding.columns.factors import Coding, apply_coding, learn_coding
 from memoe_ppl.design.encoding.columns.levels import learn_levels
-from memoe_ppl.design.encoding.columns.model_matrix import ROLES, Layout, lay_out, random_span
+from memoe_ppl.design.encoding.columns.model_matrix import ROLES, MatrixLayout, lay_out, random_span
 from memoe_ppl.design.encoding.columns.transforms import State
 from memoe_ppl.design.encoding.encoder import Encoder
 from memoe_ppl.design.encoding.observed import check_observed, read_observed
@@ -231,7 +231,7 @@ def _learn_factors(
     return coded
 
 
-def _check_matrices(matrices: dict[str, np.ndarray], layouts: dict[str, Layout]) -> None:
+def _check_matrices(matrices: dict[str, np.ndarray], layouts: dict[str, MatrixLayout]) -> None:
     for part in ("x", "gate"):
         if not layouts[part].names:
             raise DataError(f"There are no columns in {ROLES[part]}. Keep at least the intercept.")

@@ -21,6 +21,7 @@ from memoe_ppl.errors import DataError
 _CONSTANTS = {"True": True, "False": False, "None": None, "TRUE": True, "FALSE": False}
 _SETTING_NAMES = {**_CONSTANTS, "T": True, "F": False}
 _PI = 3.141592653589793
+_LARGEST = 1e308  # a double holds little more
 
 
 @dataclass(frozen=True)
@@ -180,7 +181,7 @@ def _literal(node: ast.expr) -> Any:
     match node:
         case ast.Constant(value=str() as text):
             return text
-        case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
+        case ast.Constant(value=int() | float() as number) if abs(number) < _LARGEST:
             return number
         case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float()) as operand):
             return -_literal(operand)

@@ -25,6 +25,7 @@ _QUALIFIED_NUMBER = re.compile(
 _DATE = re.compile(
     r"\d{1,4}([-/.])(?:\d{1,2}|[A-Za-z]{3})\1\d{1,4}(?:[ T].*)?|\d\d[A-Za-z]{3}\d{4}"
 )
+_MANY_NUMERALS = 20  # more levels than this that look like numbers are a measurement
 
 
 @dataclass(frozen=True)
@@ -237,7 +238,7 @@ def check_true_factor(name: str, levels: list[Any]) -> None:
         raise date_refusal(name)
     numeric = sum(bool(_QUALIFIED_NUMBER.fullmatch(text)) for text in texts)
     plain = sum(bool(re.fullmatch(_PLAIN_NUMBER, text)) for text in texts)
-    if 2 * numeric > len(texts) and (plain >= 2 or numeric > 20):
+    if 2 * numeric > len(texts) and (plain >= 2 or numeric > _MANY_NUMERALS):
         raise DataError(
             f"Column {name!r} looks numeric but arrived as text (values such as "
             f"{listing((not_numbers(levels) or levels)[:4])}), and would become a factor with "

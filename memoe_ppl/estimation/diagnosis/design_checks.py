@@ -9,11 +9,12 @@ from memoe_ppl.design import Design, Encoder
 from memoe_ppl.estimation.diagnosis.merged_ids import merged_ids
 from memoe_ppl.estimation.diagnosis.visits import FEWEST_SUBJECTS, Visits, is_copy
 from memoe_ppl.estimation.setup.spec import Spec
-from memoe_ppl.program.families import FAMILIES
+from memoe_ppl.families.registry import FAMILIES
 
 _SMALL_WEIGHTS = 0.5  # a mean weight below which most of the data's information is thrown away
 _NEARLY_ALL = 0.95  # of the subjects' baseline rows; the rest may be slips of recording
 LAGGED = "previous response"  # in that message, and no other
+_TIED = 1e-9  # of the largest response; a computed change of 0 may be off by rounding
 
 
 def check_design(
@@ -33,7 +34,7 @@ def check_design(
     continuous = FAMILIES[spec.family].takes == "real" and spec.program is None
     continuous |= spec.program is not None and bool((visits.y != visits.y.round()).any())
     messages = [(continuous and _constant_baseline(visits)) or _baseline_twice(visits)]
-    if encoder.random_terms or (spec.subject_labels and spec.n_experts > 1):
+    if encoder.random_terms or (spec.label_process.by_subject and spec.n_experts > 1):
         messages += [_lagged_response(visits), merged_ids(visits)]
     yield from ((errors.DesignWarning, message) for message in messages if message)
 
@@ -43,7 +44,7 @@ def _constant_baseline(visits: Visits) -> str:
     candidates = [(where, rows) for where, rows, _ in visits.baselines]
     for where, rows in candidates + _commonest_visits(visits):
         value = np.median(visits.y[rows])
-        tied = (np.abs(visits.y - value) <= 1e-9 * np.abs(visits.y).max()) & ~visits.censored
+        tied = (np.abs(visits.y - value) <= _TIED * np.abs(visits.y).max()) & ~visits.censored
         if tied[rows].mean() >= _NEARLY_ALL and np.delete(tied, rows).mean() < 0.5:
             every = "every" if tied[rows].all() else "nearly every"
             return (

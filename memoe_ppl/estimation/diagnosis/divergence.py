@@ -17,7 +17,7 @@ _IMPOSSIBLE = -1e100  # stands for the log density of a response that an expert 
 def divergence(solution: Solution, pairs: list[tuple[int, int]]) -> list[float]:
     """For each pair of experts, about twice their Kullback-Leibler divergence a row."""
     gamma = solution.responsibilities * solution.row_weights[:, None]
-    if pairs and solution.problem.spec.program is not None:
+    if pairs and not solution.problem.spec.has_closed_form:
         # Any parameter may belong to the gate, or to one expert alone. Only the densities can tell.
         log = _log_densities(solution)
         return [
@@ -35,21 +35,10 @@ def _between(solution: Solution, j: int, k: int, weights: np.ndarray) -> float:
     if layout.scales:
         log_sigma = blocks.log_sigma
         return apart * np.exp(-2 * log_sigma[j]) + 2 * (log_sigma[j] - log_sigma[k]) ** 2
-    return apart * _information(solution, weights)
-
-
-def _information(solution: Solution, weights: np.ndarray) -> float:
-    """What a typical row of a discrete response tells of its linear predictor."""
-    design, density = solution.design, solution.problem.density
-    mean = np.average(design.y, weights=weights)
-    if density.bounded_by == "levels":
-        shares = np.bincount(np.unique(design.y, return_inverse=True)[1], weights) / weights.sum()
-        return (1 - np.sum(shares**3)) / 3
-    if density.bounded_by == "trials":
-        return mean * (1 - mean / max(np.average(design.bounds[:, 0], weights=weights), 1e-300))
-    if density.support == "binary":
-        return mean * (1 - mean)
-    return mean / (1 + mean / site_values(solution.problem, solution.theta).get("size", np.inf))
+    design, own = solution.design, site_values(solution.problem, solution.theta)
+    return apart * solution.problem.density.family.information(
+        design.y, design.bounds, weights, own
+    )
 
 
 def _log_densities(solution: Solution) -> np.ndarray:

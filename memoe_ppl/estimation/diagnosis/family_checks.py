@@ -19,6 +19,7 @@ _ROUNDINGS = np.array([1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3])  # steps tried, 
 _FINE = 0.1  # of a deviation; a step below it is the rounding of a continuous measurement
 _MOST_IN_FIRST = 0.4  # of the rows within four steps of a limit; a level density puts 1/4 there
 _BEYOND_CHANCE = 1e-3
+_FOURTH_STEP = 3.5  # where it ends, as the first step from a limit is half a step
 
 
 def pile_up(solution: Solution) -> str:
@@ -72,7 +73,7 @@ def rounded_limits(solution: Solution) -> str:
             # A coarse scale has many rows at its first value; where some are censored, that is all.
             rows = exact & ~(met & (width > _FINE * spread))
             tied = rows & (gap <= width / 2)
-            n, beyond = int(tied.sum()), int((rows & ~tied & (gap <= 3.5 * width)).sum())
+            n, beyond = int(tied.sum()), int((rows & ~tied & (gap <= _FOURTH_STEP * width)).sum())
             if scipy.stats.binom.sf(n - 1, n + beyond, _MOST_IN_FIRST) < _BEYOND_CHANCE:
                 at = np.flatnonzero(tied)[np.argsort(gap[tied])[n // 2]]
                 return (
@@ -88,22 +89,17 @@ def _plain(value: float) -> float:
     return int(value) if float(value).is_integer() else float(value)
 
 
-def no_dispersion(solution: Solution) -> str:
-    """A warning if the negative binomial's estimate is Poisson's law."""
-    problem = solution.problem
-    if problem.spec.program is not None or problem.spec.family != "negative_binomial":
-        return ""
+def on_boundary(solution: Solution) -> tuple[str, str] | None:
+    """The family's own parameter and a warning, if its estimate is on its `Family.boundary`."""
+    problem, boundary = solution.problem, solution.problem.density.family.boundary
+    if not (boundary and problem.spec.has_closed_form):
+        return None
     at, theta = problem.layout.slices["extra"].start, solution.theta.copy()
     if theta[at] ** 2 > solution.covariances.model[at, at] > 0:
-        return ""
+        return None
     theta[at] = 0
-    if solution.objective.value(solution.theta) - solution.objective.value(theta) > CONVERGED_GAIN:
-        return ""
-    return (
-        "The counts vary no more than Poisson's law allows, so size is at the top of its range, "
-        "where it stands for infinity and has no standard error. The other estimates are valid, "
-        "and are those of family='poisson', which has one parameter less."
-    )
+    loss = solution.objective.value(solution.theta) - solution.objective.value(theta)
+    return None if loss > CONVERGED_GAIN else boundary
 
 
 def family_notes(solution: Solution) -> Iterator[str]:

@@ -11,11 +11,11 @@ from memoe_ppl import errors
 from memoe_ppl.estimation.diagnosis.corners import has_corners
 from memoe_ppl.estimation.diagnosis.design_checks import LAGGED, check_design
 from memoe_ppl.estimation.diagnosis.divergence import divergence
-from memoe_ppl.estimation.diagnosis.family_checks import no_dispersion, pile_up, rounded_limits
+from memoe_ppl.estimation.diagnosis.family_checks import on_boundary, pile_up, rounded_limits
 from memoe_ppl.estimation.diagnosis.local_optimum import doubt
 from memoe_ppl.estimation.diagnosis.pairing import other_pairing
 from memoe_ppl.estimation.diagnosis.separation import one_sided_directions, separating_directions
-from memoe_ppl.estimation.fitting.estimate import has_collapsed, spurious_experts
+from memoe_ppl.estimation.fitting.estimate import FAR_BELOW, has_collapsed, spurious_experts
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.fitting.warm_start import changed_places
 from memoe_ppl.estimation.setup.ignored import contradictions, unread_columns
@@ -28,6 +28,12 @@ from memoe_ppl.inference.search.newton import CONVERGED_GAIN
 _HANDFUL = 5.5  # subjects; an expert that rests on fewer may be no more than a few outliers
 _NEGLIGIBLE_SHARE = 0.01  # of the rows
 _MOSTLY_FIXED = 0.5  # of a direction's length; with less of it free, fixed values account for it
+_ERROR_IN_ALL = 0.25  # of integration; it moves AIC by a half
+_ERROR_A_SUBJECT = 3e-4  # a little above what the fine rule allows each
+_FLAT_IN_SIGMA = 0.05  # information on log sigma; a single row has 2
+_MOST_SUBJECTS = 0.75  # an expert that rests on this share of them is not a few outliers
+_DRIVEN = 0.25  # of a variance; from here a separated direction decides the interval
+_MOVED = 0.01  # of a slope's length; less along a flat direction is the error of finding it
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +81,10 @@ def _family(solution: Solution) -> Iterator[Finding]:
         solution.problem.density, solution.encoder, solution.design, DOUBTFUL_TOTAL
     ):
         yield Finding(errors.FamilyWarning, message)
-    if message := no_dispersion(solution):
+    if boundary := on_boundary(solution):
+        name, message = boundary
         yield Finding(
-            errors.FamilyWarning, message, "on the boundary", entries={"size": np.array(True)}
+            errors.FamilyWarning, message, "on the boundary", entries={name: np.array(True)}
         )
 
 
@@ -110,7 +117,7 @@ def _everything(slope: np.ndarray) -> np.ndarray:
 
 def _integration(solution: Solution) -> Iterator[Finding]:
     error = solution.estimate.error
-    if error > max(0.25, 3e-4 * solution.n_subjects):
+    if error > max(_ERROR_IN_ALL, _ERROR_A_SUBJECT * solution.n_subjects):
         yield Finding(
             errors.IntegrationWarning,
             f"The log-likelihood may be off by {error:.2g}, with "
@@ -139,10 +146,10 @@ def _experts(solution: Solution) -> Iterator[Finding]:
     collapsed = spurious_experts(layout, theta, rows)
     if layout.scales:
         # A variance on its way to 0 leaves the likelihood flat in its logarithm.
-        flat = np.diag(solution.estimate.information)[layout.index.log_sigma] < 0.05
+        flat = np.diag(solution.estimate.information)[layout.index.log_sigma] < _FLAT_IN_SIGMA
         if solution.estimate.status == "not converged":  # or too sharp for the quadrature
-            flat |= log_sigma < log_sigma.max() + np.log(0.1)
-        collapsed |= flat & (log_sigma < np.log(0.1)) & (rows > layout.own + 1)
+            flat |= log_sigma < log_sigma.max() + np.log(FAR_BELOW)
+        collapsed |= flat & (log_sigma < np.log(FAR_BELOW)) & (rows > layout.own + 1)
     if has_collapsed(layout, theta):
         collapsed |= log_sigma < log_sigma.min() + 1
     empty = (rows < layout.own + 1) & ~collapsed & (layout.n_experts > 1)
@@ -206,7 +213,7 @@ def _small_experts(solution: Solution, sound: np.ndarray) -> Iterator[Finding]:
         # Subjects count by their chance of a row, and for less if a few hold most of the rows.
         copies = design.headcounts
         count = min(copies @ surest, (copies @ rows) ** 2 / (copies @ rows**2))
-        if count < min(_HANDFUL, 0.75 * copies.sum()) or shares[k] < _NEGLIGIBLE_SHARE:
+        if count < min(_HANDFUL, _MOST_SUBJECTS * copies.sum()) or shares[k] < _NEGLIGIBLE_SHARE:
             whole = max(round(count), 1)
             most = design.subject_ids[np.argsort(-rows, kind="stable")[:whole]].tolist()
             named, unnamed = (
@@ -314,11 +321,11 @@ def _one_sided(solution: Solution) -> Iterator[Finding]:
 
 def _driven_by(directions: np.ndarray, root: np.ndarray, slope: np.ndarray) -> np.ndarray:
     """Quantities that owe a quarter of their variance to `directions`, each one deviation long."""
-    return ((slope @ directions) ** 2).sum(-1) > 0.25 * ((slope @ root) ** 2).sum(-1)
+    return ((slope @ directions) ** 2).sum(-1) > _DRIVEN * ((slope @ root) ** 2).sum(-1)
 
 
 def _moved_by(flat: np.ndarray, units: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(slope @ flat, axis=-1) > 0.01 * np.linalg.norm(slope * units, axis=-1)
+    return np.linalg.norm(slope @ flat, axis=-1) > _MOVED * np.linalg.norm(slope * units, axis=-1)
 
 
 def _information(solution: Solution) -> Iterator[Finding]:
@@ -329,7 +336,7 @@ def _information(solution: Solution) -> Iterator[Finding]:
     slopes = jacobians(solution.problem, solution.theta)
     names = [name for name, slope in slopes.items() if undetermined(slope).any()]
     discrete = solution.problem.density.support in ("count", "binary")
-    if names == ["df"] and solution.problem.spec.program is None:
+    if names == ["df"] and solution.problem.spec.has_closed_form:
         advice = "It is at the end of its range; if it is large, use family='gaussian'."
     elif discrete and "beta" in names:
         yield Finding(

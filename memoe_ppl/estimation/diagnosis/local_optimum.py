@@ -60,10 +60,12 @@ def _is_independent(start: dict[str, Any]) -> bool:
 
 
 def _rare_rivals(starts: list[dict[str, Any]]) -> int:
-    climbed = sorted((s for s in starts if s["outcome"] == "climbed"), key=lambda s: -s["climbed"])
-    if not climbed:
+    optimised = sorted(
+        (s for s in starts if s["outcome"] == "climbed"), key=lambda s: -s["climbed"]
+    )
+    if not optimised:
         return 0
-    below = np.array([climbed[0]["climbed"] - start["climbed"] for start in climbed])
+    below = np.array([optimised[0]["climbed"] - start["climbed"] for start in optimised])
     new = np.diff(below, prepend=-np.inf) > SAME_OPTIMUM
-    hits = np.bincount(np.cumsum(new) - 1, [_is_independent(start) for start in climbed])
+    hits = np.bincount(np.cumsum(new) - 1, [_is_independent(start) for start in optimised])
     return int(((hits <= 1) & (below[new] < _CLOSE))[1:].sum())

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.design.formulas.formula import factors_of
-from memoe_ppl.estimation.fitting.estimate import climb_roughly
+from memoe_ppl.estimation.fitting.estimate import optimise_roughly
 from memoe_ppl.estimation.fitting.relabel import nearest_order, relabel
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.inference.integration.quadrature import COARSE
@@ -19,7 +19,7 @@ from memoe_ppl.inference.integration.quadrature import COARSE
 _MOST_LEVELS = 12  # a column with more is no factor
 _EXPRESSIBLE = 0.95  # of the exchange of two experts' means, which the terms must be able to write
 _MOST_TRIED = 12  # each costs one evaluation of the likelihood
-_MOST_CLIMBED = 3
+_MOST_OPTIMISED = 3
 _WITHIN_REACH = 25.0  # in log-likelihood; a climb from further below seldom ends near the fit
 _AS_GOOD = 5.0  # in log-likelihood; chance favours the wrong pairing by that much at times
 _EXCLUDED = 25.0  # the loss in log-likelihood that the standard errors claim for the other pairing
@@ -36,8 +36,10 @@ def other_pairing(solution: Solution) -> str:
     top = solution.objective.value(theta, COARSE)
     tried = [(solution.objective.value(e[1], COARSE), *e[1:]) for e in exchanges]
     near = [each for each in tried if each[0] > top - _WITHIN_REACH]
-    for _, start, (name, level), (j, k) in sorted(near, key=lambda each: -each[0])[:_MOST_CLIMBED]:
-        end = climb_roughly(problem, solution.objective, start)
+    for _, start, (name, level), (j, k) in sorted(near, key=lambda each: -each[0])[
+        :_MOST_OPTIMISED
+    ]:
+        end = optimise_roughly(problem, solution.objective, start)
         if end.value > top - _AS_GOOD and _is_excluded(solution, end.theta):
             return (
                 f"Where {name} = {level}, experts {j} and {k} can change places, and the "

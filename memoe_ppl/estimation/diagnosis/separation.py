@@ -23,7 +23,7 @@ def separating_directions(solution: Solution) -> np.ndarray:
     if not len(alpha):
         return np.zeros((len(solution.theta), 0))
     weights = solution.row_weights
-    if problem.spec.subject_labels:
+    if problem.spec.label_process.by_subject:
         weights = weights / np.bincount(design.subject)[design.subject]
     gate = design.gate @ problem.coordinates.standardisation.gate_map
 

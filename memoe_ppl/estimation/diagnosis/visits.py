@@ -19,6 +19,9 @@ _MOSTLY = 0.6  # of the values; the others may come from rows that were dropped
 _MOST_COMPARED = 500  # pairs of values; more would only take longer
 _UNRELATED = 0.2  # a squared correlation; even a skewed variable has more with its logarithm
 _NO_SCATTER = 0.01  # of a rival's; a copy that was rounded or transformed keeps less
+_NEARLY_ALL = 0.9  # of the rows; a rival that misses fewer could be the source too
+_ROUNDING_SCATTER = 1e-12  # where both fit exactly, neither is the better
+_SAME_VALUE = 1e-6  # a copy that was stored in single precision is nearer
 
 
 class Baseline(NamedTuple):
@@ -156,8 +159,10 @@ def is_copy(column: np.ndarray, source: np.ndarray, rival: np.ndarray) -> bool:
     """
     step = len(column) // _MOST_COMPARED + 1
     column, source, rival = column[::step], source[::step], rival[::step]
-    missed, by_rival = (np.abs(column - np.array([source, rival])) > 1e-6 * np.abs(column)).sum(1)
-    if by_rival > 0.9 * len(column) and missed < (1 - _MOSTLY) * by_rival:
+    missed, by_rival = (
+        np.abs(column - np.array([source, rival])) > _SAME_VALUE * np.abs(column)
+    ).sum(1)
+    if by_rival > _NEARLY_ALL * len(column) and missed < (1 - _MOSTLY) * by_rival:
         return True
     a, b = column - column.mean(), source - source.mean()
     if (a @ b) ** 2 <= _UNRELATED * (a @ a) * (b @ b):
@@ -166,6 +171,6 @@ def is_copy(column: np.ndarray, source: np.ndarray, rival: np.ndarray) -> bool:
         return False
     for values in np.array([column, source, rival]), rankdata([column, source, rival], axis=1):
         scatter, of_rival = 1 - np.corrcoef(values)[0, 1:] ** 2
-        if scatter + 1e-12 < _NO_SCATTER * of_rival:
+        if scatter + _ROUNDING_SCATTER < _NO_SCATTER * of_rival:
             return True
     return False

@@ -13,8 +13,8 @@ from memoe_ppl.estimation.fitting.relabel import by_size, tidied
 from memoe_ppl.estimation.fitting.subsample import search_sample
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.integration.quadrature import COARSE, FINE, Accuracy
-from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.interface import SMALLEST_LOG_SIGMA, Likelihood, Point, Run
+from memoe_ppl.inference.layout import SMALLEST_LOG_SIGMA, Layout
+from memoe_ppl.inference.likelihoods.interface import Likelihood, Point, Run
 from memoe_ppl.inference.search.newton import (
     CONVERGED_GAIN,
     Finish,
@@ -26,6 +26,13 @@ from memoe_ppl.inference.search.ranking import SAME_OPTIMUM, Search, Start
 from memoe_ppl.running import meanwhile
 
 METHODS = ("quadrature", "laplace-em")
+FAR_BELOW = 0.1  # a sigma under this share of the largest may be on its way to 0
+_COLLAPSED = 1e-5  # and one under this share has arrived
+_HANDFUL = 3  # times its parameters; an expert can fit fewer rows closely by chance
+_SHARPER = 2, 10  # times less noise than the rest is suspect: with no row to spare, and with some
+# A run is given up if it would stay so far behind after so many times its predicted gain.
+_BEHIND, _BEYOND_QUADRATIC = 3, 5
+_SAMPLING_SLACK = 20  # in log-likelihood; optima this close on a sample may swap on all rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +41,7 @@ class Estimate:
 
     theta: np.ndarray
     information: np.ndarray
-    meat: np.ndarray
+    squared_scores: np.ndarray
     log_likelihood: float
     status: Status
     steps: int  # Newton steps of the last climb, or EM sweeps
@@ -62,6 +69,8 @@ def estimate(
     The experts are put in order of size, unless they are to stay `in_place`.
     """
     layout = problem.layout
+    if method == "laplace-em":
+        problem.density.refuse_memory("method='laplace-em'")
     sample = design if given else search_sample(design, layout.size)
     explored = objective if sample is design else problem.likelihood(sample)
 
@@ -77,16 +86,18 @@ def estimate(
             return tidied(problem, theta)
         return by_size(problem, explored, theta, gamma, sample)
 
-    def climb(run: Run, to_beat: float, alone: bool) -> Finish:
+    def optimise(run: Run, to_beat: float, alone: bool) -> Finish:
         theta = ordered(run.theta, run.gamma)
         accuracy = FINE if alone and sample is design else COARSE
         return finished(explored, theta, accuracy, to_beat)
 
     features, degenerate = problem.features(sample), functools.partial(is_spurious, layout)
     first, guide = problem.coordinates.start, problem.guide(sample)
-    search = Search(explored, layout, features, first, climb, degenerate, report, map_starts, guide)
+    search = Search(
+        explored, layout, features, first, optimise, degenerate, report, map_starts, guide
+    )
     if given:
-        search.climb_from(given)
+        search.optimise_from(given)
     else:
         with meanwhile(functools.partial(explored.compile_ahead, first)):
             search.run(np.random.default_rng(seed), n_starts)
@@ -108,7 +119,7 @@ def estimate(
 
 def has_collapsed(layout: Layout, theta: np.ndarray) -> bool:
     log_sigma = theta[layout.slices["log_sigma"]]
-    floor = max(SMALLEST_LOG_SIGMA + 1e-6, log_sigma.max(initial=-np.inf) + np.log(1e-5))
+    floor = max(SMALLEST_LOG_SIGMA + 1e-6, log_sigma.max(initial=-np.inf) + np.log(_COLLAPSED))
     return bool((log_sigma < floor).any())
 
 
@@ -118,18 +129,22 @@ def spurious_experts(layout: Layout, theta: np.ndarray, rows: np.ndarray) -> np.
         return np.zeros(layout.n_experts, bool)
     log_sigma, needed = theta[layout.slices["log_sigma"]], layout.own + 1
     below = np.average(log_sigma, weights=rows) - log_sigma
-    return (rows > 0.5) & (rows < 3 * needed) & (below > np.log(np.where(rows < needed + 1, 2, 10)))
+    return (
+        (rows > 0.5)
+        & (rows < _HANDFUL * needed)
+        & (below > np.log(np.where(rows < needed + 1, *_SHARPER)))
+    )
 
 
 def is_spurious(layout: Layout, theta: np.ndarray, rows: np.ndarray, stalled: bool = False) -> bool:
     """A climb that stalls with one sigma far below the others is on its way to a collapse."""
     log_sigma = theta[layout.slices["log_sigma"]]
-    if stalled and layout.scales and log_sigma.min() < min(log_sigma.max(), 0) + np.log(0.1):
+    if stalled and layout.scales and log_sigma.min() < min(log_sigma.max(), 0) + np.log(FAR_BELOW):
         return True
     return has_collapsed(layout, theta) or bool(spurious_experts(layout, theta, rows).any())
 
 
-def climb_roughly(problem: Problem, objective: Likelihood, theta: np.ndarray) -> Point:
+def optimise_roughly(problem: Problem, objective: Likelihood, theta: np.ndarray) -> Point:
     """The optimum nearest `theta`, well enough to rank it."""
     return _newton(problem, objective, theta, COARSE, lambda _: None).point
 
@@ -156,7 +171,7 @@ def _newton(
         max_steps=(200 if accuracy is FINE else 60) * (1 if objective.cheap_hessian else 2),
         collapsed=functools.partial(has_collapsed, problem.layout),
         hessian_every=1 if objective.cheap_hessian else 1 + len(theta) // 4,
-        hopeless=lambda point, gain: point.value + 5 * gain + 3 < to_beat,
+        hopeless=lambda point, gain: point.value + _BEYOND_QUADRATIC * gain + _BEHIND < to_beat,
         least_rise=-np.inf if accuracy is FINE else SAME_OPTIMUM / 2,
     )
 
@@ -174,21 +189,25 @@ def _at_fixed_point(
 
 def _finalists(search: Search, objective: Likelihood, sampled: bool) -> list[Start]:
     """The climbed starts, best first. Close rivals are ranked on all rows at full accuracy."""
-    climbed = sorted((s for s in search.starts if s.gamma is not None), key=lambda s: s.rank)[::-1]
+    optimised = sorted((s for s in search.starts if s.gamma is not None), key=lambda s: s.rank)[
+        ::-1
+    ]
 
     def fewest_rows(start: Start) -> float:
         assert start.gamma is not None
         return (search.features.weights @ start.gamma).min()
 
     needed = search.layout.own + 1
-    if climbed and fewest_rows(climbed[0]) < needed:
+    if optimised and fewest_rows(optimised[0]) < needed:
         # An empty expert is no answer either, and would hide a collapse onto many tied rows.
-        climbed.sort(key=lambda start: not (start.degenerate and fewest_rows(start) > 3 * needed))
-    rivals = climbed[:1]
-    for start in climbed[1:]:
+        optimised.sort(
+            key=lambda start: not (start.degenerate and fewest_rows(start) > _HANDFUL * needed)
+        )
+    rivals = optimised[:1]
+    for start in optimised[1:]:
         close = (
             start.rank[:2] == rivals[0].rank[:2]
-            and rivals[0].value - start.value < 1 + 20 * sampled
+            and rivals[0].value - start.value < 1 + _SAMPLING_SLACK * sampled
         )
         if close and rivals[-1].value - start.value > SAME_OPTIMUM:
             rivals.append(start)
@@ -199,16 +218,16 @@ def _finalists(search: Search, objective: Likelihood, sampled: bool) -> list[Sta
 
     if len(rivals) > 1:
         rivals.sort(key=accurate, reverse=True)
-    return rivals + [start for start in climbed if not any(start is rival for rival in rivals)]
+    return rivals + [start for start in optimised if not any(start is rival for rival in rivals)]
 
 
 def _record(finish: Finish, search: Search, winner: Start, search_rows: int) -> Estimate:
     point = finish.point
-    assert point.information is not None and point.meat is not None
+    assert point.information is not None and point.squared_scores is not None
     return Estimate(
         theta=point.theta,
         information=point.information,
-        meat=point.meat,
+        squared_scores=point.squared_scores,
         log_likelihood=float(point.log_likelihood),
         status=finish.status,
         steps=finish.steps,

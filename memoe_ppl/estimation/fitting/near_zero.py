@@ -22,12 +22,14 @@ _SMALL_ERROR = 0.25
 _REACH = 4.0
 _MOST_COST = _REACH**2
 _JOINT_PROBES = 8
+_SLACK = 0.05  # in log-likelihood; a loss this small may be the quadrature's
+_NO_DEVIATION = 1e-9  # less is rounding, and there is nothing to narrow
 
 
 def shortened(cost: Cost, step: np.ndarray, information: np.ndarray) -> np.ndarray:
     """`step`, halved until it loses not much more likelihood than `information` foretells."""
     for _ in range(30):
-        if cost(step) < step @ information @ step + 0.05:
+        if cost(step) < step @ information @ step + _SLACK:
             break
         step = step / 2
     return step
@@ -45,7 +47,7 @@ def narrowing(
     variances, axes = np.linalg.eigh(covariance[part, part])
     rest = np.eye(len(theta))  # what is left of a deviation once the root's part is taken out
     for variance, axis in zip(variances, axes.T, strict=True):
-        if variance > max(smallest / 4, 1e-9) ** 2:
+        if variance > max(smallest / 4, _NO_DEVIATION) ** 2:
             follow = covariance[:, part] @ axis / variance  # how all parameters move with the axis
             outwards = np.copysign(2 * np.sqrt(variance), axis @ theta[part]) * follow
             # Two standard errors should cost 2. If they cost over twice that, shrink until they do.

@@ -143,7 +143,7 @@ def reordered(
     problem: Problem, objective: Likelihood, theta: np.ndarray, order: np.ndarray
 ) -> np.ndarray:
     """The same model with expert ``order[k]`` in place k, or `theta` if there is none."""
-    if problem.spec.program is None or np.array_equal(order, np.arange(len(order))):
+    if problem.spec.has_closed_form or np.array_equal(order, np.arange(len(order))):
         return relabel(problem, theta, order)
     # A program or its prior may treat the experts differently; then they keep their places.
     before = objective.value(theta, COARSE)

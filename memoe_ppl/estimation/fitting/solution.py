@@ -18,6 +18,7 @@ from memoe_ppl.inference.likelihoods.interface import Likelihood
 from memoe_ppl.running import one_blas_thread
 
 _UNKNOWN_UNITS = 0.01
+_NO_BIAS = 1e-3  # coefficients a subject; that is about the share by which variances are biased
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,20 +96,20 @@ class Solution:
     def units(self) -> np.ndarray:
         """A natural step in each entry of theta; a program's own may have grown far from 1."""
         units, extra = np.ones(len(self.theta)), self.problem.layout.slices["extra"]
-        if self.problem.spec.program is not None:
+        if not self.problem.spec.has_closed_form:
             units[extra] = np.maximum(1, np.abs(self.theta[extra]))
         return units
 
     @cached_property
     def covariances(self) -> Covariances:
-        return covariances(self.estimate.information, self.estimate.meat, self.units)
+        return covariances(self.estimate.information, self.estimate.squared_scores, self.units)
 
     @cached_property
     def narrowing(self) -> np.ndarray:
         """[P, P]; it keeps random deviations from theta within what the likelihood allows."""
         # A program's own parameters are not standardised, so their units may be far smaller.
         units = self.units.copy()
-        if self.problem.spec.program is not None:
+        if not self.problem.spec.has_closed_form:
             units[self.problem.layout.slices["extra"]] *= _UNKNOWN_UNITS
         model = self.covariances.model
         return narrowing(self._cost, self.problem.layout, self.theta, model, units)
@@ -122,7 +123,7 @@ class Solution:
         """
         layout, information = self.problem.layout, self.estimate.information
         mean, model = slice(0, layout.slices["shared"].stop), self.covariances.model
-        if mean.stop < 1e-3 * self.n_subjects or self.estimate.status != "converged":
+        if mean.stop < _NO_BIAS * self.n_subjects or self.estimate.status != "converged":
             return self.theta
         inverse = covariances(information[mean, mean], information[mean, mean], self.units[mean])
         slope = np.zeros(len(self.theta))

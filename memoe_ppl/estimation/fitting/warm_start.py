@@ -28,7 +28,7 @@ _EARLIER = "earlier fit"  # begins the kind of every start made here, in saved f
 _MOVED = ", experts changed places"  # ends the first kind where they did, in saved files too
 _TRACE = 1e-3  # of each row, left to every expert of an earlier fit
 _SPLITS_AN_EXPERT = 8  # one along each kind of line that the search knows
-_SPLITS_CLIMBED = 3  # a short run ranks the splits only roughly
+_SPLITS_OPTIMISED = 3  # a short run ranks the splits only roughly
 _SAME_ROWS = 0.05  # splits whose experts differ in a smaller share of rows climb to one optimum
 _LOSS_A_ROW = 0.05  # in log-likelihood; parameters that lose more did not carry over
 _NO_VARIANCE = 1e-3  # a standardised deviation below which EM cannot leave the boundary
@@ -74,7 +74,7 @@ def warm_solution(
             smaller = dataclasses.replace(spec, n_experts=k, fixed=of_first_experts(spec.fixed, k))
             problem = Problem.of(smaller, encoder, design)
         objective = problem.likelihood(design)
-        step = _Step(earlier, problem, objective, design, method, seed, report, map_starts)
+        step = _Transfer(earlier, problem, objective, design, method, seed, report, map_starts)
         earlier = Solution(problem, encoder, design, step.run(encoder), objective)
     return earlier
 
@@ -103,7 +103,7 @@ class _Carried(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Step:
+class _Transfer:
     """From an earlier fit to a problem with as many experts, or one more."""
 
     earlier: Solution
@@ -121,19 +121,19 @@ class _Step:
         name = f"{_EARLIER}, expert {carried.parents[-1]} doubled" if grows else _EARLIER
         nearest = self._nearest(name, carried)
         splits, screened_out = self._splits(nearest[1], carried.parents[-1]) if grows else ([], [])
-        found = self._climb(splits or [nearest])
+        found = self._optimise(splits or [nearest])
         # A climb from the earlier fit's own parameters cannot end below it. The others can.
         fell = found.log_likelihood < self._log_likelihood(carried) - _ROUNDING
         if fell and found.starts[0]["kind"] != name and self.method == "quadrature":
-            last = self._climb([(name, self._at(carried.theta))])
+            last = self._optimise([(name, self._at(carried.theta))])
             lower, found = sorted([found, last], key=lambda end: end.log_likelihood)
             beaten = [start | {"reached_best": False} for start in lower.starts]
             found = dataclasses.replace(found, starts=found.starts + beaten)
         if self._in_place and self._has_moved(found, carried):
             found.starts[0]["kind"] += _MOVED
-        unclimbed = found.starts[0] | {"climbed": np.nan, "reached_best": False}
+        passed_over = found.starts[0] | {"climbed": np.nan, "reached_best": False}
         return dataclasses.replace(
-            found, starts=found.starts + [unclimbed | start for start in screened_out]
+            found, starts=found.starts + [passed_over | start for start in screened_out]
         )
 
     def _carry(self, encoder: Encoder) -> _Carried:
@@ -204,7 +204,7 @@ class _Step:
             likelihood = earlier.problem.likelihood(carried.recoded)
             gamma = likelihood.responsibilities(earlier.theta, COARSE)
         gamma = (gamma / np.bincount(carried.parents))[:, carried.parents]
-        if self.problem.spec.subject_labels:
+        if self.problem.spec.label_process.by_subject:
             gamma = np.column_stack([np.bincount(subject, column) for column in gamma.T])
             gamma = (gamma / np.bincount(subject)[:, None])[subject]
         return soften(gamma, _TRACE)
@@ -240,7 +240,7 @@ class _Step:
         chosen: list[Given] = []
         rest: list[dict[str, object]] = []
         for sound, value, kind, run in sorted(tried, key=lambda split: split[:2], reverse=True):
-            wanted = sound and len(chosen) < _SPLITS_CLIMBED
+            wanted = sound and len(chosen) < _SPLITS_OPTIMISED
             if wanted and not any(_alike(run.gamma, other.gamma, weights) for _, other in chosen):
                 chosen.append((kind, run))
             else:
@@ -272,7 +272,7 @@ class _Step:
     def _at(self, theta: np.ndarray, sweeps: int = 0) -> Run:
         return Run(theta, self.objective.responsibilities(theta, COARSE), sweeps)
 
-    def _climb(self, given: list[Given]) -> Estimate:
+    def _optimise(self, given: list[Given]) -> Estimate:
         return estimate(
             self.problem,
             self.objective,

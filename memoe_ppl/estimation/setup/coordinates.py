@@ -26,6 +26,7 @@ from memoe_ppl.program.density import Affine, ProgramDensity
 from memoe_ppl.program.sites import STANDARD, covariance_of, places
 
 MAX_PARAMETERS = 3000
+_EXACT = 1e-13  # of the largest response; smaller residuals are the regression's rounding
 
 
 class Standardisation(NamedTuple):
@@ -82,7 +83,7 @@ def choose_coordinates(
     centre, scale = _regress(working_response(design, density), x_white, weights)
     if density.support != "real":
         scale = 1.0
-    elif scale < 1e-13 * np.abs(design.y).max():
+    elif scale < _EXACT * np.abs(design.y).max():
         raise DataError(
             f"The response {encoder.response_name!r} is an exact function of the formula's terms, "
             "so there is no noise to model. Remove the term that was computed from it."
@@ -110,8 +111,10 @@ def choose_coordinates(
     if density.reads_root:  # a product of lower triangles is one
         z_map = np.linalg.qr(z_map.T, mode="r").T
     gate_map = x_map if every.gate is every.x and not shared.any() else None
-    if gate_map is None or spec.subject_labels:
-        per_row = 1 / np.bincount(every.subject)[every.subject] if spec.subject_labels else 1
+    if gate_map is None or spec.label_process.by_subject:
+        per_row = (
+            1 / np.bincount(every.subject)[every.subject] if spec.label_process.by_subject else 1
+        )
         gate_map = whitener(every.gate, every.weights[every.subject] * per_row)
 
     n_kappa = len(space.basis) * ("kappa" in names)

@@ -7,17 +7,8 @@ from memoe_ppl.design import Encoder
 from memoe_ppl.design.formulas.formula import factors_of
 from memoe_ppl.design.messages import listing
 from memoe_ppl.estimation.setup.spec import GATE_PRIOR_SD, Spec
+from memoe_ppl.families.registry import FAMILIES
 from memoe_ppl.program.density import ProgramDensity
-from memoe_ppl.program.families import FAMILIES
-
-# The names of the distributions that belong to each family but the default, which any program takes
-_LAWS = {
-    "student_t": "StudentT",
-    "poisson": "(ZeroInflated|Hurdle)?Poisson",
-    "negative_binomial": "(Hurdle)?NegativeBinomial.*|GammaPoisson",
-    "bernoulli": "Bernoulli.*",
-    "binomial": "(Beta)?Binomial.*|Bernoulli.*",
-}
 
 
 def contradictions(spec: Spec, encoder: Encoder, density: ProgramDensity) -> Iterator[str]:
@@ -26,10 +17,10 @@ def contradictions(spec: Spec, encoder: Encoder, density: ProgramDensity) -> Ite
         return
     yield from density.flaws
     formulas, unread = encoder.formulas, density.unread
-    if spec.family in _LAWS and not _is_of_family(spec.family, density):
+    if not _is_of_family(spec.family, density):
         yield (
             f"family={spec.family!r} has no effect: the program gives site 'y' the distribution "
-            f"{density.law}. Change that site, or leave out family=."
+            f"{density.distribution}. Change that site, or leave out family=."
         )
     if formulas.parsed.offset and unread["offset"]:
         yield (
@@ -70,7 +61,7 @@ def contradictions(spec: Spec, encoder: Encoder, density: ProgramDensity) -> Ite
 def unread_columns(spec: Spec, encoder: Encoder, density: ProgramDensity) -> Iterator[str]:
     """Columns that the model only hands over. They may be there for a plot or a posterior mean."""
     if spec.program is None:
-        if terms := list(encoder.covariate_terms):
+        if terms := [term for term in encoder.covariate_terms if term != density.widths.time]:
             yield (
                 "covariates= is for a program of your own, so the estimates are not adjusted for "
                 f"{listing(terms)}. Put it in the formula, or pass program=."
@@ -80,7 +71,11 @@ def unread_columns(spec: Spec, encoder: Encoder, density: ProgramDensity) -> Ite
     in_gate = gate if spec.n_experts == 1 else set(gate) - set(_terms(gate, unread["gate"]))
     roles = {
         "the formula": [t for t in _terms(encoder.terms, unread["x"]) if t not in in_gate],
-        "covariates=": _terms(encoder.covariate_terms, unread["covariates"]),
+        "covariates=": [
+            term
+            for term in _terms(encoder.covariate_terms, unread["covariates"])
+            if term != density.widths.time
+        ],
         "subject_covariates=": _terms(
             encoder.subject_covariate_terms, unread["subject_covariates"]
         ),
@@ -99,7 +94,10 @@ def _terms(names: tuple[str, ...], places: tuple[int, ...]) -> list[str]:
 
 def _is_of_family(family: str, density: ProgramDensity) -> bool:
     """Of a class that users wrote, only the support can be judged."""
-    if any(re.fullmatch(_LAWS[family], law.__name__) for law in density.wrapped):
+    if any(
+        re.fullmatch(FAMILIES[family].related, distribution.__name__)
+        for distribution in density.wrapped
+    ):
         return True
     if density.wrapped[-1].__module__.startswith(("numpyro.", "memoe_ppl.")):
         return False

@@ -15,7 +15,7 @@ LARGEST_TOTAL = 4e9  # and from here by a fifth, if the fit converges at all
 
 def large_counts(density: ProgramDensity, encoder: Encoder, design: Design, limit: float) -> str:
     """A message with the remedy, if a subject's total is above `limit`."""
-    if not density.n_random or not density.law.startswith(("Poisson", "Binomial")):
+    if not density.n_random or not density.distribution.startswith(("Poisson", "Binomial")):
         return ""
     information = np.nan_to_num(design.y)
     remedy = "the Gaussian family for their logarithm, or family='negative_binomial'"
@@ -27,6 +27,6 @@ def large_counts(density: ProgramDensity, encoder: Encoder, design: Design, limi
     harm = "spoils" if total > LARGEST_TOTAL else "takes up to a fifth off"
     return (
         f"The counts of {encoder.response_name!r} add up to {total:.2g} in one subject. At that "
-        f"size, rounding {harm} the standard errors of a {density.law} model with random effects. "
-        f"Such counts have next to no sampling noise, so use {remedy}."
+        f"size, rounding {harm} the standard errors of a {density.distribution} model with random "
+        f"effects. Such counts have next to no sampling noise, so use {remedy}."
     )

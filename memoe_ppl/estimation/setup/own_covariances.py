@@ -17,7 +17,7 @@ from memoe_ppl.program.sites import with_own_roots
 _NUDGE = 1e-3  # of unconstrained parameters, since a zero could hide how u enters
 
 
-def check_expert_covariance(covariance: str, labels: str, has_effects: bool) -> None:
+def check_expert_covariance(covariance: str, by_subject: bool, has_effects: bool) -> None:
     check_choice("expert_covariance", covariance, COVARIANCES)
     if covariance == "shared":
         return
@@ -26,7 +26,7 @@ def check_expert_covariance(covariance: str, labels: str, has_effects: bool) -> 
             f"expert_covariance={covariance!r} is about the random effects, and this model has "
             "none. Drop it, or add a term such as (1 | id) and use ReMoE or MEMoE."
         )
-    if labels != "subject":
+    if not by_subject:
         raise DataError(
             f"expert_covariance={covariance!r} needs labels='subject'. With a label for each row, "
             "a subject's rows belong to several experts but share one u, so u cannot have one "

@@ -18,25 +18,24 @@ from memoe_ppl.estimation.setup.programs import (
 )
 from memoe_ppl.estimation.setup.spec import Spec
 from memoe_ppl.estimation.setup.working import working_response
+from memoe_ppl.families.registry import FAMILIES, nearest_family
+from memoe_ppl.inference.closed_form import ClosedForm
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.panel import Panel
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods import laws
 from memoe_ppl.inference.likelihoods.interface import Likelihood, Penalty
 from memoe_ppl.inference.likelihoods.rows.family_rows import FamilyRows
 from memoe_ppl.inference.likelihoods.rows.gaussian_rows import GaussianRows
 from memoe_ppl.inference.likelihoods.rows.row_density import RowDensity
-from memoe_ppl.inference.likelihoods.standard_columns import Standardised
 from memoe_ppl.inference.likelihoods.subjects.family_subjects import FamilySubjects
 from memoe_ppl.inference.likelihoods.subjects.gaussian_subjects import GaussianSubjects
-from memoe_ppl.inference.likelihoods.traced.any_density import AnyDensity
+from memoe_ppl.inference.likelihoods.traced import AnyDensity
 from memoe_ppl.inference.search.features import Features
 from memoe_ppl.inference.search.guide import Guide
+from memoe_ppl.inference.standard_columns import Standardised
 from memoe_ppl.program import factors
 from memoe_ppl.program.density import ProgramDensity
-from memoe_ppl.program.families import FAMILIES
-
-_NEAREST = {"count": "poisson", "binary": "bernoulli", "trials": "binomial"}  # built-in family
+from memoe_ppl.program.labels import ByRow
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,24 +60,25 @@ class Problem:
 
     def likelihood(self, design: Design) -> Likelihood:
         """The one place that chooses a kind of likelihood: a closed form where one applies."""
-        if self._traced:
+        if (form := self._form) is None:
             return self.program_likelihood(design)
-        return self.coordinates.holding(self._closed_form(design, self.layout, self._law))
+        return self.coordinates.holding(self._closed_form(design, self.layout, form))
 
     def guide(self, design: Design) -> Guide | None:
         """The nearest closed form to a model with slow sweeps. Without beta, none is near."""
-        layout, bounded_by = self.layout, self.density.bounded_by
-        family = _NEAREST.get(bounded_by or self.density.support, "gaussian")
-        slow = self._traced or (self.spec.subject_labels and self._law != laws.Normal())
+        layout, bounded_by, by_subject = self.layout, self.density.bounded_by, self._by_subject
+        slow = self._form is None or (by_subject and not self._form.quadratic)
         if not slow or not layout.own or layout.n_experts == 1:
             return None
-        scales = layout.scales or layout.n_experts
-        if family != "gaussian" or bounded_by:  # each expert's variance would collapse onto ties
-            family, scales = ("gaussian", 1) if self.spec.subject_labels else (family, 0)
+        family, scales = nearest_family(self.density.support, bounded_by), layout.scales
+        scales = scales or layout.n_experts
+        if not family.scaled or bounded_by:  # each expert's variance would collapse onto ties
+            family, scales = (FAMILIES["gaussian"], 1) if by_subject else (family, 0)
         gate = design.gate.shape[1]
         layout = replace(layout, scales=scales, n_random=design.z.shape[1], gate=gate, extra=0)
-        law = FAMILIES[family].closed_form
-        return Guide(self._closed_form(design, layout, law), layout, plain_start(layout))
+        assert family.closed_form is not None
+        likelihood = self._closed_form(design, layout, family.closed_form)
+        return Guide(likelihood, layout, plain_start(layout))
 
     def program_likelihood(self, design: Design) -> Likelihood:
         """The likelihood from the program's trace, which serves every model."""
@@ -89,7 +89,7 @@ class Problem:
 
     def explain_failure(self, design: Design, response_name: str) -> None:
         """Name the site of a program at which no start has a density, if there is one."""
-        if self.spec.program is not None:
+        if not self.spec.has_closed_form:
             target = self.program_target(design)
             refuse_beyond_support(target, self.coordinates.start)
             refuse_impossible_response(target, self.coordinates.start, design, response_name)
@@ -108,15 +108,15 @@ class Problem:
         ]
         split, filled = len(self.density.widths.observed), self.density.filled
         by_row, own = design.observed[:, :split], subject_values(design, design.observed[:, split:])
-        rows += [design.bounds, filled(by_row), by_row]
+        order, gap = self._in_order(design)
+        rows += [design.bounds, gap, filled(by_row), by_row]
         rows += [design.measured[:, None]] * bool(self.density.further)
         covariates = subject_values(design, design.subject_covariates)
         subjects = [design.w, covariates, filled(own, split), own]
-        if self.spec.subject_labels:
+        if self._by_subject:
             subjects.append(subject_values(design, design.gate))
         else:
             rows.append(design.gate)
-        order = _order(design, self._residuals(design))
         panel = Panel.of(rows, np.hstack(subjects), design.subject, design.weights, order)
         target = Target(self.density, self.coordinates.affine, panel)
         refuse_impossible(target, self.coordinates.start, design)
@@ -131,26 +131,40 @@ class Problem:
             design.gate @ standardisation.gate_map,
             design.subject,
             design.headcounts,
-            self.spec.subject_labels,
+            self._by_subject,
         )
 
     @property
-    def _traced(self) -> bool:
-        spec = self.spec
-        return spec.program is not None or (spec.subject_labels and not self._law.concave)
+    def _by_subject(self) -> bool:
+        return self.spec.label_process.by_subject
 
     @property
-    def _law(self) -> laws.Law:
-        return FAMILIES[self.spec.family].closed(self.density.bounded_by == "limits")
+    def _form(self) -> ClosedForm | None:
+        """None where the likelihood must come from the trace."""
+        form = self.density.family.closed_form if self.spec.has_closed_form else None
+        return None if form and self._by_subject and not form.concave else form
 
-    def _closed_form(self, design: Design, layout: Layout, law: laws.Law) -> Likelihood:
+    def _closed_form(self, design: Design, layout: Layout, form: ClosedForm) -> Likelihood:
         penalty, columns = self._penalty(layout, None), self._standardised(design, layout)
-        if self.spec.subject_labels and law == laws.Normal():
+        if self._by_subject and form.quadratic:
             return GaussianSubjects(self.program_target(design), penalty, layout, columns)
-        if self.spec.subject_labels:
-            return FamilySubjects(self.program_target(design), penalty, layout, law, columns)
-        kind = GaussianRows if law == laws.Normal() else FamilyRows
-        return kind.of(RowDensity(layout, law), penalty, columns, _order(design, columns.y))
+        if self._by_subject:
+            return FamilySubjects(self.program_target(design), penalty, layout, form, columns)
+        kind = GaussianRows if form.quadratic else FamilyRows
+        return kind.of(
+            RowDensity(layout, form, ByRow()), penalty, columns, _order(design, columns.y)
+        )
+
+    def _in_order(self, design: Design) -> tuple[np.ndarray, np.ndarray]:
+        """The order of the rows; and if that is by time, a column of each row's gap."""
+        order, widths = _order(design, self._residuals(design)), self.density.widths
+        if widths.time is None:
+            return order, np.empty((len(order), 0))
+        time = design.covariates[:, widths.covariates.index(widths.time)]
+        order, gap = order[np.lexsort((time[order], design.subject[order]))], np.empty(len(order))
+        first = np.diff(design.subject[order], prepend=-1) != 0
+        gap[order] = np.where(first, np.inf, np.diff(time[order], prepend=0))
+        return order, gap[:, None]
 
     def _standardised(self, design: Design, layout: Layout) -> Standardised:
         _, scale, x_map, z_map, gate_map, basis = self.coordinates.standardisation

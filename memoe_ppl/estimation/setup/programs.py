@@ -7,10 +7,13 @@ import jax
 import numpy as np
 
 from memoe_ppl.design import Design, Encoder
+from memoe_ppl.design.formulas.expressions import parse_expression
 from memoe_ppl.errors import DataError, ProgramError
 from memoe_ppl.estimation.setup.own_covariances import check_program, with_covariance
 from memoe_ppl.estimation.setup.spec import Spec
-from memoe_ppl.estimation.setup.working import family_parameters
+from memoe_ppl.families.family import Family, Parameter
+from memoe_ppl.families.ordinal import level_counts
+from memoe_ppl.families.registry import family_named, nearest_family
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.program import contract, factors
 from memoe_ppl.program.data import Data
@@ -28,19 +31,24 @@ def program_density(
     x, z, gate, w = sizes
     covariates = encoder.covariate_terms, encoder.subject_covariate_terms
     observed = encoder.formulas.observed, encoder.formulas.subject_observed
-    widths = Widths(x, z, gate, w, *covariates, *observed, design.bounds.shape[1])
-    program = spec.program or built_in(spec.family, spec.labels)
-    bare = ProgramDensity(program, spec.n_experts, widths, spec.subject_labels)
+    widths = Widths(
+        x, z, gate, w, *covariates, *observed, design.bounds.shape[1], _time_term(spec, encoder)
+    )
+    program = spec.program or built_in(spec.family, spec.label_process, spec.noise)
+    family = family_named(spec.family, has_bounds=widths.bounds > 0)
+    bare = ProgramDensity(program, spec.n_experts, widths, spec.label_process, family)
     stand_ins = tuple(map(_stand_in, design.observed.T))
     bare = replace(bare, stand_ins=stand_ins, bounded_by=encoder.outcome.bounded_by)
-    if spec.program is None:
-        own = family_parameters(spec.family, encoder, design)
+    if spec.has_closed_form:
+        own = _family_parameters(family, encoder, design)
         density, initial = contract.describe_built_in(bare, spec.family, own)
         return with_covariance(density, spec.expert_covariance), initial
     y = design.y[design.measured]
     sample = _sample(bare, design)
     bare = replace(bare, typical_y=_stand_in(y), unchecked=unchecked)
     density, initial = contract.inspect(bare, sample)
+    if spec.program is not None:
+        density = replace(density, family=nearest_family(density.support, density.bounded_by))
     if not np.ptp(design.bounds, axis=0).any():  # a program may well know a constant
         density = replace(density, unread=density.unread | {"bounds": ()})
     check_program(density, initial, sample, spec.expert_covariance)
@@ -58,6 +66,25 @@ def program_density(
     return with_covariance(density, spec.expert_covariance), initial
 
 
+def _time_term(spec: Spec, encoder: Encoder) -> str | None:
+    """The name of the time column among the covariates."""
+    if spec.time is None:
+        return None
+    if (term := parse_expression(f"`{spec.time}`").text) not in encoder.covariate_terms:
+        raise DataError(
+            f"Column {spec.time!r} orders each subject's rows, but does not hold numbers. Convert "
+            "it, as to the days since the first visit."
+        )
+    return term
+
+
+def _family_parameters(family: Family, encoder: Encoder, design: Design) -> list[Parameter]:
+    if (levels := encoder.outcome.levels) is None:
+        return family.parameters(np.zeros(0), ())
+    counts = level_counts(design.y, design.bounds, design.weights[design.subject])
+    return family.parameters(counts, levels.labels)
+
+
 def _sample(bare: ProgramDensity, design: Design) -> Data:
     """Rows spread over the response's range. Their number is fixed so that JAX reuses its work."""
     spread = np.linspace(0, design.measured.sum() - 1, _SAMPLE_ROWS).round().astype(int)
@@ -67,12 +94,13 @@ def _sample(bare: ProgramDensity, design: Design) -> Data:
         y=design.y[rows],
         x=design.x[rows],
         z=design.z[rows],
-        gate=design.gate[padded if bare.subject_labels else rows],
+        gate=design.gate[padded if bare.labels.by_subject else rows],
         w=design.w[design.subject[padded]],
         subject=np.arange(_SAMPLE_ROWS),
         offset=design.offset[rows],
         covariates={},
         bounds=design.bounds[rows],
+        gap=_as_first_rows(bare, len(rows)),
     )
     observed = []
     for place, column in enumerate(design.observed.T):
@@ -82,6 +110,11 @@ def _sample(bare: ProgramDensity, design: Design) -> Data:
         observed.append(np.where(np.isnan(own), others, own))
     covariates = design.covariates[rows].T, design.subject_covariates[padded].T
     return bare.widths.named(data, *covariates, observed)
+
+
+def _as_first_rows(density: ProgramDensity, count: int) -> np.ndarray | None:
+    """The gaps of rows that each stand alone."""
+    return np.full(count, np.inf) if density.widths.time else None
 
 
 def _stand_in(column: np.ndarray) -> float:
@@ -96,7 +129,8 @@ def single_rows(density: ProgramDensity, design: Design, rows: np.ndarray) -> Da
     data = Data(y, *matrices, np.zeros(len(rows), int), design.offset[rows], {})
     covariates = design.covariates[rows].T, design.subject_covariates[rows].T
     observed = [np.full(len(rows), value) for value in density.stand_ins]
-    data = density.widths.named(data._replace(bounds=design.bounds[rows]), *covariates, observed)
+    data = data._replace(bounds=design.bounds[rows], gap=_as_first_rows(density, len(rows)))
+    data = density.widths.named(data, *covariates, observed)
     return jax.tree.map(lambda part: part[:, None], data)
 
 
@@ -154,7 +188,7 @@ def _check_response(density: ProgramDensity, y: np.ndarray, name: str) -> None:
     }.get(density.support, (np.isfinite(y), ""))
     if not allowed.all():
         raise DataError(
-            f"The response {name!r} holds {y[~allowed][0]:g}, but the program's {density.law} "
-            f"distribution takes only {wanted} here. Correct or shift the data, or change the "
-            "distribution."
+            f"The response {name!r} holds {y[~allowed][0]:g}, but the program's "
+            f"{density.distribution} distribution takes only {wanted} here. Correct or shift the "
+            "data, or change the distribution."
         )

@@ -143,8 +143,11 @@ def _refit(
         before = own(point.theta)
         if trouble := _trouble(solution, others, subject, point, status == "converged"):
             return _Refit(point.theta, before, trouble)
-        assert point.information is not None and point.meat is not None
-        last = covariances(point.information, point.meat, solution.units).model @ point.gradient
+        assert point.information is not None and point.squared_scores is not None
+        last = (
+            covariances(point.information, point.squared_scores, solution.units).model
+            @ point.gradient
+        )
         theta = point.theta + last / max(1.0, float(np.linalg.norm(last / solution.units)))
         if abs((after := own(theta)) - before) < _SETTLED:
             return _Refit(theta, after)
@@ -156,7 +159,7 @@ def _evaluate(
 ) -> Point:
     point = others(theta, hessian=hessian and lender is None)
     if hessian and lender is not None:
-        return point._replace(information=lender.information, meat=lender.meat)
+        return point._replace(information=lender.information, squared_scores=lender.squared_scores)
     return point
 
 
@@ -166,9 +169,9 @@ def _trouble(
     """Why the end of a refit is no estimate to score the subject by; empty if it is one."""
     if has_collapsed(solution.problem.layout, end.theta):
         return "a variance collapses without it"
-    if not converged or end.information is None or end.meat is None:
+    if not converged or end.information is None or end.squared_scores is None:
         return "the fit without it does not converge"
-    flat = covariances(end.information, end.meat, solution.units).flat
+    flat = covariances(end.information, end.squared_scores, solution.units).flat
     opened = flat.shape[1] > solution.covariances.flat.shape[1]
     return _ALONE if opened and _alone(others, end.theta, flat, subject) else ""
 

@@ -41,7 +41,7 @@ def covariance_of(solution: Solution, kind: str) -> np.ndarray:
         return model * np.nan
     if kind == "sandwich":
         return solution.covariances.sandwich
-    return model @ solution.leverage.meat @ model
+    return model @ solution.leverage.squared_scores @ model
 
 
 def errors_of(solution: Solution, slope: np.ndarray, kind: str, with_df: bool = True) -> Errors:
@@ -53,7 +53,7 @@ def errors_of(solution: Solution, slope: np.ndarray, kind: str, with_df: bool = 
     model, leverage = solution.covariances.model, solution.leverage
     slope = np.nan_to_num(slope.reshape(-1, len(model)), posinf=0, neginf=0)
     influence, plain = slope @ model, _deviation(slope, model)
-    error = _deviation(influence, leverage.meat)
+    error = _deviation(influence, leverage.squared_scores)
     df = leverage.degrees_of_freedom(influence) if with_df else np.full(len(slope), np.nan)
     df = np.clip(df, 1, most_df)
     stand_in = np.full(len(slope), "", object)

@@ -16,20 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from memoe_ppl.inference.array_types import Constants
 from memoe_ppl.inference.integration import small_matrices
 from memoe_ppl.inference.integration.integrand import (
     Density,
     Local,
     Target,
     log_prior,
-    sum_out_labels,
     weighted_responsibilities,
 )
 from memoe_ppl.inference.integration.modes import (
     FURTHER_TASKS,
     Modes,
-    climb,
     distinct_modes,
+    find_modes,
     find_peaks,
     first_tasks,
 )
@@ -43,6 +43,7 @@ _COVERED = 3.0  # a mode within so many of a frame's deviations needs no frame o
 _NARROWER = 1.0  # unless the log of its volume is smaller by this much
 _CENTRED = 0.05  # the squared deviations by which a frame may miss its mode; lattices shift by more
 _MOST_SETTLING = 15  # climbs of 8 steps; from far above a count, each step comes down by one unit
+_SETTLED = 1e-2  # prior deviations; a smaller move of the centres changes no lattice's error
 
 
 class Placed(NamedTuple):
@@ -51,7 +52,7 @@ class Placed(NamedTuple):
     centre: np.ndarray  # [..., q]
     precision: np.ndarray  # [..., q, q]
     spread: np.ndarray  # [..., q, q]; standard points z lie at centre + z @ spread
-    height: np.ndarray  # the log integrand at the centre
+    log_peak: np.ndarray  # the log integrand at the centre
 
     @property
     def log_volume(self) -> np.ndarray:
@@ -77,13 +78,13 @@ class Frames:
         """Frames for the modes that have more than `smallest` of their subject's largest."""
         density, panel = target.density, target.panel
         everyone, k, q = np.arange(panel.n_subjects), density.n_experts, density.n_random
-        if q and not density.subject_labels and not (density.quadratic and k == 1):
+        if q and not density.labels.by_subject and not (density.quadratic and k == 1):
             modes = _modes(target, theta, everyone, smallest, further=True)
             modes_left = modes.take(np.diff(modes.owner, prepend=-1) == 0)
             leading = modes.take(np.diff(modes.owner, prepend=-1) > 0)
             frames = cls._of_modes(target, theta, leading)
             return frames._with_modes(theta, modes_left)
-        classes = k if density.subject_labels else 1
+        classes = k if density.labels.by_subject else 1
         owner, label = everyone.repeat(classes), np.tile(np.arange(classes), len(everyone))
         chosen = label.repeat(np.diff(panel.first_tile)[owner]) == np.arange(k)[:, None]
         held = np.repeat(chosen[:, None], len(panel.source), 1).astype(float)
@@ -91,7 +92,7 @@ class Frames:
         for _ in range(_MOST_SETTLING * (q > 0 and not density.quadratic)):
             centre = np.nan_to_num(frames.place(theta[None]).centre[:, 0])
             moved, frames = np.abs(centre - frames.start).max(), replace(frames, start=centre)
-            if moved < 1e-2:
+            if moved < _SETTLED:
                 break
         return frames
 
@@ -116,11 +117,13 @@ class Frames:
     @functools.cached_property
     def shared(self) -> np.ndarray:
         """[F] whether the frame has only a share of its subject's integrand."""
-        return (np.bincount(self.owner) > 1)[self.owner] & (not self.target.density.subject_labels)
+        return (np.bincount(self.owner) > 1)[self.owner] & (
+            not self.target.density.labels.by_subject
+        )
 
     def extended(self, thetas: np.ndarray, smallest: float) -> "Frames":
         """With frames for any modes that these miss at up to `AT_ONCE` `thetas`, or themselves."""
-        if self.exact or self.target.density.subject_labels:
+        if self.exact or self.target.density.labels.by_subject:
             return self
         several, placed, frames = self.shared[self.first], self.place(thetas), self
 
@@ -179,7 +182,7 @@ class Frames:
 
 def is_exact(density: Density) -> bool:
     """Whether the integrand is a normal density in each frame."""
-    known_labels = density.subject_labels or density.n_experts == 1
+    known_labels = density.labels.by_subject or density.n_experts == 1
     return density.n_random == 0 or (density.quadratic and known_labels)
 
 
@@ -195,7 +198,7 @@ def _modes(
 ) -> Modes:
     tasks = range(first_tasks(target.density.n_experts) + FURTHER_TASKS * further)
     modes = distinct_modes(find_peaks(target, theta, subjects, tasks))
-    mass = np.nan_to_num(modes.height + _log_volume(modes), nan=-1e300, neginf=-1e300)
+    mass = np.nan_to_num(modes.log_peak + _log_volume(modes), nan=-1e300, neginf=-1e300)
     kept = mass >= mass[np.searchsorted(modes.owner, modes.owner)] + np.log(smallest)
     return modes._replace(owner=subjects[modes.owner]).take(kept)
 
@@ -225,8 +228,8 @@ def log_integrand(
 ) -> Array:
     """log p(y_i, e), [Q, slots]; where labels belong to subjects, log p(y_i, e, label)."""
     terms = local.terms(e)
-    if not density.subject_labels:
-        return sum_out_labels(terms, batch, False, single)[0] + log_prior(e)
+    if not density.labels.by_subject:
+        return density.labels.sum_out(terms, batch, single)[0] + log_prior(e)
     by_class = terms.log_gate + batch.total(terms.log_density)
     return jnp.take_along_axis(by_class, label[None, None], 0)[0] + log_prior(e)
 
@@ -235,7 +238,7 @@ def log_integrand(
 def _place(
     density: Density,
     thetas: Array,
-    constants: Any,
+    constants: Constants,
     batch: Batch,
     start: Array,
     label: Array,
@@ -249,15 +252,15 @@ def _place(
         precision = spread = jnp.zeros((0, *e.shape))
         if density.n_random:
             if density.quadratic:
-                slope, curvature = local.pull(e, held[:, None])
+                slope, curvature = local.slope_and_curvature(e, held[:, None])
                 precision = small_matrices.plus_identity(curvature)
                 e += small_matrices.apply(small_matrices.inverse(precision), slope - e)
             else:
-                steps = functools.partial(climb, free_steps=0, tolerance=_CENTRED, near=True)
+                steps = functools.partial(find_modes, free_steps=0, tolerance=_CENTRED, near=True)
                 e, precision, _ = steps(density, local, batch, e, held[:, None])
             spread = small_matrices.inverse_root(precision)
-        height = log_integrand(density, local, batch, e, label)
-        return e[:, 0], precision[:, :, 0], spread[:, :, 0], height[0]
+        log_peak = log_integrand(density, local, batch, e, label)
+        return e[:, 0], precision[:, :, 0], spread[:, :, 0], log_peak[0]
 
     def fill(place: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
         return jax.tree.map(lambda whole, one: whole.at[place].set(one), found, at(thetas[place]))

@@ -1,4 +1,4 @@
-"""What the engine asks of a model, and the sum over expert labels."""
+"""What the engine asks of a model."""
 
 import functools
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from memoe_ppl.inference.array_types import AnyArray, Constants
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.panel import Batch, Panel, add_slices
 
@@ -19,17 +20,32 @@ class Terms(NamedTuple):
 
     log_gate: Array  # [K, Q or 1, L, T], or [K, Q or 1, slots] where labels belong to subjects
     log_density: Array  # [K, Q, L, T]
+    # [K, Q, K, L, T] from the previous row's label to each row's, where labels have memory
+    transition: Array | None = None
+
+
+class Labels(Protocol):
+    """What the engine asks of a label process."""
+
+    @property
+    def by_subject(self) -> bool: ...
+
+    def sum_out(self, terms: Terms, batch: Batch, single: bool = False) -> tuple[Array, Array]:
+        """log p(y_i | e), [Q, slots], and the responsibilities p(v | y, e), [K, Q, L or 1, T].
+
+        With `single`, single precision will do within a row.
+        """
 
 
 class Local(NamedTuple):
     """A density on one batch as functions of the standardised effects `e`, [q, Q, slots].
 
-    ``pull(e, gamma)`` gives the gradient [q, Q, slots] and the non-negative curvature
-    [q, q, Q, slots] of the log density weighted by `gamma` [K, Q, L, T].
+    ``slope_and_curvature(e, gamma)`` gives the gradient [q, Q, slots] and the non-negative
+    curvature [q, q, Q, slots] of the log density weighted by `gamma` [K, Q, L, T].
     """
 
     terms: Callable[[Array], Terms]
-    pull: Callable[[Array, Array], tuple[Array, Array]]
+    slope_and_curvature: Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Density(Protocol):
@@ -45,23 +61,23 @@ class Density(Protocol):
     def n_random(self) -> int: ...
 
     @property
-    def subject_labels(self) -> bool: ...
+    def labels(self) -> Labels: ...
 
     @property
     def quadratic(self) -> bool:
         """Whether the log density is quadratic in `e` once the labels are given."""
 
-    def local(self, theta: Array, constants: Any, batch: Batch) -> Local: ...
+    def local(self, theta: Array, constants: Constants, batch: Batch) -> Local: ...
 
     def derivatives(
         self,
         theta: np.ndarray,
-        constants: Any,
+        constants: Constants,
         batch: Batch,
         nodes: np.ndarray,
         weights: np.ndarray,
         by_slot: bool = False,
-    ) -> tuple[Any, Any]:
+    ) -> tuple[AnyArray, AnyArray]:
         """With l the log likelihood of a slot at one of `nodes` [slots, Q, q]: the weighted sum
         of l' for each slot, [slots, P], and that of l'' + l' l'^T over all, [P, P], or if
         `by_slot` for each, [slots, P, P].
@@ -72,14 +88,14 @@ class Density(Protocol):
 
 @runtime_checkable
 class _WithClasses(Protocol):
-    def by_class(self, constants: Any) -> list[Any]: ...
+    def by_class(self, constants: Constants) -> list[Constants]: ...
 
 
 class Target(NamedTuple):
     """A density with its data."""
 
     density: Density
-    constants: Any
+    constants: Constants
     panel: Panel
 
     def bind(self, kernel: Callable[..., Any], theta: np.ndarray) -> Callable[..., Any]:
@@ -110,26 +126,12 @@ def log_softmax(logits: Array) -> Array:
     return logits - (top + jnp.log(total))
 
 
-def sum_out_labels(
-    terms: Terms, batch: Batch, subject_labels: bool, single: bool = False
-) -> tuple[Array, Array]:
-    """log p(y_i | e), [Q, slots], and the responsibilities p(v | y, e), [K, Q, L or 1, T]."""
-    if subject_labels:
-        top, total, gamma = normalise(terms.log_gate + batch.total(terms.log_density))
-        return top + jnp.log(total), batch.spread(gamma)
-    top, total, gamma = normalise(terms.log_gate + terms.log_density, single)
-    # Each total lies in [1, K], so one logarithm a tile is safe.
-    product = functools.reduce(jnp.multiply, jnp.unstack(jnp.where(batch.mask, total, 1), axis=-2))
-    tops = add_slices(jnp.where(batch.mask, top, 0), axis=-2)
-    return batch.total_tiles(tops + jnp.log(product)), gamma
-
-
 def conditional(
-    density: Density, theta: Array, constants: Any, batch: Batch, e: Array
+    density: Density, theta: Array, constants: Constants, batch: Batch, e: Array
 ) -> tuple[Array, Array]:
-    """`sum_out_labels` of the density's terms."""
+    """`Labels.sum_out` of the density's terms."""
     terms = density.local(theta, constants, batch).terms(e)
-    return sum_out_labels(terms, batch, density.subject_labels)
+    return density.labels.sum_out(terms, batch)
 
 
 def log_prior(e: Array) -> Array:
@@ -141,14 +143,16 @@ def log_prior(e: Array) -> Array:
 
 
 @compiled("density")
-def log_joint(density: Density, theta: Array, constants: Any, batch: Batch, nodes: Array) -> Array:
+def log_joint(
+    density: Density, theta: Array, constants: Constants, batch: Batch, nodes: Array
+) -> Array:
     """log p(y_i, e) at each node, [slots, Q]."""
     return (conditional(density, theta, constants, batch, nodes.T)[0] + log_prior(nodes.T)).T
 
 
 @compiled("density")
 def weighted_responsibilities(
-    density: Density, theta: Array, constants: Any, batch: Batch, nodes: Array, weights: Array
+    density: Density, theta: Array, constants: Constants, batch: Batch, nodes: Array, weights: Array
 ) -> Array:
     """Responsibilities summed over weighted nodes, [K, L, T]."""
     _, gamma = conditional(density, theta, constants, batch, nodes.T)

@@ -8,7 +8,7 @@ shifted at random. So either alone is unbiased, and a node chosen by its weight 
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 import scipy.special
 from jax import Array
 
+from memoe_ppl.inference.array_types import Constants
 from memoe_ppl.inference.integration.frames import (
     AT_ONCE,
     SMALL_BATCH,
@@ -59,7 +60,7 @@ class _Lattice(NamedTuple):
     outer: np.ndarray  # [tasks, Q]
 
 
-class _Sums(NamedTuple):
+class _LatticeSums(NamedTuple):
     """Axes [frames, thetas, ...]. The first three are in units of exp(height) times the volume."""
 
     mass: np.ndarray
@@ -111,7 +112,7 @@ class Lattices:
         """Checked at every subject and theta, and refined where the check fails."""
         frames, placed = self.frames, self.frames.place(thetas)
         if frames.exact:
-            mass, failed = self._normal_mass, np.zeros(placed.height.shape, bool)
+            mass, failed = self._normal_mass, np.zeros(placed.log_peak.shape, bool)
             e = placed.centre + _times(rng.normal(size=placed.centre.shape), placed.spread)
         else:
             (mass, _, _, e), _, failed = self._refine(placed, thetas, tolerance, rng)
@@ -128,7 +129,7 @@ class Lattices:
     def _by_subject(self, placed: Placed, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each subject's log marginal, and each frame's share of it."""
         first, owner = self.frames.first, self.frames.owner
-        scale = placed.height + placed.log_volume
+        scale = placed.log_peak + placed.log_volume
         top = np.maximum.reduceat(scale, first)
         mass = np.where(scale == -np.inf, 0, mass * np.exp(scale - top[owner]))
         total = add_runs(mass, first)
@@ -141,7 +142,7 @@ class Lattices:
     @np.errstate(all="ignore")
     def _refine(
         self, placed: Placed, thetas: np.ndarray, tolerance: Tolerance, rng: np.random.Generator
-    ) -> tuple[_Sums, np.ndarray, np.ndarray]:
+    ) -> tuple[_LatticeSums, np.ndarray, np.ndarray]:
         """The sums on good enough lattices, their steps, and [F, thetas] where there are none."""
         steps, width = self.steps.copy(), _width(placed.centre.shape[-1])
         sums = self._sums(placed, thetas, np.arange(len(steps)), steps, rng, True, True)
@@ -169,11 +170,11 @@ class Lattices:
         rng: np.random.Generator | None,
         both: bool,
         draw: bool,
-    ) -> _Sums:
+    ) -> _LatticeSums:
         group = np.cumsum(self._tasks(steps[chosen])) // _HELD_TASKS
         groups = np.split(chosen, np.flatnonzero(np.diff(group)) + 1)
         parts = [self._add_up(placed, thetas, g, steps[g], rng, both, draw) for g in groups]
-        return _Sums(*map(np.concatenate, zip(*parts, strict=True)))
+        return _LatticeSums(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _add_up(
         self,
@@ -184,7 +185,7 @@ class Lattices:
         rng: np.random.Generator | None,
         both: bool,
         draw: bool,
-    ) -> _Sums:
+    ) -> _LatticeSums:
         frames, target, q = self.frames, self.frames.target, placed.centre.shape[-1]
         counts = self._tasks(steps) // (1 if both else 2)
         frame, first = np.arange(len(chosen)).repeat(counts), np.cumsum(counts) - counts
@@ -198,10 +199,10 @@ class Lattices:
         if rng is not None:
             centre += _times((rng.random(centre.shape) - 0.5) * spacing[:, None, None], spread)
 
-        per_task = [padded(part, 1)[frame] for part in (centre, spread, placed.height[chosen])]
+        per_task = [padded(part, 1)[frame] for part in (centre, spread, placed.log_peak[chosen])]
         owner, label = frames.owner[chosen][frame], frames.label[chosen][frame]
         values = _at_nodes(target, thetas, owner, points, label, *per_task)
-        if not target.density.subject_labels:
+        if not target.density.labels.by_subject:
             _share_out(values, frames, placed, chosen, centre, counts, points)
 
         sign = np.where(2 * ragged_range(counts) < counts[frame], 2.0, -2.0)
@@ -214,7 +215,7 @@ class Lattices:
             edges = values[task, np.arange(len(thetas))].cumsum(-1)
             node = (rng.random((*task.shape, 1)) * edges[..., -1:] > edges[..., :-1]).sum(-1)
             centre += _times(points[task, node], spread)
-        return _Sums(mass, difference, edge, centre)
+        return _LatticeSums(mass, difference, edge, centre)
 
 
 def compile_ahead(target: Target, theta: np.ndarray) -> None:
@@ -259,10 +260,10 @@ def _share_out(
     def log_normal(here: np.ndarray, other: np.ndarray) -> np.ndarray:
         """The frames `other` as polynomials in the standard points of the frames `here`."""
         gap, spread = centre[several[here]] - placed.centre[other], placed.spread[own[here]]
-        pull = _times(gap, placed.precision[other])
-        level = placed.height[other] - 0.5 * (gap * pull).sum(-1)
+        gradient = _times(gap, placed.precision[other])
+        level = placed.log_peak[other] - 0.5 * (gap * gradient).sum(-1)
         bend = (spread @ placed.precision[other] @ spread.mT).reshape(*level.shape, -1)
-        return np.concatenate([level[..., None], -_times(pull, spread.mT), -0.5 * bend], -1)
+        return np.concatenate([level[..., None], -_times(gradient, spread.mT), -0.5 * bend], -1)
 
     mine, total = log_normal(np.arange(len(own)), own), np.ones((len(tasks), *values.shape[1:]))
     for step in range(1, siblings.max()):
@@ -321,23 +322,23 @@ class _SpreadOnce(Batch):
 def _relative_integrand(
     density: Density,
     thetas: Array,
-    constants: Any,
+    constants: Constants,
     batch: Batch,
     points: Array,
     label: Array,
     centre: Array,
     spread: Array,
-    height: Array,
+    log_peak: Array,
 ) -> Array:
     """The integrand over its value at the frame's centre, [slots, thetas, Q]."""
     batch, standard = _SpreadOnce(*batch), points.T
 
     def at(arguments: list[Array]) -> Array:
-        theta, centre, spread, height = arguments
+        theta, centre, spread, log_peak = arguments
         e = centre[:, None] + add_slices(spread[:, :, None] * standard[:, None])
         local = density.local(theta, constants, batch)
         e = jax.lax.optimization_barrier(e)
-        return jnp.exp(log_integrand(density, local, batch, e, label, single=True) - height)
+        return jnp.exp(log_integrand(density, local, batch, e, label, single=True) - log_peak)
 
-    by_theta = [thetas, *(jnp.moveaxis(part, 0, -1) for part in (centre, spread, height))]
+    by_theta = [thetas, *(jnp.moveaxis(part, 0, -1) for part in (centre, spread, log_peak))]
     return jnp.moveaxis(jax.lax.map(at, by_theta), -1, 0)

@@ -6,13 +6,14 @@ approximate Hessian, which is positive definite where the exact one need not be.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from memoe_ppl.inference.array_types import Constants
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration import small_matrices
 from memoe_ppl.inference.integration.integrand import (
@@ -20,7 +21,6 @@ from memoe_ppl.inference.integration.integrand import (
     Local,
     Target,
     log_prior,
-    sum_out_labels,
 )
 from memoe_ppl.inference.integration.panel import Batch
 
@@ -32,6 +32,10 @@ _MOST_MODES = 12
 _MOST_STEPS = 100  # from far above a count, Newton comes down by one unit of log mean a step
 _NEGLIGIBLE = 14.0  # a mode with exp(-14) of the leading mode's mass is dropped
 _SAME_MODE = 2.5  # standard deviations
+_CONTENDING = 1.5 * _NEGLIGIBLE  # a start further below the best is not waited for
+_ROUNDING = 1e-9  # a step that loses no more has not gone downhill
+_LEAST_DAMPING = 1e-20  # a step shortened so far moves nothing
+_SAME_WIDTH = 0.7  # in log volume: within a factor of 2
 
 
 class Peaks(NamedTuple):
@@ -39,7 +43,7 @@ class Peaks(NamedTuple):
 
     centre: np.ndarray
     precision: np.ndarray
-    height: np.ndarray
+    log_peak: np.ndarray
 
 
 class Modes(NamedTuple):
@@ -48,22 +52,22 @@ class Modes(NamedTuple):
     owner: np.ndarray  # [M]
     centre: np.ndarray  # [M, q]
     root: np.ndarray  # [M, q, q] lower Cholesky factor of the precision
-    height: np.ndarray  # [M] log integrand at the mode
+    log_peak: np.ndarray  # [M] log integrand at the mode
 
     def take(self, chosen: np.ndarray) -> "Modes":
         return Modes(*(field[chosen] for field in self))
 
 
-class _Climb(NamedTuple):
+class _ModeSearch(NamedTuple):
     e: Array
-    height: Array
+    log_peak: Array
     precision: Array
     step: Array
     rise: Array
     damping: Array
 
 
-def climb(
+def find_modes(
     density: Density,
     local: Local,
     batch: Batch,
@@ -79,26 +83,26 @@ def climb(
 
     From a start that is `near`, the climb may end at any step that leaves less than `tolerance`.
     """
-    held_steps, by_experts = 1 if density.quadratic else 8, density.subject_labels
+    held_steps, by_experts = 1 if density.quadratic else 8, density.labels.by_subject
 
-    def advance(carry: tuple[Array, _Climb]) -> tuple[Array, _Climb]:
+    def advance(carry: tuple[Array, _ModeSearch]) -> tuple[Array, _ModeSearch]:
         count, state = carry
         held = (count < held_steps) | (free_steps == 0)
         trial = state.e + state.damping * state.step
         terms = local.terms(trial)
-        height, gamma = sum_out_labels(terms, batch, by_experts)
+        log_peak, gamma = density.labels.sum_out(terms, batch)
         if (
             by_experts or not density.quadratic
         ):  # otherwise the held step is exact: no need to check
             weighted = jnp.where(given > 0, given * terms.log_density, 0)
-            height = jnp.where(held, batch.total(weighted.sum(0)), height)
-        height += log_prior(trial)
-        slope, curvature = local.pull(trial, jnp.where(held, given, gamma))
+            log_peak = jnp.where(held, batch.total(weighted.sum(0)), log_peak)
+        log_peak += log_prior(trial)
+        slope, curvature = local.slope_and_curvature(trial, jnp.where(held, given, gamma))
         precision = small_matrices.plus_identity(curvature)
         step = small_matrices.apply(small_matrices.inverse(precision), slope - trial)
         rise = (step * (slope - trial)).sum(0)
-        fresh = _Climb(trial, height, precision, step, rise, jnp.ones_like(height))
-        better = (height >= state.height - 1e-9) | (count == held_steps)
+        fresh = _ModeSearch(trial, log_peak, precision, step, rise, jnp.ones_like(log_peak))
+        better = (log_peak >= state.log_peak - _ROUNDING) | (count == held_steps)
         retry = state._replace(damping=state.damping / 4)
         kept = jax.tree.map(functools.partial(jnp.where, better & jnp.isfinite(rise)), fresh, retry)
         if not density.quadratic:  # the objective is about to change: start it from a known point
@@ -106,18 +110,18 @@ def climb(
             kept = kept._replace(damping=jnp.where(switch, 0.0, kept.damping))
         return count + 1, kept
 
-    def unfinished(carry: tuple[Array, _Climb]) -> Array:
+    def unfinished(carry: tuple[Array, _ModeSearch]) -> Array:
         count, state = carry
-        contends = state.height > state.height.max(0) - 1.5 * _NEGLIGIBLE
-        moving = jnp.any(contends & (state.rise > tolerance) & (state.damping > 1e-20))
+        contends = state.log_peak > state.log_peak.max(0) - _CONTENDING
+        moving = jnp.any(contends & (state.rise > tolerance) & (state.damping > _LEAST_DAMPING))
         early = count < (1 if near else held_steps + (1 if density.n_experts == 1 else 3))
         return (count <= held_steps + free_steps) & (early | moving)
 
     flat = jnp.zeros(e.shape[1:])
     identity = small_matrices.plus_identity(jnp.zeros((len(e), *e.shape)))
-    start = _Climb(e, flat - jnp.inf, identity, jnp.zeros_like(e), flat, flat + 1)
+    start = _ModeSearch(e, flat - jnp.inf, identity, jnp.zeros_like(e), flat, flat + 1)
     _, state = jax.lax.while_loop(unfinished, advance, (jnp.asarray(0), start))
-    return state.e, state.precision, state.height
+    return state.e, state.precision, state.log_peak
 
 
 def first_tasks(n_experts: int) -> int:
@@ -140,7 +144,7 @@ def _patterns(n_experts: int) -> np.ndarray:
 
 @compiled("density")
 def _peaks(
-    density: Density, theta: Array, constants: Any, batch: Batch, starts: Array
+    density: Density, theta: Array, constants: Constants, batch: Batch, starts: Array
 ) -> tuple[Array, Array, Array]:
     length = len(batch.mask)
     place = (batch.position * length + jnp.arange(length)[:, None]) % _PATTERN_LENGTH
@@ -148,12 +152,14 @@ def _peaks(
     e = jnp.zeros((density.n_random, *starts.T.shape))
     local = density.local(theta, constants, batch)
     gate = jnp.exp(local.terms(e[:, :1]).log_gate)
-    gate = batch.spread(gate) if density.subject_labels else gate
+    gate = batch.spread(gate) if density.labels.by_subject else gate
     chosen = labels == jnp.arange(density.n_experts)[:, None, None, None]
     given = jnp.where(labels == _FOLLOW_GATE, gate, chosen)
     steps = 7 if density.quadratic else _MOST_STEPS
-    e, precision, height = climb(density, local, batch, e, given, free_steps=steps, tolerance=5e-2)
-    return e.T, precision.T, height.T
+    e, precision, log_peak = find_modes(
+        density, local, batch, e, given, free_steps=steps, tolerance=5e-2
+    )
+    return e.T, precision.T, log_peak.T
 
 
 def find_peaks(target: Target, theta: np.ndarray, subjects: np.ndarray, tasks: range) -> Peaks:
@@ -173,7 +179,7 @@ def distinct_modes(peaks: Peaks) -> Modes:
     """Keep, heaviest first, the peaks that differ in place or width from all kept before."""
     root = _cholesky(peaks.precision)
     log_width = -np.log(np.einsum("smaa->sma", root)).sum(-1)
-    mass = np.nan_to_num(peaks.height + log_width, nan=-1e300, neginf=-1e300)
+    mass = np.nan_to_num(peaks.log_peak + log_width, nan=-1e300, neginf=-1e300)
     mass[mass < mass.max(1, keepdims=True) - _NEGLIGIBLE] = -np.inf
     open_, owners = np.arange(len(mass)), []
     picks: list[np.ndarray] = []
@@ -184,14 +190,14 @@ def distinct_modes(peaks: Peaks) -> Modes:
         gap = peaks.centre[open_] - peaks.centre[open_, pick][:, None]
         theirs = (np.einsum("sma,smab->smb", gap, root[open_]) ** 2).sum(-1)
         ours = ((gap @ root[open_, pick]) ** 2).sum(-1)
-        alike = np.abs(log_width[open_] - log_width[open_, pick][:, None]) < 0.7
+        alike = np.abs(log_width[open_] - log_width[open_, pick][:, None]) < _SAME_WIDTH
         same = alike & (np.maximum(ours, theirs) < _SAME_MODE**2)
         mass[open_] = np.where(same, -np.inf, mass[open_])
         open_ = open_[mass[open_].max(1) > -np.inf]
     owner, pick = np.concatenate(owners), np.concatenate(picks)
     order = np.argsort(owner, kind="stable")
     at = owner[order], pick[order]
-    return Modes(at[0], peaks.centre[at], root[at], peaks.height[at])
+    return Modes(at[0], peaks.centre[at], root[at], peaks.log_peak[at])
 
 
 def _cholesky(precision: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +18,26 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from memoe_ppl.inference.array_types import AnyArray
+
 TILES_PER_BATCH = 512
+Row = TypeVar("Row")
+_SHORT_AXIS = 8  # a longer one, unrolled, costs more to compile than it saves
+_FEW_VALUES = 20_000  # adding these costs less than building a sparse matrix
+_FEW_ROWS = 1.75  # a subject, on average; with fewer, tiles of four would be mostly padding
+_MANY_BATCHES = 32  # from here, larger ones repay their compiling
+_FEW_SUBJECTS = 32  # their lengths are too much a matter of chance to choose a shape by
+_SHORT_SERIES = 2.5  # tiles a subject; shorter ones fill the slots before the tiles
 
 
 class Batch(NamedTuple):
     """What a compiled kernel sees. Padding repeats real rows and is masked out."""
 
-    columns: Any  # [columns, L, T]
-    mask: Any  # [L, T] true at real rows
-    subjects: Any  # [slots, subject columns]
-    owner: Any  # [T] the slot of each tile, ascending
-    position: Any  # [T] the tile's place in its subject's series
+    columns: AnyArray  # [columns, L, T]
+    mask: AnyArray  # [L, T] true at real rows
+    subjects: AnyArray  # [slots, subject columns]
+    owner: AnyArray  # [T] the slot of each tile, ascending
+    position: AnyArray  # [T] the tile's place in its subject's series
 
     @property
     def slots(self) -> int:
@@ -51,10 +60,36 @@ class Batch(NamedTuple):
         )
         return jnp.moveaxis(sums, 0, -1)
 
+    @property
+    def first_rows(self) -> Array:
+        """[L, T] true where a subject's series begins."""
+        return (jnp.arange(len(self.mask))[:, None] == 0) & (self.position == 0)
+
+    def scan(
+        self, step: Callable[[Array, Row], tuple[Array, Array]], start: Array, rows: Row
+    ) -> Array:
+        """Go through each subject's rows in the panel's order, with a state that is first `start`.
+
+        `rows` is a tuple of arrays [..., L, T]. ``step(state, row)`` gives the next state and the
+        row's result, and those results are returned, [..., L, T].
+        """
+
+        def in_order(values: Array) -> Array:
+            return jnp.moveaxis(values.mT.reshape(*values.shape[:-2], -1), -1, 0)
+
+        def advance(state: Array, place: tuple[Row, Array, Array]) -> tuple[Array, Array]:
+            row, first, real = place
+            new, result = step(jnp.where(first, start, state), row)
+            return jnp.where(real, new, state), result
+
+        places = jax.tree.map(in_order, (rows, self.first_rows, self.mask))
+        results = jnp.moveaxis(jax.lax.scan(advance, start, places)[1], 0, -1)
+        return results.reshape(*results.shape[:-1], *self.mask.shape[::-1]).mT
+
 
 def add_slices(values: Array, axis: int = 0) -> Array:
     """Sum over a short axis as elementwise additions, which XLA fuses and a reduction not."""
-    if not 0 < values.shape[axis] <= 8:
+    if not 0 < values.shape[axis] <= _SHORT_AXIS:
         return values.sum(axis)
     first, *others = jnp.unstack(values, axis=axis)
     return sum(others, first)
@@ -115,7 +150,7 @@ class Panel:
         """Tile the matrices `rows` side by side; `order` lists the rows subject by subject."""
         order = np.argsort(subject, kind="stable") if order is None else order
         counts = np.bincount(subject, minlength=len(subjects))
-        length = 1 if len(subject) < 1.75 * len(subjects) else 4
+        length = 1 if len(subject) < _FEW_ROWS * len(subjects) else 4
         first_tile = np.concatenate([[0], np.cumsum(-(-counts // length))])
         source = np.full((first_tile[-1] + 1) * length, -1)
         source[np.repeat(first_tile[:-1] * length, counts) + ragged_range(counts)] = order
@@ -134,7 +169,7 @@ class Panel:
     @property
     def is_large(self) -> bool:
         """Whether bigger batches, on which threads wait less for Python, repay their compiling."""
-        return bool(self.first_tile[-1] > 32 * TILES_PER_BATCH)
+        return bool(self.first_tile[-1] > _MANY_BATCHES * TILES_PER_BATCH)
 
     def take(self, subjects: np.ndarray) -> "Panel":
         """The panel of some subjects, which may repeat. Rows keep their numbers."""
@@ -162,10 +197,8 @@ class Panel:
         return list(self._batches(np.arange(self.n_subjects)))
 
     def _batches(self, subject: np.ndarray) -> Iterator[Packed]:
-        # Short series fill the slots before the tiles. A few subjects' lengths are too much a
-        # matter of chance to choose a compiled shape by.
-        many = self.n_subjects > 32 or len(self.source) == 1
-        short = many and self.first_tile[-1] < 2.5 * self.n_subjects
+        many = self.n_subjects > _FEW_SUBJECTS or len(self.source) == 1
+        short = many and self.first_tile[-1] < _SHORT_SERIES * self.n_subjects
         single_rows = len(self.source) == 1 and self.n_subjects > TILES_PER_BATCH
         size = TILES_PER_BATCH * (4 if single_rows else 1 + self.is_large)
         slots = size if short else size // 4
@@ -248,7 +281,7 @@ def add_runs(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """`np.add.reduceat` along the first axis, many times faster for wide rows."""
     if len(starts) == len(values):
         return values
-    if values.size < 20_000:  # less than building a sparse matrix costs
+    if values.size < _FEW_VALUES:
         return np.add.reduceat(values, starts)
     edges, count = np.append(starts, len(values)), len(values)
     runs = scipy.sparse.csr_array((np.ones(count), np.arange(count), edges), (len(starts), count))

@@ -27,6 +27,8 @@ from memoe_ppl.running import in_threads
 
 T = TypeVar("T")
 _REMEMBERED = 4_000_000  # coordinates of nodes
+_FAR_FROM_NORMAL = 3e-2  # where the first two rules differ by more, a mode may have been missed
+_NO_SHARE = -20  # a log; a node where its mode has less is not evaluated
 
 
 class Accuracy(NamedTuple):
@@ -80,7 +82,7 @@ class Integral(NamedTuple):
     nodes: Nodes  # the posterior of e
 
 
-class _Estimate(NamedTuple):
+class _RuleResult(NamedTuple):
     log_marginal: np.ndarray  # [S]
     moments: np.ndarray  # [S, q + 1] mean and mean square, in the leading mode's frame
     nodes: Nodes
@@ -141,7 +143,7 @@ def integrate(
     modes = distinct_modes(peaks)
     if density.quadratic and density.n_experts == 1:
         return _exact(subjects, modes)
-    return _climb_ladder(target, theta, subjects, peaks, modes, accuracy)
+    return _refine_until_agreed(target, theta, subjects, peaks, modes, accuracy)
 
 
 def _add_classes(parts: list[Integral]) -> Integral:
@@ -162,14 +164,14 @@ def _exact(subjects: np.ndarray, modes: Modes) -> Integral:
     """A normal integrand: Laplace's value is exact, and any degree-5 rule has its moments."""
     q, count = modes.centre.shape[1], len(subjects)
     rule = rules.gauss_hermite(q, 3) if q < 3 else rules.degree_five(q)
-    log_marginal = modes.height + _log_width(modes) + 0.5 * q * rules.LOG_2PI
+    log_marginal = modes.log_peak + _log_width(modes) + 0.5 * q * rules.LOG_2PI
     subject = np.repeat(subjects, len(rule.points))
     points = _place(modes, rule.points).reshape(-1, q)
     nodes = Nodes(subject, points, np.tile(rule.normal_weights, count), np.zeros_like(subject))
     return Integral(subjects, log_marginal, np.zeros(count), np.zeros(count, int), nodes)
 
 
-def _climb_ladder(
+def _refine_until_agreed(
     target: Target,
     theta: np.ndarray,
     subjects: np.ndarray,
@@ -198,7 +200,7 @@ def _climb_ladder(
         if level == len(ladder) - 1:
             done = pending
         elif level == 1:
-            suspect = (doubt > 3e-2) | (np.bincount(modes.owner) > 1)
+            suspect = (doubt > _FAR_FROM_NORMAL) | (np.bincount(modes.owner) > 1)
             done &= ~suspect
             modes = _search_further(target, theta, subjects, peaks, modes, suspect)
         log_marginal[done], error[done], rung[done] = (
@@ -229,7 +231,7 @@ def _search_further(
     suspect: np.ndarray,
 ) -> Modes:
     """Try more starts for the subjects whose integrand is far from normal."""
-    if not suspect.any() or target.density.subject_labels & target.density.quadratic:
+    if not suspect.any() or target.density.labels.by_subject & target.density.quadratic:
         return modes
     first = first_tasks(target.density.n_experts)
     more = find_peaks(target, theta, subjects[suspect], range(first, first + FURTHER_TASKS))
@@ -247,12 +249,12 @@ def _estimates(
     modes: Modes,
     frame: Modes,
     chosen: tuple[Rule, ...],
-) -> list[_Estimate]:
+) -> list[_RuleResult]:
     """Apply the rules at every mode, in one pass over the data."""
     standard = np.concatenate([rule.points for rule in chosen])
     points = _place(modes, standard)
     log_share = _log_shares(modes, points, standard)
-    needed = ~(log_share < -20)
+    needed = ~(log_share < _NO_SHARE)
     values = np.full(needed.shape, -np.inf)
     owner = np.broadcast_to(modes.owner[:, None], needed.shape)
     values[needed] = log_joint_at(target, theta, subjects[owner[needed]], points[needed])
@@ -264,7 +266,7 @@ def _estimates(
     ]
 
 
-def _summarise(modes: Modes, frame: Modes, points: np.ndarray, values: np.ndarray) -> _Estimate:
+def _summarise(modes: Modes, frame: Modes, points: np.ndarray, values: np.ndarray) -> _RuleResult:
     count, owner, (_, width, q) = len(frame.owner), modes.owner, points.shape
     top = np.full(count, -np.inf)
     np.maximum.at(top, owner, values.max(1))
@@ -278,7 +280,7 @@ def _summarise(modes: Modes, frame: Modes, points: np.ndarray, values: np.ndarra
     np.add.at(moments, owner, np.column_stack([weighted[:, 0], squares]))
     mode = np.arange(len(owner)) - np.searchsorted(owner, owner)
     nodes = Nodes(owner.repeat(width), points.reshape(-1, q), weights.ravel(), mode.repeat(width))
-    return _Estimate(top + np.log(total), moments, nodes)
+    return _RuleResult(top + np.log(total), moments, nodes)
 
 
 def _log_shares(modes: Modes, points: np.ndarray, standard: np.ndarray) -> np.ndarray:
@@ -286,12 +288,12 @@ def _log_shares(modes: Modes, points: np.ndarray, standard: np.ndarray) -> np.nd
     shares = np.ones(points.shape[:2])
     first = np.searchsorted(modes.owner, modes.owner)
     siblings = np.bincount(modes.owner)[modes.owner]
-    own = modes.height[:, None] - 0.5 * (standard**2).sum(1)
+    own = modes.log_peak[:, None] - 0.5 * (standard**2).sum(1)
     for step in range(1, siblings.max()):
         here = np.flatnonzero(siblings > step)
         other = first[here] + (here - first[here] + step) % siblings[here]
         local = (points[here] - modes.centre[other, None]) @ modes.root[other]
-        theirs = modes.height[other, None] - 0.5 * np.einsum("mna,mna->mn", local, local)
+        theirs = modes.log_peak[other, None] - 0.5 * np.einsum("mna,mna->mn", local, local)
         shares[here] += np.exp(np.clip(theirs - own[here], -40, 40))
     return -np.log(shares)
 

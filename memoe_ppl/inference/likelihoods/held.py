@@ -10,14 +10,16 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from jax import Array
 
-from memoe_ppl.inference.integration.integrand import Local, Target
+from memoe_ppl.inference.array_types import Constants
+from memoe_ppl.inference.integration.integrand import Labels, Local, Target
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.integration.quadrature import FINE, ROUGH, Accuracy
+from memoe_ppl.inference.laplace_em.numerical import EffectsDensity
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.interface import (
     Likelihood,
@@ -29,8 +31,7 @@ from memoe_ppl.inference.likelihoods.interface import (
 from memoe_ppl.inference.likelihoods.rows.gaussian_rows import GaussianRows
 from memoe_ppl.inference.likelihoods.subjects.family_subjects import FamilySubjects
 from memoe_ppl.inference.likelihoods.subjects.gaussian_subjects import GaussianSubjects
-from memoe_ppl.inference.likelihoods.traced.any_density import AnyDensity
-from memoe_ppl.inference.likelihoods.traced.numerical_em import EffectsDensity
+from memoe_ppl.inference.likelihoods.traced import AnyDensity
 from memoe_ppl.inference.plane import Plane
 
 _STIFFNESS = 100.0  # the prior's precision: about the information that a parameter has from data
@@ -44,7 +45,7 @@ class Held(Likelihood):
         target = free.target
         if isinstance(free, GaussianRows):
             density = _OnPlane(cast(EffectsDensity, target.density))
-            constants = _Constants(plane.origin, plane.along, target.constants)
+            constants = _PlaneConstants(plane.origin, plane.along, target.constants)
             target = Target(density, constants, target.panel)
         super().__init__(target, functools.partial(_penalty, plane, free.penalty))
         self.free, self.layout, self.plane, self.kinds = free, layout, plane, plane.kinds(layout)
@@ -62,8 +63,10 @@ class Held(Likelihood):
             if np.ndim(part.gradient):
                 part = part._replace(gradient=part.gradient @ along)
             if np.ndim(part.information):
-                information, meat = along @ np.array([part.information, part.meat]) @ along
-                part = part._replace(information=information, meat=meat)
+                information, squared_scores = (
+                    along @ np.array([part.information, part.squared_scores]) @ along
+                )
+                part = part._replace(information=information, squared_scores=squared_scores)
             yield part
 
     def by_subject(self, theta: np.ndarray) -> Iterator[SubjectDerivatives]:
@@ -148,10 +151,10 @@ def _penalty(
     )
 
 
-class _Constants(NamedTuple):
+class _PlaneConstants(NamedTuple):
     origin: np.ndarray
     along: np.ndarray
-    free: Any  # the free density's own
+    free: Constants  # the free density's own
 
 
 @dataclass(frozen=True)
@@ -159,7 +162,10 @@ class _OnPlane:
     """A density with row labels, at the projection of its parameters."""
 
     free: EffectsDensity
-    subject_labels: bool = False
+
+    @property
+    def labels(self) -> Labels:
+        return self.free.labels
 
     @property
     def n_experts(self) -> int:
@@ -173,16 +179,18 @@ class _OnPlane:
     def quadratic(self) -> bool:
         return self.free.quadratic
 
-    def local(self, theta: Array, constants: _Constants, batch: Batch) -> Local:
+    def local(self, theta: Array, constants: _PlaneConstants, batch: Batch) -> Local:
         return self.free.local(theta @ constants.along + constants.origin, constants.free, batch)
 
-    def effects(self, theta: Array, constants: _Constants, batch: Batch) -> tuple[Array, Array]:
+    def effects(
+        self, theta: Array, constants: _PlaneConstants, batch: Batch
+    ) -> tuple[Array, Array]:
         return self.free.effects(theta @ constants.along + constants.origin, constants.free, batch)
 
     def derivatives(
         self,
         theta: np.ndarray,
-        constants: _Constants,
+        constants: _PlaneConstants,
         batch: Batch,
         nodes: np.ndarray,
         weights: np.ndarray,

@@ -1,6 +1,6 @@
 """What the search and the results ask of a likelihood.
 
-Each kind of model answers in one file. `estimation/problem.py` chooses among them, and nothing
+Each kind of model answers in one file. `Problem.likelihood` chooses among them, and nothing
 else needs to know which was chosen.
 """
 
@@ -14,7 +14,6 @@ from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.quadrature import FINE, Accuracy
 
 STILL = 1e-7  # a sweep that moves no standardised parameter further has found a fixed point
-SMALLEST_LOG_SIGMA = float(np.log(1e-8))  # of the response's scale; a fit that gets here collapsed
 HELD_SWEEPS = 2  # sweeps for which a start's responsibilities are kept
 HELD_ENTRIES = 2**23  # of subjects' own Hessians in memory at once
 
@@ -29,7 +28,9 @@ class Point(NamedTuple):
     value: float
     gradient: np.ndarray
     information: np.ndarray | None  # minus the Hessian
-    meat: np.ndarray | None  # the sum of squared subject scores, plus the penalty's Hessian
+    squared_scores: (
+        np.ndarray | None
+    )  # the sum of squared subject scores, plus the penalty's Hessian
     log_likelihood: float
     error: float  # of integration, summed over subjects
     noise: float  # the same, added in quadrature
@@ -44,7 +45,7 @@ class Sums(NamedTuple):
     squared_error: float = 0.0
     gradient: np.ndarray | float = 0.0
     information: np.ndarray | float = 0.0
-    meat: np.ndarray | float = 0.0
+    squared_scores: np.ndarray | float = 0.0
 
 
 class SubjectDerivatives(NamedTuple):
@@ -72,12 +73,12 @@ class Effort(NamedTuple):
     # Rounds without progress that end the search: as a rule, where many optima lie near the best,
     # and where few fresh starts reach it.
     patience: tuple[int, int, int]
-    climbed: float  # the share of a round's short runs that may go on to Newton steps
+    optimised: float  # the share of a round's short runs that may go on to Newton steps
 
 
-CHEAP_STARTS = Effort(first=22, fresh=6, nearby=10, patience=(2, 3, 5), climbed=0.7)
-ORDINARY_STARTS = Effort(first=10, fresh=6, nearby=12, patience=(3, 5, 5), climbed=0.2)
-COSTLY_STARTS = Effort(first=10, fresh=5, nearby=5, patience=(2, 2, 3), climbed=0.25)
+CHEAP_STARTS = Effort(first=22, fresh=6, nearby=10, patience=(2, 3, 5), optimised=0.7)
+ORDINARY_STARTS = Effort(first=10, fresh=6, nearby=12, patience=(3, 5, 5), optimised=0.2)
+COSTLY_STARTS = Effort(first=10, fresh=5, nearby=5, patience=(2, 2, 3), optimised=0.25)
 
 
 class Likelihood(ABC):
@@ -96,14 +97,16 @@ class Likelihood(ABC):
         parts = [Sums(0.0, 0.0, 0.0, -slope, curvature, curvature)]
         parts += self.sums(theta, accuracy, hessian)
         sums: list[Any] = [sum(column) for column in zip(*parts, strict=True)]
-        log_likelihood, error, squares, gradient, information, meat = sums
+        log_likelihood, error, squares, gradient, information, squared_scores = sums
         value = log_likelihood - penalty if all(np.isfinite(s).all() for s in sums) else -np.inf
         point = Point(
             theta, value, gradient, None, None, log_likelihood, error, squares**0.5, accuracy
         )
         if not (hessian and np.isfinite(value)):
             return point
-        return point._replace(information=(information + information.T) / 2, meat=meat)
+        return point._replace(
+            information=(information + information.T) / 2, squared_scores=squared_scores
+        )
 
     def value(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> float:
         """The objective without derivatives; minus infinity where it is not finite."""

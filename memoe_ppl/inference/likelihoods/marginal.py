@@ -6,13 +6,13 @@ Louis's, its Hessian is the posterior mean of l'' plus the posterior variance of
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from memoe_ppl.inference.array_types import Constants
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.integrand import (
     Density,
@@ -97,8 +97,12 @@ class Integrated(Likelihood):
             )
             return sums._replace(gradient=sum(gradient for _, gradient in pieces))
         scores, second = subject_scores(self.target, theta, nodes)
-        meat = scores.T @ (scores / weight[:, None])
-        return sums._replace(gradient=scores.sum(0), information=meat - second, meat=meat)
+        squared_scores = scores.T @ (scores / weight[:, None])
+        return sums._replace(
+            gradient=scores.sum(0),
+            information=squared_scores - second,
+            squared_scores=squared_scores,
+        )
 
 
 def subject_scores(
@@ -146,7 +150,7 @@ def responsibilities(target: Target, theta: np.ndarray, accuracy: Accuracy = FIN
 
 @compiled("density")
 def _weighted_gradient(
-    density: Density, theta: Array, constants: Any, batch: Batch, nodes: Array, weights: Array
+    density: Density, theta: Array, constants: Constants, batch: Batch, nodes: Array, weights: Array
 ) -> Array:
     def total(theta: Array) -> Array:
         return jnp.sum(weights.T * conditional(density, theta, constants, batch, nodes.T)[0])

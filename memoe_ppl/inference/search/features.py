@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 _DRAWS = 4096  # subjects whose ranks lie closer than one part in this many share a random number
+_CONSTANT = 1e-6  # a standardised column with a smaller range is the intercept
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Features:
     @cached_property
     def covariates(self) -> np.ndarray:
         """The gate's columns that vary; failing those, the experts'."""
-        varying = self.gate[:, np.ptp(self.gate, axis=0) > 1e-6]
+        varying = self.gate[:, np.ptp(self.gate, axis=0) > _CONSTANT]
         return varying if varying.shape[1] else self.x
 
     @cached_property

@@ -6,7 +6,7 @@ import numpy as np
 
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.interface import Likelihood, Run
-from memoe_ppl.inference.search.starts import Proposal, narrowed
+from memoe_ppl.inference.search.starts import StartingPoint, narrowed
 
 
 class Guide(NamedTuple):
@@ -16,7 +16,7 @@ class Guide(NamedTuple):
     layout: Layout
     theta: np.ndarray  # before any fitting
 
-    def sketch(self, proposal: Proposal) -> Run:
+    def sketch(self, proposal: StartingPoint) -> Run:
         theta = narrowed(self.layout, self.theta) if proposal.narrow else self.theta
         return self.likelihood.short(theta, proposal.gamma)
 

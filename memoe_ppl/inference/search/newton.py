@@ -16,6 +16,15 @@ CONVERGED_GAIN = 1e-4
 _CREEPING = 8  # steps; enough for the trust region to shrink after a bad step and grow again
 
 Status = Literal["converged", "not converged", "collapsed", "failed"]
+_LEAST_RADIUS, _MOST_STALLS = 1e-9, 6  # past either, the objective's noise decides the steps
+# The gain of a step over that predicted: it is taken; the radius shrinks; the radius grows.
+_ACCEPTED, _POOR, _GOOD = 0.02, 0.25, 0.7
+_PROGRESS = 1e-3  # in log-likelihood; a step that sets no record by this much is idle
+_MOST_IDLE, _FAR_FROM_DONE = 20, 0.05  # idle so long, a run that promises this gain is stuck
+_NO_GAIN = 1e-3  # twice what a step along a ridge may gain
+_ON_THE_EDGE = 1.01  # of the radius; the trust region needs no more precision
+_SADDLE = -1e-2  # a curvature nearer to 0 may be the quadrature's error
+_LEAST_COSINE = 1e-4  # below it, an update of rank one would divide by nearly 0
 
 
 class Finish(NamedTuple):
@@ -54,17 +63,24 @@ def maximise(
         return Finish(point, "failed", 0, np.inf)
     information, radius, stalls, steps = _curvature(point), 2.0, 0, 0
     record, idle = point.value, 0  # idle counts the steps since the last record
-    heights: deque[float] = deque(maxlen=_CREEPING * hessian_every)
-    while steps < max_steps and radius > 1e-9 and stalls < 6 and not collapsed(point.theta):
+    values_so_far: deque[float] = deque(maxlen=_CREEPING * hessian_every)
+    while (
+        steps < max_steps
+        and radius > _LEAST_RADIUS
+        and stalls < _MOST_STALLS
+        and not collapsed(point.theta)
+    ):
         gain = remaining_gain(point.gradient, information)
         if gain < tolerance and point.information is None:
             point = evaluate(point.theta, True)
             information = information if point.information is None else _curvature(point)
             gain = remaining_gain(point.gradient, information)
-        record, idle = (point.value, 0) if point.value > record + 1e-3 else (record, idle + 1)
-        heights.append(record)
-        creeping = len(heights) == heights.maxlen and record - heights[0] < least_rise
-        if creeping or (idle > 20 and gain > 0.05):
+        record, idle = (point.value, 0) if point.value > record + _PROGRESS else (record, idle + 1)
+        values_so_far.append(record)
+        creeping = (
+            len(values_so_far) == values_so_far.maxlen and record - values_so_far[0] < least_rise
+        )
+        if creeping or (idle > _MOST_IDLE and gain > _FAR_FROM_DONE):
             break
         if gain < tolerance or (point.information is not None and hopeless(point, gain)):
             break
@@ -74,11 +90,13 @@ def maximise(
         trial = evaluate(point.theta + step, steps % hessian_every == 0)
         ratio = _rise(point, trial, predicted) / predicted
         length = float(np.linalg.norm(step))
-        radius = length / 4 if ratio < 0.25 else max(radius, length * (2.5 if ratio > 0.7 else 1))
+        radius = (
+            length / 4 if ratio < _POOR else max(radius, length * (2.5 if ratio > _GOOD else 1))
+        )
         stalls += gain < CONVERGED_GAIN and not 0.5 < ratio < 2
         if trial.information is None and ratio > -2:
             information = _rank_one_update(information, step, point.gradient - trial.gradient)
-        if ratio > 0.02:
+        if ratio > _ACCEPTED:
             point = trial
             information = information if trial.information is None else _curvature(trial)
     if point.information is None:
@@ -94,9 +112,9 @@ def maximise(
 
 def _curvature(point: Point) -> np.ndarray:
     """The information, made stiff along ridges so that the steps do not wander down them."""
-    assert point.information is not None and point.meat is not None
-    values, vectors, typical, ridge = spectrum(point.information, point.meat)
-    ridge &= (point.gradient @ vectors) ** 2 < 1e-3 * np.abs(values)
+    assert point.information is not None and point.squared_scores is not None
+    values, vectors, typical, ridge = spectrum(point.information, point.squared_scores)
+    ridge &= (point.gradient @ vectors) ** 2 < _NO_GAIN * np.abs(values)
     return point.information + (vectors * typical * ridge) @ vectors.T
 
 
@@ -119,10 +137,10 @@ def _trust_step(gradient: np.ndarray, information: np.ndarray, radius: float) ->
     for _ in range(50):  # Newton on 1 / |step| - 1 / radius, which approaches from one side
         step = slope / shifted
         length = np.linalg.norm(step)
-        if length < 1.01 * radius:
+        if length < _ON_THE_EDGE * radius:
             break
         shifted = shifted + (length / radius - 1) * length**2 / np.sum(step**2 / shifted)
-    if values[0] < -1e-2 and length < radius:  # at a saddle: leave it along the rising direction
+    if values[0] < _SADDLE and length < radius:  # at a saddle: leave it along the rising direction
         step[0] += np.copysign(np.sqrt(radius**2 - length**2), slope[0])
     return vectors @ step
 
@@ -130,6 +148,6 @@ def _trust_step(gradient: np.ndarray, information: np.ndarray, radius: float) ->
 def _rank_one_update(information: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     miss = change - information @ step
     along = miss @ step
-    if not abs(along) > 1e-4 * np.linalg.norm(miss) * np.linalg.norm(step):
+    if not abs(along) > _LEAST_COSINE * np.linalg.norm(miss) * np.linalg.norm(step):
         return information
     return information + np.outer(miss, miss) / along

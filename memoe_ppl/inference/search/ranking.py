@@ -14,7 +14,7 @@ from memoe_ppl.inference.likelihoods.interface import Likelihood, Run
 from memoe_ppl.inference.search.features import Features
 from memoe_ppl.inference.search.guide import Guide
 from memoe_ppl.inference.search.newton import Finish
-from memoe_ppl.inference.search.starts import NEARBY, Optimum, Proposal, Proposer
+from memoe_ppl.inference.search.starts import NEARBY, Optimum, Proposer, StartingPoint
 
 SAME_OPTIMUM = 0.1  # log-likelihoods that differ by less count as one optimum
 _PROGRESS = 0.5  # a round that gains less has found nothing new
@@ -89,7 +89,9 @@ class Search:
     layout: Layout
     features: Features
     theta: np.ndarray  # before any fitting
-    climb: Callable[[Run, float, bool], Finish]  # given the value to beat, and if no rival is near
+    optimise: Callable[
+        [Run, float, bool], Finish
+    ]  # given the value to beat, and if no rival is near
     degenerate: Callable[[np.ndarray, np.ndarray, bool], bool]  # theta, experts' rows, if stalled
     report: Callable[[str], None]
     map: Callable[..., Iterable[Run]]  # the built-in map, or one that works in parallel
@@ -103,7 +105,9 @@ class Search:
     def run(self, rng: np.random.Generator, n_starts: int | None) -> None:
         """Make `n_starts` starts; or, given None, go on until the best stands unchallenged."""
         if self.layout.n_experts == 1:
-            self._round([Proposal("one expert", self.theta, np.ones((len(self.features.y), 1)))])
+            self._round(
+                [StartingPoint("one expert", self.theta, np.ones((len(self.features.y), 1)))]
+            )
             return
         effort = self.objective.effort
         gamma_at = functools.partial(self.objective.responsibilities, accuracy=ROUGH)
@@ -125,14 +129,14 @@ class Search:
             if n_starts is None and idle >= self._patience():
                 return
 
-    def climb_from(self, runs: Iterable[tuple[str, Run]]) -> None:
+    def optimise_from(self, runs: Iterable[tuple[str, Run]]) -> None:
         """Climb from each (kind, run) in turn, and make no other start."""
         self.starts = [Start(kind, run) for kind, run in runs]
         for start in self.starts:
             start.screened = self.objective.value(start.run.theta, COARSE)
         for start in self.starts:
             if np.isfinite(start.screened):
-                self._climb(start)
+                self._optimise(start)
 
     def is_independent(self, start: Start) -> bool:
         """Whether the start is evidence of its own for the optimum that it reached.
@@ -188,7 +192,7 @@ class Search:
                 found.append(end)
         return found
 
-    def _first_round(self, proposals: list[Proposal], may_stop: bool) -> None:
+    def _first_round(self, proposals: list[StartingPoint], may_stop: bool) -> None:
         """A round that may leave out its last starts, if all before them end as one."""
         count = round(_UNANIMOUS * len(proposals)) if may_stop and not self.guide else 0
         made = self._sweep(proposals[:count])
@@ -196,12 +200,12 @@ class Search:
         alone = leaders.pop() if len(leaders) == 1 else None
         if not (alone and not alone.degenerate and self._evenly_shared(alone.run.gamma)):
             made += self._sweep(proposals[count:])
-        self._climb_some(made)
+        self._optimise_some(made)
 
-    def _round(self, proposals: list[Proposal]) -> None:
-        self._climb_some(self._sweep(proposals))
+    def _round(self, proposals: list[StartingPoint]) -> None:
+        self._optimise_some(self._sweep(proposals))
 
-    def _sweep(self, proposals: list[Proposal]) -> int:
+    def _sweep(self, proposals: list[StartingPoint]) -> int:
         """Make the starts and screen them. Returns the number of short runs."""
         if not proposals:
             return 0
@@ -215,9 +219,9 @@ class Search:
         self.starts += starts
         return len(going)
 
-    def _climb_some(self, short_runs: int) -> None:
+    def _optimise_some(self, short_runs: int) -> None:
         """Climb from the highest starts. At least half of the climbs are kept for new shapes."""
-        allowed = max(2, int(self.objective.effort.climbed * short_runs))
+        allowed = max(2, int(self.objective.effort.optimised * short_runs))
         waiting = [s for s in self.starts if s.finish is None and np.isfinite(s.screened)]
         waiting.sort(key=lambda start: (start.degenerate, -start.screened))
         tries, repeats = 2 * allowed, allowed // 2
@@ -226,7 +230,7 @@ class Search:
                 return
             if not self._promising(start) or ((known := self._familiar(start)) and not repeats):
                 continue
-            self._climb(start)
+            self._optimise(start)
             tries, allowed, repeats = tries - 1, allowed - start.sound, repeats - known
 
     def _familiar(self, start: Start) -> bool:
@@ -238,7 +242,9 @@ class Search:
             for other in self.starts
         )
 
-    def _guided(self, guide: Guide, starts: list[Start], proposals: list[Proposal]) -> list[Start]:
+    def _guided(
+        self, guide: Guide, starts: list[Start], proposals: list[StartingPoint]
+    ) -> list[Start]:
         """Sketch most fresh starts with the guide. Returns the starts that need a short run."""
         fresh = [pair for pair in zip(starts, proposals, strict=True) if pair[0].kind not in NEARBY]
         guided = [pair for count, pair in enumerate(fresh, 1) if count % _UNGUIDED]
@@ -302,11 +308,11 @@ class Search:
         rises = [s.value - s.screened for s in self.starts if s.finish and s.sound]
         return not start.degenerate and start.screened + 2 * max(rises) + _NEAR_THE_TOP > best.value
 
-    def _climb(self, start: Start) -> None:
+    def _optimise(self, start: Start) -> None:
         self.report(f"climbing from start {self.starts.index(start) + 1}")
         best, rivals = self.best, (s.screened for s in self.starts if s is not start)
         alone = max(rivals, default=-np.inf) < start.screened - _FAR_AHEAD
-        start.finish = self.climb(start.run, best.value if best.sound else -np.inf, alone)
+        start.finish = self.optimise(start.run, best.value if best.sound else -np.inf, alone)
         if start.finish.status != "failed":
             theta, accuracy = start.finish.point.theta, start.finish.point.accuracy
             start.gamma = self.objective.responsibilities(theta, accuracy)

@@ -39,7 +39,7 @@ _TRACE = 1e-4  # the same beside a small expert, whose own rows more would outwe
 _EVEN, _UNEVEN = 6.0, 1.0  # Dirichlet concentrations of the experts' shares
 
 
-class Proposal(NamedTuple):
+class StartingPoint(NamedTuple):
     kind: str
     theta: np.ndarray
     gamma: np.ndarray  # [rows, K], held for the first sweeps
@@ -65,7 +65,7 @@ class Proposer:
     responsibilities: Callable[[np.ndarray], np.ndarray]  # at any theta
     rng: np.random.Generator
 
-    def fresh(self) -> Iterator[Proposal]:
+    def fresh(self) -> Iterator[StartingPoint]:
         """An endless stream in which neighbours differ as much as they can."""
         features, rng, k = self.features, self.rng, self.layout.n_experts
         lines = features.scores(rng)
@@ -83,11 +83,11 @@ class Proposer:
                 name, labels = "clusters", features.distances(self._points(kind), k, rng).argmin(1)
             narrow = bool(self.layout.n_random) and (count % 3 == 1 or kind == "level")
             theta = narrowed(self.layout, self.theta) if narrow else self.theta
-            yield Proposal(
+            yield StartingPoint(
                 name + ", small Sigma" * narrow, theta, soften(np.eye(k)[labels]), narrow
             )
 
-    def nearby(self, optima: list[Optimum], count: int) -> list[Proposal]:
+    def nearby(self, optima: list[Optimum], count: int) -> list[StartingPoint]:
         """Changes to `optima`, most often to the first, with each kind of change in its turn."""
         by_subject, gated = self.features.by_subject, self.layout.gate > 1
         turns = {
@@ -106,19 +106,19 @@ class Proposer:
             self._changed(kind, optima) for kind in itertools.islice(itertools.cycle(kinds), count)
         ]
 
-    def _changed(self, kind: str, optima: list[Optimum]) -> Proposal:
+    def _changed(self, kind: str, optima: list[Optimum]) -> StartingPoint:
         rng = self.rng
         theta, gamma = optima[(rng.geometric(_FIRST_PARENT) - 1) % len(optima)]
         if kind == "sharpen the gate":
-            return Proposal(kind, *self._sharpened(theta))
+            return StartingPoint(kind, *self._sharpened(theta))
         if kind == "shift the experts":
-            return Proposal(kind, *self._shifted(theta))
+            return StartingPoint(kind, *self._shifted(theta))
         if kind == "narrow an expert":
             theta, place = theta.copy(), rng.choice(self.layout.index.log_sigma)
             theta[place] += np.log(rng.uniform(*_NARROWER))
-            return Proposal(kind, theta, self.responsibilities(theta))
+            return StartingPoint(kind, theta, self.responsibilities(theta))
         if kind == "relabel subjects":
-            return Proposal(kind, theta, soften(self._relabelled(gamma)))
+            return StartingPoint(kind, theta, soften(self._relabelled(gamma)))
         # The other changes take one expert away, most often a small one, and put it elsewhere.
         size = self.features.weights @ gamma + 1e-9
         gone = int(rng.choice(len(size), p=size**-0.5 / (size**-0.5).sum()))
@@ -140,7 +140,7 @@ class Proposer:
             taken, trace = rest * other[:, [rng.integers(len(size))]], _SOFT
         rest -= taken
         rest[:, gone] = taken.sum(1)
-        return Proposal(kind, begin, soften(rest, trace))
+        return StartingPoint(kind, begin, soften(rest, trace))
 
     def _direction(self, points: np.ndarray) -> np.ndarray:
         """Each point's place along a random line, which tends to follow a few of the axes."""

@@ -21,7 +21,7 @@ _SAY_SO = (
 )
 
 
-class Past(NamedTuple):
+class History(NamedTuple):
     """Seen rows, for those of the new rows' subjects that have any."""
 
     design: Design
@@ -31,20 +31,20 @@ class Past(NamedTuple):
         return np.bincount(self.subject[self.design.subject], minlength=n_subjects)
 
 
-def gather_past(
+def gather_history(
     solution: Solution,
     new: Design,
     condition: bool,
     history: Any,
     includes_training: bool | None = None,
-) -> Past:
+) -> History:
     """The subjects' training rows, and their rows in `history`."""
     if not isinstance(includes_training, bool | np.bool_ | None):
         raise DataError(
             f"history_includes_training must be True, False or None, not {includes_training!r}."
         )
     problem, encoder = solution.problem, solution.encoder
-    informative = problem.density.n_random or problem.spec.subject_labels
+    informative = problem.density.links_rows
     if history is not None and not condition:
         raise DataError("history= has no effect with condition=False. Leave one of them out.")
     sources, seen = [], None
@@ -68,14 +68,17 @@ def gather_past(
         warn_of_reused_ids(solution, both, len(parts[1][1]), len(subject))
     if seen is not None and encoder.formulas.subject_observed:
         _bring_up_to_date(solution, joined, history)
-    return Past(take_rows(joined, np.arange(len(subject))), np.unique(subject))
+    return History(take_rows(joined, np.arange(len(subject))), np.unique(subject))
 
 
-def _bring_up_to_date(solution: Solution, past: Design, history: Any) -> None:
+def _bring_up_to_date(solution: Solution, seen_rows: Design, history: Any) -> None:
     """What the history observes of a subject, such as longer follow-up, replaces the training's."""
     names = solution.encoder.formulas.subject_observed
     ids, later = solution.encoder.observed_of_subjects(history)
-    place, known = match_ids(ids, past.subject_ids)[past.subject], past.observed[:, -len(names) :]
+    place, known = (
+        match_ids(ids, seen_rows.subject_ids)[seen_rows.subject],
+        seen_rows.observed[:, -len(names) :],
+    )
     news = np.full(known.shape, np.nan)
     news[place >= 0] = later[place[place >= 0]]
     given, earlier = ~np.isnan(news), ~np.isnan(known)
@@ -85,8 +88,9 @@ def _bring_up_to_date(solution: Solution, past: Design, history: Any) -> None:
         for row in np.flatnonzero(changed.any(1) & stale.any(1))[:1]:
             raise DataError(
                 f"history= changes {names[changed[row].argmax()]!r} for subject "
-                f"{past.subject_ids[past.subject[row]]}, but lacks {names[stale[row].argmax()]!r}, "
-                f"which the site {site.name!r} reads with it. Give both, or neither."
+                f"{seen_rows.subject_ids[seen_rows.subject[row]]}, but lacks "
+                f"{names[stale[row].argmax()]!r}, which the site {site.name!r} reads with it. "
+                "Give both, or neither."
             )
     np.copyto(known, news, where=given)
 
@@ -179,9 +183,9 @@ def _warn_if_answered(solution: Solution, new: Design, history: Design) -> None:
         )
 
 
-def warn_if_trained_on(solution: Solution, scored: Design, past: Past) -> None:
+def warn_if_trained_on(solution: Solution, scored: Design, seen_rows: History) -> None:
     """For scores, which mean nothing for rows that are in their own subject's past."""
-    if len(past.subject):
+    if len(seen_rows.subject):
         training = solution.design
         overlap = find_overlap(solution, scored, training, _places(training, scored))
         if overlap.repeats and overlap.certain:
@@ -199,7 +203,7 @@ def _check_constant(
     pairs = [(encoder.mean_terms, source.w[source.subject[rows]], new.w[place])]
     own = subject_values(new, new.subject_covariates)[place]
     pairs.append((encoder.subject_covariate_terms, source.subject_covariates[rows], own))
-    if solution.problem.spec.subject_labels:
+    if solution.problem.spec.label_process.by_subject:
         pairs.append((encoder.gate_terms, source.gate[rows], subject_values(new, new.gate)[place]))
     for terms, before, now in pairs:
         slack = 1e-6 * np.abs(before).max(0, initial=0)

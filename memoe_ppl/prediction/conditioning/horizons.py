@@ -10,7 +10,7 @@ from memoe_ppl.design.tables.cleaning import is_labels, read_columns
 from memoe_ppl.design.tables.frames import has_column, locate
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.fitting.solution import Solution
-from memoe_ppl.prediction.conditioning.history import Past
+from memoe_ppl.prediction.conditioning.history import History
 
 _MOST_DISTINCT = 8  # up to so many horizons each get a band of their own
 _BANDS = 5  # of equally many rows, where there are more
@@ -68,7 +68,7 @@ def last_times(subject: np.ndarray, times: np.ndarray, count: int) -> np.ndarray
 
 
 def timing_of(
-    solution: Solution, time: str, new: Any, design: Design, history: Any, past: Past
+    solution: Solution, time: str, new: Any, design: Design, history: Any, seen_rows: History
 ) -> Timing:
     """For the rows of `design`, which encodes `new`."""
 
@@ -93,7 +93,9 @@ def timing_of(
         place, count = match_ids(source.subject_ids, design.subject_ids), len(source.w) + 1
         last = np.fmax(last, last_times(source.subject, dated, count)[place])  # -1 gives the extra
         n_dated += np.bincount(source.subject, ~np.isnan(dated), count)[place]
-    n_seen = np.bincount(past.subject[past.design.subject], past.design.measured, len(design.w))
+    n_seen = np.bincount(
+        seen_rows.subject[seen_rows.design.subject], seen_rows.design.measured, len(design.w)
+    )
     last[n_dated < n_seen] = np.nan  # an undated row may be the last
     if new is None:
         return Timing(times(training.table, "the fit's own columns"), last[design.subject], end)

@@ -30,7 +30,7 @@ class Classes(NamedTuple):
 
 def has_normal_classes(problem: Problem) -> bool:
     spec = problem.spec
-    return spec.program is None and spec.subject_labels and problem.density.quadratic
+    return spec.has_closed_form and spec.label_process.by_subject and problem.density.quadratic
 
 
 def normal_classes(problem: Problem, theta: np.ndarray, design: Design) -> Classes:

@@ -25,6 +25,7 @@ _SINGLE_PRECISION = 2e-7  # relative; what a file of 32-bit floats changes
 _CLOSE = 1e-4  # in standard deviations; values further apart differ, however large they are
 _MOST_DIGITS = 7  # finer rounding is within single precision
 _BACKGROUND_ROWS = 20_000  # enough to learn how often responses tie
+_WHOLE = 1e-6  # a multiple this near a whole number is one, but for rounding
 
 
 class Overlap(NamedTuple):
@@ -238,7 +239,7 @@ def _rounded_alike(column: np.ndarray, table: np.ndarray) -> np.ndarray:
         for unit in (np.ones(len(column)), decade):
             for digits in range(_MOST_DIGITS + 1):
                 multiples = column[own] / unit[own] * 10.0**digits
-                if not (np.abs(multiples - np.round(multiples)) > 1e-6).any():
+                if not (np.abs(multiples - np.round(multiples)) > _WHOLE).any():
                     step = np.maximum(step, unit / 10.0**digits)
                     break
     return np.where(step > 0, np.round(column / np.where(step > 0, step, 1)) * step, column)

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from scipy.stats import ortho_group
 from memoe_ppl.errors import IntegrationWarning, warn
 from memoe_ppl.estimation.setup.parameters import site_values
 from memoe_ppl.estimation.setup.problem import Problem
+from memoe_ppl.inference.array_types import Constants
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.integrand import Density, Target, log_softmax
@@ -27,22 +28,23 @@ from memoe_ppl.inference.integration.quadrature import (
     split_into_tasks,
 )
 from memoe_ppl.inference.likelihoods.marginal import subject_scores
-from memoe_ppl.prediction.conditioning.history import Past
+from memoe_ppl.prediction.conditioning.history import History
 from memoe_ppl.prediction.conditioning.normal_classes import (
     class_slopes,
     has_normal_classes,
     normal_classes,
 )
 
-_LUMPS = 4  # normals that stand for a posterior that is far from normal
+_COMPONENTS = 4  # normals that stand for a posterior that is far from normal
 _PRIOR_ORDERS = {1: 100, 2: 12, 3: 7, 4: 5}  # of Gauss-Hermite rules, by the number of random terms
 _NO_WEIGHT = 1e-25  # ten standard deviations out
 # By the rung of a subject's quadrature rule, the share of a mode's variance that each node takes:
 # enough that a narrow noise cannot tell the nodes apart, and little enough to keep the skewness.
 _BLUR = np.array([0.95, 0.95, 0.08, 0.05, 0.04])
-_SOFTNESS = 0.5  # of the lumps' own spread; it makes them overlap, and so their sum smooth
+_SOFTNESS = 0.5  # of the components' own spread; it makes them overlap, and so their sum smooth
 _FAILED = 0.1  # a change in a subject's log-likelihood this large between the two finest rules
 _RARE_CLASS = 1e-6  # a class less probable has too few nodes to tell the shape of its posterior
+_OTHER_MODES = 1e-4  # with more mass in them, one normal would misplace a set's far ends
 
 
 class Normals(NamedTuple):
@@ -53,7 +55,7 @@ class Normals(NamedTuple):
     covariances: np.ndarray  # [..., q, q]
 
 
-class Belief(NamedTuple):
+class EffectsPosterior(NamedTuple):
     """The law of e for every subject of some new rows.
 
     Where labels belong to subjects there is a law for each of C = K classes; otherwise C = 1.
@@ -100,7 +102,7 @@ def posterior_nodes(target: Target, theta: np.ndarray) -> tuple[Nodes, np.ndarra
 def _joined(parts: list[Integral]) -> tuple[Nodes, np.ndarray]:
     nodes = join([part.nodes for part in parts])
     other_modes = np.bincount(nodes.subject, nodes.weights * (nodes.mode > 0))
-    return nodes, (np.concatenate([part.rung for part in parts]) > 1) | (other_modes > 1e-4)
+    return nodes, (np.concatenate([part.rung for part in parts]) > 1) | (other_modes > _OTHER_MODES)
 
 
 def class_probabilities(target: Target, theta: np.ndarray, nodes: Nodes) -> np.ndarray:
@@ -112,7 +114,9 @@ def class_probabilities(target: Target, theta: np.ndarray, nodes: Nodes) -> np.n
 
 
 @compiled("density")
-def _classes(density: Density, theta: Array, constants: Any, batch: Batch, nodes: Array) -> Array:
+def _classes(
+    density: Density, theta: Array, constants: Constants, batch: Batch, nodes: Array
+) -> Array:
     terms = density.local(theta, constants, batch).terms(nodes.T)
     return jnp.exp(log_softmax(terms.log_gate + batch.total(terms.log_density))).T
 
@@ -134,33 +138,35 @@ def moments(
     return mass, mean, covariance
 
 
-def believe(
-    problem: Problem, theta: np.ndarray, directions: np.ndarray, past: Past, count: int
-) -> Belief:
+def condition_effects(
+    problem: Problem, theta: np.ndarray, directions: np.ndarray, history: History, count: int
+) -> EffectsPosterior:
     """The posterior for subjects with a past, and the prior for the rest of `count`."""
-    q, by_expert = problem.density.n_random, problem.spec.subject_labels
+    q, by_expert = problem.density.n_random, problem.spec.label_process.by_subject
     # Given its class, a subject with normal experts has a normal posterior.
-    lumps = 1 if by_expert and problem.density.quadratic else _LUMPS
-    shape = (count, lumps, problem.spec.n_experts if by_expert else 1)
+    components = 1 if by_expert and problem.density.quadratic else _COMPONENTS
+    shape = (count, components, problem.spec.n_experts if by_expert else 1)
     normals = Normals(np.zeros(shape), np.zeros((*shape, q)), np.zeros((*shape, q, q)) + np.eye(q))
     normals.weights[:, 0] = 1
     sensitivity = np.zeros((count, shape[2], q, directions.shape[1]))
     prior = normals.means[:, 0].copy(), normals.covariances[:, 0].copy()
-    belief = Belief(normals, *prior, sensitivity, *np.zeros((2, count), bool))
-    seen = past.subject
-    belief.seen[seen], belief.labelled[seen] = True, by_expert
+    posterior = EffectsPosterior(normals, *prior, sensitivity, *np.zeros((2, count), bool))
+    seen = history.subject
+    posterior.seen[seen], posterior.labelled[seen] = True, by_expert
     if not len(seen):
-        return belief
+        return posterior
     if has_normal_classes(problem):
-        exact = normal_classes(problem, theta, past.design)
+        exact = normal_classes(problem, theta, history.design)
         normals.weights[seen, 0] = exact.probability
-        normals.means[seen, 0] = belief.mean[seen] = exact.mean
-        normals.covariances[seen, 0] = belief.covariance[seen] = exact.covariance
+        normals.means[seen, 0] = posterior.mean[seen] = exact.mean
+        normals.covariances[seen, 0] = posterior.covariance[seen] = exact.covariance
         if directions.shape[1]:
-            _move_classes(belief, seen, class_slopes(problem, theta, past.design) @ directions)
-        return belief
+            _move_classes(
+                posterior, seen, class_slopes(problem, theta, history.design) @ directions
+            )
+        return posterior
 
-    target = problem.target(past.design)
+    target = problem.target(history.design)
     parts = integrate_in_parts(target, theta)
     if failed := sum(int((~(part.error < _FAILED)).sum()) for part in parts):
         warn(
@@ -169,7 +175,7 @@ def believe(
             "values, or use fewer random terms.",
             IntegrationWarning,
         )
-    nodes, lumpy = _joined(parts)
+    nodes, non_normal = _joined(parts)
     subject, points = nodes.subject, nodes.points
     classes = class_probabilities(target, theta, nodes) if by_expert else np.ones((len(points), 1))
     joint = nodes.weights[:, None] * classes
@@ -177,41 +183,41 @@ def believe(
     mode, blur = subject * n_modes + nodes.mode, _BLUR.take(rung, mode="clip")
     for c, weights in enumerate(joint.T):
         mass, *whole = moments(subject, points, weights, len(seen))
-        belief.mean[seen, c], belief.covariance[seen, c] = whole
+        posterior.mean[seen, c], posterior.covariance[seen, c] = whole
         # Each node becomes a small normal, drawn in so that its mode keeps its mean and spread.
         _, centres, spreads = moments(mode, points, weights, len(seen) * n_modes)
         drawn_in = centres[mode] + np.sqrt(1 - blur)[subject, None] * (points - centres[mode])
         spreads = blur[:, None, None, None] * spreads.reshape(len(seen), n_modes, q, q)
         own = Nodes(subject, drawn_in, weights / np.maximum(mass, 1e-300)[subject], nodes.mode)
-        shares = _lumps(own, lumpy & (mass > _RARE_CLASS) & (lumps > 1) & (q > 0))
-        for j, share in enumerate(shares.T[:lumps]):
+        shares = _components(own, non_normal & (mass > _RARE_CLASS) & (components > 1) & (q > 0))
+        for j, share in enumerate(shares.T[:components]):
             at, found = (seen, j, c), moments(subject, drawn_in, weights * share, len(seen))
             normals.weights[at], normals.means[at], normals.covariances[at] = found
             by_mode = np.bincount(mode, weights * share, len(seen) * n_modes).reshape(-1, n_modes)
             by_mode /= np.maximum(found[0], 1e-300)[:, None]
             normals.covariances[at] += np.einsum("sm,smab->sab", by_mode, spreads)
     if not directions.shape[1]:
-        return belief
+        return posterior
 
     # Weight that passes from one class or mode to another moves the overall mean, but makes
     # neither of them wider. So the sensitivity is that within each.
     if by_expert:
         mass = normals.weights[seen].sum(1) + 1e-300
-        slopes = _class_slopes(target, theta, nodes, joint / mass[subject], belief.mean[seen])
-        _move_classes(belief, seen, slopes @ directions)
+        slopes = _class_slopes(target, theta, nodes, joint / mass[subject], posterior.mean[seen])
+        _move_classes(posterior, seen, slopes @ directions)
     else:
         gaps = points - moments(mode, points, nodes.weights, mode.max() + 1)[1][mode]
         sensitivity[seen, 0] = _covariance_with_score(target, theta, nodes, gaps) @ directions
-    return belief
+    return posterior
 
 
-def _move_classes(belief: Belief, seen: np.ndarray, slopes: np.ndarray) -> None:
+def _move_classes(posterior: EffectsPosterior, seen: np.ndarray, slopes: np.ndarray) -> None:
     """Take in `slopes` [seen, K, 1 + q, directions], and average the classes over theta."""
-    mass = belief.normals.weights[seen].sum(1) + 1e-300
-    belief.sensitivity[seen] = slopes[:, :, 1:]
+    mass = posterior.normals.weights[seen].sum(1) + 1e-300
+    posterior.sensitivity[seen] = slopes[:, :, 1:]
     logits = np.log(mass)[..., None] + slopes[:, :, 0] @ standard_draws(slopes.shape[-1])
     change = np.where(mass > _RARE_CLASS, softmax(logits, axis=1).mean(-1) / mass, 1)
-    belief.normals.weights[seen] *= (change / (change * mass).sum(1, keepdims=True))[:, None]
+    posterior.normals.weights[seen] *= (change / (change * mass).sum(1, keepdims=True))[:, None]
 
 
 @functools.cache
@@ -239,7 +245,7 @@ def _class_slopes(
 
 @compiled("density")
 def _class_scores(
-    density: Density, theta: Array, constants: Any, batch: Batch, nodes: Array, factors: Array
+    density: Density, theta: Array, constants: Constants, batch: Batch, nodes: Array, factors: Array
 ) -> Array:
     """Each class's score, summed over the nodes with `factors` [slots, Q, K, n]."""
 
@@ -268,24 +274,26 @@ def _covariance_with_score(
     return slopes
 
 
-def _lumps(nodes: Nodes, lumpy: np.ndarray) -> np.ndarray:
+def _components(nodes: Nodes, non_normal: np.ndarray) -> np.ndarray:
     """Share each node among a few normals, [N, J]. Their mixture keeps the mean and variance."""
-    shares = np.zeros((len(nodes.subject), _LUMPS))
+    shares = np.zeros((len(nodes.subject), _COMPONENTS))
     shares[:, 0] = 1
-    chosen = lumpy[nodes.subject]
+    chosen = non_normal[nodes.subject]
     if not chosen.any():
         return shares
     subject = np.unique(nodes.subject[chosen], return_inverse=True)[1]
-    points, weights, count = nodes.points[chosen], nodes.weights[chosen], lumpy.sum()
+    points, weights, count = nodes.points[chosen], nodes.weights[chosen], non_normal.sum()
     label = np.zeros(len(subject), int)
-    for fresh in range(1, _LUMPS):  # halve the widest lump across its longest axis
-        mass, mean, covariance = moments(subject * _LUMPS + label, points, weights, count * _LUMPS)
+    for fresh in range(1, _COMPONENTS):  # halve the widest component across its longest axis
+        mass, mean, covariance = moments(
+            subject * _COMPONENTS + label, points, weights, count * _COMPONENTS
+        )
         sizes, axes = np.linalg.eigh(covariance)
-        widest = (np.sqrt(mass) * sizes[:, -1]).reshape(count, _LUMPS).argmax(1)
-        own = subject * _LUMPS + label
+        widest = (np.sqrt(mass) * sizes[:, -1]).reshape(count, _COMPONENTS).argmax(1)
+        own = subject * _COMPONENTS + label
         beyond = np.einsum("na,na->n", points - mean[own], axes[own, :, -1]) > 0
         label[beyond & (label == widest[subject])] = fresh
-    soft = np.eye(_LUMPS)[label]
+    soft = np.eye(_COMPONENTS)[label]
     fits = [moments(subject, points, weights * share, count) for share in soft.T]
     blur = _SOFTNESS * sum(m[:, None, None] * c for m, _, c in fits) + 1e-20 * np.eye(
         points.shape[1]

@@ -122,7 +122,7 @@ def _sums(
         trace = density.trace(theta, constants, data, e)
         sites = {name: site["value"] for name, site in trace.items() if site["type"] != "plate"}
         value = jnp.asarray(function(sites, density.data(batch, filled=False)), float)
-        alone = not by_row and not density.subject_labels
+        alone = not by_row and not density.labels.by_subject
         # Where u has an axis of experts, [K, 1] is also what the slip u[:, 0] gives.
         by_label = [] if alone else [shape] if density.effects_by_label else [shape, (k, 1)]
         if value.shape not in (shape[1:], (1, shape[1]), *by_label):

@@ -20,12 +20,12 @@ _REMEDY = (
 )
 
 
-def warn_of_reused_ids(solution: Solution, rows: Design, n_training: int, n_past: int) -> None:
-    """`rows` holds the new subjects' training rows, their history up to `n_past`, and the new."""
-    if not n_past:
+def warn_of_reused_ids(solution: Solution, rows: Design, n_training: int, n_history: int) -> None:
+    """`rows` has the new subjects' training rows, their history up to `n_history`, and the new."""
+    if not n_history:
         return
     place = np.arange(len(rows.y))
-    message = _changed_column(solution, rows, rows.measured | (place >= n_past))
+    message = _changed_column(solution, rows, rows.measured | (place >= n_history))
     if message := message or _repeated_visits(rows, place < n_training):
         warn(f"{message} {_REMEDY}", HistoryWarning)
 
@@ -91,8 +91,10 @@ def _visits(design: Design) -> np.ndarray:
     return pd.util.hash_pandas_object(rows, index=False).to_numpy()
 
 
-def _are_strangers(past: Design, fitted: np.ndarray) -> bool:
+def _are_strangers(history: Design, fitted: np.ndarray) -> bool:
     """Unlike subjects who go through the same protocol again, and keep their levels."""
-    seen = past.measured
-    subject, block = (pd.factorize(c[seen])[0] for c in (past.subject, 2 * past.subject + fitted))
-    return are_strangers(past.x[seen], past.y[seen], subject, block)
+    seen = history.measured
+    subject, block = (
+        pd.factorize(c[seen])[0] for c in (history.subject, 2 * history.subject + fitted)
+    )
+    return are_strangers(history.x[seen], history.y[seen], subject, block)

@@ -34,7 +34,7 @@ def gate_probabilities(
     if k == 1:
         return np.ones((len(new.y), 3))
     rows = place = np.arange(len(new.y))
-    if solution.problem.spec.program is None:
+    if solution.problem.spec.has_closed_form:
         _, rows, place = np.unique(new.gate, axis=0, return_index=True, return_inverse=True)
     parts = _log_gates(solution, new, rows)
     return np.vstack([_intervals(solution, findings, *part, level, kind) for part in parts])[
@@ -70,7 +70,7 @@ def _log_gates(
     """Log probabilities [rows, K], and the derivatives [rows, K, P] of logits that give them."""
     problem, theta = solution.problem, solution.theta
     for part in np.split(rows, range(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE)):
-        if problem.spec.program is None:
+        if problem.spec.has_closed_form:
             logits = new.gate[part] @ values(problem, theta)["alpha"].T
             slopes = np.tensordot(new.gate[part], jacobians(problem, theta)["alpha"], (1, 1))
             yield scipy.special.log_softmax(logits, axis=1), slopes

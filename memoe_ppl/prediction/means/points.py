@@ -16,7 +16,7 @@ from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.panel import Batch, ragged_range
 from memoe_ppl.inference.integration.quadrature import Nodes, split_into_tasks
 from memoe_ppl.prediction.conditioning import posterior
-from memoe_ppl.prediction.conditioning.history import Past, stack
+from memoe_ppl.prediction.conditioning.history import History, stack
 from memoe_ppl.prediction.conditioning.normal_classes import has_normal_classes, normal_classes
 from memoe_ppl.program.density import Affine, ProgramDensity
 
@@ -26,26 +26,26 @@ class ExpertMeans(NamedTuple):
     means: np.ndarray  # [rows, K]
 
 
-def expert_means(solution: Solution, new: Design, past: Past) -> ExpertMeans:
+def expert_means(solution: Solution, new: Design, history: History) -> ExpertMeans:
     """Each expert's probability and mean, averaged over what is known of the subject."""
-    problem, found = solution.problem, _averaged(solution, new, past, 0)
+    problem, found = solution.problem, _averaged(solution, new, history, 0)
     if problem.layout.covariance == "separate" and not problem.density.linear:
-        for k in range(1, problem.spec.n_experts if problem.spec.program is None else 1):
-            found.means[:, k] = _averaged(solution, new, past, k).means[:, k]
+        for k in range(1, problem.spec.n_experts if problem.spec.has_closed_form else 1):
+            found.means[:, k] = _averaged(solution, new, history, k).means[:, k]
     return found
 
 
-def _averaged(solution: Solution, new: Design, past: Past, expert: int) -> ExpertMeans:
+def _averaged(solution: Solution, new: Design, history: History, expert: int) -> ExpertMeans:
     """With nodes along the line on which `expert` feels e, where they lie along a line."""
     problem, theta, k = solution.problem, solution.theta, solution.problem.spec.n_experts
     q = problem.density.n_random
-    along_lines = q > 1 and problem.spec.program is None and not problem.density.linear
+    along_lines = q > 1 and problem.spec.has_closed_form and not problem.density.linear
     if along_lines:  # each row of an unseen subject gets nodes of its own
         apart = len(new.w) + np.arange(len(new.y))
-        groups = np.where(np.isin(new.subject, past.subject), new.subject, apart)
+        groups = np.where(np.isin(new.subject, history.subject), new.subject, apart)
         new = take_rows(new, np.arange(len(new.y)), groups)
-        past = past._replace(subject=np.arange(len(past.subject)))
-    unseen = np.setdiff1d(np.arange(len(new.w)), past.subject)
+        history = history._replace(subject=np.arange(len(history.subject)))
+    unseen = np.setdiff1d(np.arange(len(new.w)), history.subject)
     if problem.density.linear:  # the mean of e is then all that matters
         points, weights = np.zeros((len(unseen), 1, q)), np.ones(1)
     elif along_lines:
@@ -58,22 +58,22 @@ def _averaged(solution: Solution, new: Design, past: Past, expert: int) -> Exper
     subject = unseen.repeat(len(weights))
     prior = points.reshape(len(subject), q), np.tile(weights, len(unseen))
     parts = [(subject, *prior, np.zeros((len(subject), k)))]
-    if len(past.subject) and has_normal_classes(problem):  # one node a class
-        exact, count = normal_classes(problem, theta, past.design), len(past.subject)
+    if len(history.subject) and has_normal_classes(problem):  # one node a class
+        exact, count = normal_classes(problem, theta, history.design), len(history.subject)
         centres, labels = exact.mean.reshape(count * k, q), np.tile(np.eye(k), (count, 1))
-        parts.append((past.subject.repeat(k), centres, exact.probability.ravel(), labels))
-    elif len(past.subject):
-        target = problem.target(past.design)
+        parts.append((history.subject.repeat(k), centres, exact.probability.ravel(), labels))
+    elif len(history.subject):
+        target = problem.target(history.design)
         nodes, _ = posterior.posterior_nodes(target, theta)
         classes = np.zeros((len(nodes.subject), k))
-        if problem.spec.subject_labels:
+        if problem.spec.label_process.by_subject:
             classes = posterior.class_probabilities(target, theta, nodes)
         elif problem.density.linear:
-            count = len(past.subject)
+            count = len(history.subject)
             mean = posterior.moments(nodes.subject, nodes.points, nodes.weights, count)[1]
             nodes = Nodes(np.arange(count), mean, np.ones(count), np.zeros(count, int))
             classes = classes[:count]
-        parts.append((past.subject[nodes.subject], nodes.points, nodes.weights, classes))
+        parts.append((history.subject[nodes.subject], nodes.points, nodes.weights, classes))
     subject, points, weights, classes = map(np.concatenate, zip(*parts, strict=True))
     tasks, index, real = split_into_tasks(subject, q)
     target = problem.program_target(new)
@@ -99,13 +99,14 @@ def _expected(
     def at_node(e: Array, weight: Array, known: Array) -> Array:
         trace = density.trace(theta, constants, data, e)
         gate = jnp.exp(density.log_gate(trace, data))
-        if density.subject_labels:
+        if density.labels.by_subject:
             gate = jnp.where(known.sum(1) > 0, known.T, gate)[:, data.subject]
         try:
             mean = trace["y"]["fn"].mean
         except NotImplementedError:
             raise ProgramError(
-                f"Site 'y': NumPyro knows no mean for {density.law}. Use prediction_sets()."
+                f"Site 'y': NumPyro knows no mean for {density.distribution}. Use "
+                "prediction_sets()."
             ) from None
         share = jnp.maximum(gate, 1e-200) * weight[data.subject]
         return jnp.concatenate([share, jnp.where(share > 0, share * mean, 0)])
@@ -114,7 +115,9 @@ def _expected(
     return sums.reshape(-1, *batch.mask.shape)
 
 
-def log_predictive(solution: Solution, new: Design, past: Past, group: np.ndarray) -> np.ndarray:
+def log_predictive(
+    solution: Solution, new: Design, history: History, group: np.ndarray
+) -> np.ndarray:
     """log p(a group's responses | its subject's past), for groups 0, 1, ... of the new rows.
 
     It is a ratio of two marginal likelihoods, so it is as exact as they are. Whatever else
@@ -123,14 +126,14 @@ def log_predictive(solution: Solution, new: Design, past: Past, group: np.ndarra
     new = dataclasses.replace(new, observed=np.full(new.observed.shape, np.nan))
     problem, theta = solution.problem, solution.theta
     owner = new.subject[np.unique(group, return_index=True)[1]]
-    counts = past.rows_by_subject(len(new.w))
-    order = np.argsort(past.design.subject, kind="stable")
+    counts = history.rows_by_subject(len(new.w))
+    order = np.argsort(history.design.subject, kind="stable")
     first = np.cumsum(counts) - counts
     copied = order[np.repeat(first[owner], counts[owner]) + ragged_range(counts[owner])]
     groups = np.concatenate([group, np.repeat(np.arange(len(owner)), counts[owner])])
-    both = stack(new, [new, take_rows(past.design, copied)], owner[groups])
+    both = stack(new, [new, take_rows(history.design, copied)], owner[groups])
     joint = problem.likelihood(take_rows(both, np.arange(len(groups)), groups)).log_marginals(theta)
     before = np.zeros(len(new.w))
-    if len(past.subject):
-        before[past.subject] = problem.likelihood(past.design).log_marginals(theta)
+    if len(history.subject):
+        before[history.subject] = problem.likelihood(history.design).log_marginals(theta)
     return joint - before[owner]

@@ -22,7 +22,7 @@ from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.prediction.means.original_means import warn_of_scale
-from memoe_ppl.prediction.predictive.expectation import Sums, expect
+from memoe_ppl.prediction.predictive.expectation import MeanIntegrals, expect
 from memoe_ppl.program import tracing
 from memoe_ppl.program.density import Affine, ProgramDensity
 
@@ -63,7 +63,7 @@ def population_means(
             f"scale='original' gives no mean for the discrete response "
             f"{solution.encoder.response_name}. Use scale='formula'."
         )
-    closed = solution.problem.spec.program is None and density.linear and curved is None
+    closed = solution.problem.spec.has_closed_form and density.linear and curved is None
     tables, strays = [], []
     pieces = -(-len(rows) * density.n_experts * len(solution.theta) // _AT_ONCE)
     for part in np.array_split(rows, min(pieces, len(rows))):
@@ -126,7 +126,7 @@ def _linear(solution: Solution, new: Design) -> _Means:
 
 def _traced(solution: Solution, new: Design, transform: Transform | None) -> _Means:
     problem, density = solution.problem, solution.problem.density
-    q, own_program = density.n_random, problem.spec.program is not None
+    q, own_program = density.n_random, not problem.spec.has_closed_form
     if q == 0 or (density.linear if transform is None else density.quadratic):
         rule = np.zeros((1, q)), np.ones(1)
     else:
@@ -137,7 +137,7 @@ def _traced(solution: Solution, new: Design, transform: Transform | None) -> _Me
         lambda batch: kernel(batch, *rule, transform, own_program), np.arange(len(new.y))
     )
     share, *rest = np.moveaxis(totals, -1, 0)
-    sums = Sums(*rest)
+    sums = MeanIntegrals(*rest)
     with np.errstate(all="ignore"):
         estimate = sums.mean / share
     if transform is not None:
@@ -178,23 +178,24 @@ def _expected(
     transform: Transform | None,
     gated: bool,
 ) -> tuple[Array, ...]:
-    """For subjects of one row each: the total weight and `Sums` [rows, K, 6], the mean's slope
-    [rows, K, P], and the ends of the law's range [rows, K].
+    """For subjects of one row each: the total weight and `MeanIntegrals` [rows, K, 6], the
+    mean's slope [rows, K, P], and the ends of the law's range [rows, K].
 
     If `gated`, each u counts by the gate, which may read it.
     """
     data, k, q = density.data(batch), density.n_experts, density.n_random
     shape, origin = (k, batch.slots), jnp.zeros((batch.slots, q))
 
-    def law_at(theta: Array, e: Array) -> dist.Distribution:
+    def distribution_at(theta: Array, e: Array) -> dist.Distribution:
         return tracing.unwrap(density.trace(theta, constants, data, e)["y"]["fn"])
 
     def mean_at(theta: Array, e: Array) -> Array:
         try:
-            return jnp.broadcast_to(law_at(theta, e).mean, shape).astype(float)
+            return jnp.broadcast_to(distribution_at(theta, e).mean, shape).astype(float)
         except NotImplementedError:
             raise ProgramError(
-                f"Site 'y': NumPyro knows no mean for {density.law}. Use prediction_sets()."
+                f"Site 'y': NumPyro knows no mean for {density.distribution}. Use "
+                "prediction_sets()."
             ) from None
 
     def steepness(theta: Array) -> Array:
@@ -209,11 +210,11 @@ def _expected(
             share = jnp.maximum(jnp.exp(log_gate), _NO_GATE)
         if transform is None:
             return jnp.stack([share, share * mean_at(theta, e), *[jnp.zeros(shape)] * 4], -1)
-        law = law_at(theta, e)
+        distribution = distribution_at(theta, e)
         if density.quadratic and q:
-            variance = law.scale**2 + (steepness(theta) ** 2).sum(-1)
-            law = dist.Normal(law.loc, jnp.sqrt(variance))
-        return share[..., None] * jnp.stack([ones, *expect(law, transform, ones)], -1)
+            variance = distribution.scale**2 + (steepness(theta) ** 2).sum(-1)
+            distribution = dist.Normal(distribution.loc, jnp.sqrt(variance))
+        return share[..., None] * jnp.stack([ones, *expect(distribution, transform, ones)], -1)
 
     def add(theta: Array, mirrors: Array, totals: Array, node: tuple[Array, Array]) -> Array:
         point, weight = node
@@ -227,7 +228,7 @@ def _expected(
         else:
             totals = jax.lax.scan(
                 lambda totals, node: (add(theta, mirrors, totals, node), None),
-                jnp.zeros((*shape, 1 + len(Sums._fields))),
+                jnp.zeros((*shape, 1 + len(MeanIntegrals._fields))),
                 (points, weights),
             )[0]
         # The total's square, which the quotient's derivative needs, may underflow.
@@ -237,7 +238,7 @@ def _expected(
     with tracing.exclusively():
         mirrors = _mirrors(steepness(theta)) if len(weights) > 1 else None
         slope, totals = jax.jacfwd(means, has_aux=True)(theta, mirrors)
-        low, high = (jnp.broadcast_to(end, shape) for end in _range(law_at(theta, origin)))
+        low, high = (jnp.broadcast_to(end, shape) for end in _range(distribution_at(theta, origin)))
     return tuple(part.swapaxes(0, 1) for part in (totals, slope, low, high))
 
 
@@ -251,8 +252,8 @@ def _mirrors(directions: Array) -> Array:
     return normal / jnp.linalg.norm(normal, axis=-1, keepdims=True)
 
 
-def _range(law: dist.Distribution) -> tuple[Array, Array]:
-    support = law.support
+def _range(distribution: dist.Distribution) -> tuple[Array, Array]:
+    support = distribution.support
     ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
     low, high = (0, 1) if isinstance(support, type(dist.constraints.boolean)) else ends
     return jnp.asarray(low, float), jnp.asarray(high, float)

@@ -176,7 +176,7 @@ def _effects(case: Cases, draw: Draws) -> Array:
     return case.means[pick] + (case.roots[pick] * draw.effects).sum(-1)
 
 
-def _law(
+def _distribution(
     density: ProgramDensity, constants: Affine, case: Cases, draw: Draws, e: Array
 ) -> tuple[dist.Distribution, Array]:
     """For one case and one draw: the law of y, [K, 1], and each expert's weight, [K]."""
@@ -193,8 +193,10 @@ def _responses(
     density: ProgramDensity, constants: Affine, draws: Draws, cases: Cases
 ) -> tuple[Array, Array]:
     def one(case: Cases, draw: Draws) -> tuple[Array, Array]:
-        law, weight = _law(density, constants, case, draw, _effects(case, draw))
-        return start_draws(law, weight[:, None].shape, jax.random.key(draw.seeds))[:, 0], weight
+        distribution, weight = _distribution(density, constants, case, draw, _effects(case, draw))
+        return start_draws(distribution, weight[:, None].shape, jax.random.key(draw.seeds))[
+            :, 0
+        ], weight
 
     return jax.vmap(jax.vmap(one, (None, 0), -1), (0, None))(cases, draws)
 
@@ -204,10 +206,10 @@ def _heights(
     density: ProgramDensity, constants: Affine, draws: Draws, cases: Cases, grid: Array
 ) -> tuple[Array, Array]:
     def one(case: Cases, grid: Array, draw: Draws) -> tuple[Array, Array]:
-        law, weight = _law(density, constants, case, draw, _effects(case, draw))
+        distribution, weight = _distribution(density, constants, case, draw, _effects(case, draw))
         y = grid.T[..., None]
-        height = jnp.exp(law.log_prob(y))
-        usable = law.support(y) & jnp.isfinite(height)
+        height = jnp.exp(distribution.log_prob(y))
+        usable = distribution.support(y) & jnp.isfinite(height)
         return (jnp.where(usable, height, 0)[..., 0] * weight).T, weight
 
     found = jax.vmap(jax.vmap(one, (None, None, 0), -1), (0, 0, None))(cases, grid, draws)
@@ -223,7 +225,7 @@ def _scores(
 
     def one(case: Cases, y: Array, draw: Draws) -> Array:
         def log_density(e: Array) -> Array:
-            return _law(density, constants, case, draw, e)[0].log_prob(y[:, None])[:, 0]
+            return _distribution(density, constants, case, draw, e)[0].log_prob(y[:, None])[:, 0]
 
         return jax.jacfwd(log_density)(_effects(case, draw))
 

@@ -10,7 +10,8 @@ from jax import Array
 from numpyro.distributions.transforms import biject_to
 
 from memoe_ppl.design import Transform
-from memoe_ppl.program.distributions import Censored
+from memoe_ppl.families.censoring import Censored
+from memoe_ppl.inference.array_types import AnyArray
 
 # A double-exponential rule: 0.04 spreads apart at the centre, and reaching 1e30 spreads out.
 _STEP = 0.04
@@ -29,42 +30,44 @@ BESIDE_POLE = 1e-10
 _NEAR_POLE = 100 * BESIDE_POLE  # and the mean must not depend on just where that cut is
 
 
-class Sums(NamedTuple):
+class MeanIntegrals(NamedTuple):
     """Integrals over the law, each times its share of the prediction, so that they can be added."""
 
-    mean: Any
-    size: Any  # of |y|
-    far: Any  # of |y| in the far tails
-    stray: Any  # the probability of values that no y gives
-    missed: Any  # how far the rule's total probability is from 1
+    mean: AnyArray
+    size: AnyArray  # of |y|
+    far: AnyArray  # of |y| in the far tails
+    stray: AnyArray  # the probability of values that no y gives
+    missed: AnyArray  # how far the rule's total probability is from 1
 
     def exists(self, share: np.ndarray) -> np.ndarray:
         settled = (self.far <= _TOLERANCE * self.size) & (self.missed <= _TOLERANCE * share)
         return settled & np.isfinite(self.size)
 
 
-def expect(law: Any, transform: Transform, share: Array) -> Sums:
-    """For the inverse transform of a continuous `law`, whose batch broadcasts to `share`."""
+def expect(distribution: dist.Distribution, transform: Transform, share: Array) -> MeanIntegrals:
+    """For the inverse transform of a continuous `distribution`, which broadcasts to `share`."""
     zeros, limits = jnp.zeros(share.shape), None
-    if isinstance(law, Censored):
-        law, limits = law.base, (law.lower, law.upper)
+    if isinstance(distribution, Censored):
+        distribution, limits = distribution.base, (distribution.lower, distribution.upper)
     kinds = [step.kind for step in transform.steps if step.kind != "affine"]
-    if type(law) is dist.Normal and kinds == ["log"] and limits is None:
+    if type(distribution) is dist.Normal and kinds == ["log"] and limits is None:
         last = transform.steps[-1]
         slope = last.a if last.kind == "affine" else 1.0
-        mean = share * transform.inverse(law.loc + law.scale**2 / (2 * slope), jnp)
-        return Sums(mean, jnp.abs(mean), zeros, zeros, zeros)
+        mean = share * transform.inverse(
+            distribution.loc + distribution.scale**2 / (2 * slope), jnp
+        )
+        return MeanIntegrals(mean, jnp.abs(mean), zeros, zeros, zeros)
 
-    onto = biject_to(law.support)
-    centre, spread = _locate(law, onto)
+    onto = biject_to(distribution.support)
+    centre, spread = _locate(distribution, onto)
 
-    def at(z: Any) -> tuple[Array, Array]:
+    def at(z: AnyArray) -> tuple[Array, Array]:
         free = centre + spread * z
         t = onto(free)
-        return t, law.log_prob(t) + onto.log_abs_det_jacobian(free, t) + jnp.log(spread)
+        return t, distribution.log_prob(t) + onto.log_abs_det_jacobian(free, t) + jnp.log(spread)
 
     heavy_left, heavy_right = (at(z)[1] > _POWER_TAIL for z in _NODES[[0, -1]])
-    crosses_pole = transform.has_pole and law.support is dist.constraints.real
+    crosses_pole = transform.has_pole and distribution.support is dist.constraints.real
 
     def add(totals: Array, node: Array) -> tuple[Array, None]:
         z, log_width = node
@@ -82,16 +85,18 @@ def expect(law: Any, transform: Transform, share: Array) -> Sums:
         return totals + jnp.stack(parts), None
 
     totals = jax.lax.scan(add, jnp.stack([zeros] * 5), jnp.stack([_NODES, _LOG_WIDTHS], 1))[0]
-    return Sums(totals[0], totals[1], totals[2], totals[3], jnp.abs(totals[4] - share))
+    return MeanIntegrals(totals[0], totals[1], totals[2], totals[3], jnp.abs(totals[4] - share))
 
 
-def _locate(law: Any, onto: Any) -> tuple[Array, Array]:
+def _locate(distribution: dist.Distribution, onto: Any) -> tuple[Array, Array]:
     """Roughly the law's centre and spread, on the real line that `onto` maps to its support."""
-    if isinstance(law, dist.Normal | dist.StudentT | dist.Laplace | dist.Logistic | dist.LogNormal):
-        return jnp.asarray(law.loc), jnp.asarray(law.scale)
-    if isinstance(law, dist.Gamma | dist.Beta):  # slow to draw from
-        centre, spread = jax.jvp(onto.inv, (law.mean,), (jnp.sqrt(law.variance),))
+    if isinstance(
+        distribution, dist.Normal | dist.StudentT | dist.Laplace | dist.Logistic | dist.LogNormal
+    ):
+        return jnp.asarray(distribution.loc), jnp.asarray(distribution.scale)
+    if isinstance(distribution, dist.Gamma | dist.Beta):  # slow to draw from
+        centre, spread = jax.jvp(onto.inv, (distribution.mean,), (jnp.sqrt(distribution.variance),))
         return centre, spread
-    draws = onto.inv(law.sample(jax.random.key(0), (_TRIALS,)))
+    draws = onto.inv(distribution.sample(jax.random.key(0), (_TRIALS,)))
     centre = jnp.median(draws, 0)
     return centre, jnp.median(jnp.abs(draws - centre), 0)

@@ -18,7 +18,7 @@ from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.panel import Batch, ragged_range
 from memoe_ppl.prediction.predictive.replicates import draw_responses
 from memoe_ppl.prediction.residuals import normal, sampled
-from memoe_ppl.prediction.residuals.rows import Placed, row_laws
+from memoe_ppl.prediction.residuals.rows import PredictiveTails, row_distributions
 from memoe_ppl.program.density import Affine, ProgramDensity
 from memoe_ppl.running import one_blas_thread
 
@@ -54,11 +54,11 @@ def _pieces(design: Design, order: np.ndarray) -> Iterator[Design]:
     return (take_rows(design, order[start:stop]) for start, stop in itertools.pairwise(cuts))
 
 
-def place_rows(solution: Solution, order: np.ndarray) -> Placed:
+def place_rows(solution: Solution, order: np.ndarray) -> PredictiveTails:
     """Each response's place in its law given the rows that come before it in `order`."""
     problem, theta, design = solution.problem, solution.theta, solution.design
 
-    def work(rows: Design) -> Placed:
+    def work(rows: Design) -> PredictiveTails:
         if normal.applies(problem):
             return normal.run_filter(problem, theta, rows)[0]
         return sampled.place_rows(problem, theta, rows)
@@ -68,7 +68,9 @@ def place_rows(solution: Solution, order: np.ndarray) -> Placed:
     return jax.tree.map(lambda *part: np.concatenate(part), *parts)
 
 
-def residuals(solution: Solution, order: np.ndarray, placed: Placed, seed: int) -> Residuals:
+def residuals(
+    solution: Solution, order: np.ndarray, placed: PredictiveTails, seed: int
+) -> Residuals:
     """Normal scores. A response with a probability of its own takes a random place within it."""
     if rough := int((~(placed.error < _ROUGH)).sum()):
         warn(
@@ -132,7 +134,7 @@ def simulated_responses(solution: Solution, seeds: np.ndarray) -> Iterator[np.nd
         if given:
             chosen = (rng.random((len(edges), 1)) > edges[:, :-1]).sum(1)
             point, label = np.divmod(chosen, density.n_experts)
-            e, classes = points[everyone, point], label if density.subject_labels else classes
+            e, classes = points[everyone, point], label if density.labels.by_subject else classes
         else:
             e = rng.normal(size=shape)
         yield draw_responses(target, solution.theta, e, classes, rng)
@@ -145,9 +147,9 @@ def _given_own_sites(solution: Solution, rng: np.random.Generator) -> tuple[np.n
     points = rng.normal(size=(count * _PRIOR_TASKS, sampled.TASK, q))
     parts = []
     subject = np.arange(count).repeat(_PRIOR_TASKS)
-    for task, _, laws in row_laws(target, solution.theta, subject, points):
+    for task, _, distributions in row_distributions(target, solution.theta, subject, points):
         first = np.unique(task, return_index=True)[1]
-        parts.append(laws.log_gate[first] + laws.log_subject[first])
+        parts.append(distributions.log_gate[first] + distributions.log_subject[first])
     shape = count, _PRIOR_TASKS * sampled.TASK
     log_weight = np.concatenate(parts).reshape(*shape, -1)
     return points.reshape(*shape, q), np.where(np.isnan(log_weight), -np.inf, log_weight)

@@ -17,11 +17,12 @@ import scipy.stats
 from memoe_ppl.design import Design
 from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.estimation.setup.problem import Problem
+from memoe_ppl.families.tails import Tails
 from memoe_ppl.inference.integration.panel import ragged_range
 from memoe_ppl.inference.integration.quadrature import COARSE, integrate, join
 from memoe_ppl.prediction.conditioning.posterior import moments
-from memoe_ppl.prediction.residuals.rows import Placed, RowLaws, row_laws
-from memoe_ppl.prediction.residuals.tails import Tails, tails_of
+from memoe_ppl.prediction.residuals.rows import PredictiveTails, RowDistributions, row_distributions
+from memoe_ppl.prediction.residuals.tails import tails_of
 
 TOLERANCE = 0.02  # on a score's standard error; it adds under 0.0004 to the scores' variance of 1
 _QUARTERS = 4
@@ -48,12 +49,12 @@ class _Series(NamedTuple):
     design: Design
     # The first round's prefixes. They lie idle in later rounds' panels, whose batches then keep
     # the shape that has been compiled.
-    ballast: np.ndarray
+    padding: np.ndarray
 
     def prefixes(self, ends: np.ndarray) -> tuple[Design, np.ndarray]:
         """For each (length, subject), the series' first rows as a subject of their own; and those
         rows' numbers."""
-        length, subject = np.vstack([ends, self.ballast]).T
+        length, subject = np.vstack([ends, self.padding]).T
         rows = np.searchsorted(self.design.subject, subject).repeat(length) + ragged_range(length)
         return take_rows(self.design, rows, np.arange(len(subject)).repeat(length)), rows
 
@@ -66,26 +67,28 @@ class _Proposal(NamedTuple):
     root: np.ndarray  # [M, q, q]
 
 
-def place_rows(problem: Problem, theta: np.ndarray, design: Design) -> Placed:
+def place_rows(problem: Problem, theta: np.ndarray, design: Design) -> PredictiveTails:
     """The rows of `design` must stand subject by subject, each subject's in their order."""
     q, place = problem.density.n_random, ragged_range(np.bincount(design.subject))
-    found = Placed(Tails(*np.zeros((3, len(place)))), np.zeros(len(place)), np.zeros(len(place)))
+    found = PredictiveTails(
+        Tails(*np.zeros((3, len(place)))), np.zeros(len(place)), np.zeros(len(place))
+    )
     # Places 0, 1, 2 to 3, 4 to 7 and so on go together.
     label = np.frexp(place)[1] * (q > 0)
     rows = np.arange(len(place))
     points = first = _first_points(q)
-    ballast = np.zeros((0, 2), int)
+    padding = np.zeros((0, 2), int)
     for _ in range(_ROUNDS):
         edges = (np.diff(design.subject[rows], prepend=-1) > 0) | (np.diff(label, prepend=-1) != 0)
         begins, ends = rows[edges], rows[np.append(edges[1:], True)]
         stretches = _Stretches(design.subject[begins], place[begins], place[ends] + 1)
-        if len(ballast) and points * stretches.stop.sum() > max(
-            _MOST_WORK, 4 * first * ballast[:, 0].sum()
+        if len(padding) and points * stretches.stop.sum() > max(
+            _MOST_WORK, 4 * first * padding[:, 0].sum()
         ):
             break
-        done, fresh = _sample(_Series(problem, theta, design, ballast), stretches, points)
-        if not len(ballast):
-            ballast = np.column_stack([stretches.stop, stretches.subject])
+        done, fresh = _sample(_Series(problem, theta, design, padding), stretches, points)
+        if not len(padding):
+            padding = np.column_stack([stretches.stop, stretches.subject])
         for old, new in zip((*found.tails, *found[1:]), (*fresh.tails, *fresh[1:]), strict=True):
             old[done] = new
         rough = ~(found.error[rows] < TOLERANCE)
@@ -114,10 +117,14 @@ def draw_posterior(
     log_importance = _log_importance(proposal, points).reshape(-1, TASK, 1)
     points, subject = points.reshape(-1, TASK, q), proposal.stretch.repeat(count // TASK)
     place, parts = ragged_range(counts), []
-    for task, row, laws in row_laws(problem.program_target(design), theta, subject, points):
-        log_weight = _given_the_past(laws, task, place[row], problem.density.subject_labels)
+    for task, row, distributions in row_distributions(
+        problem.program_target(design), theta, subject, points
+    ):
+        log_weight = _given_the_history(
+            distributions, task, place[row], problem.density.labels.by_subject
+        )
         last = place[row] == counts[subject[task]] - 1
-        parts.append((log_weight + laws.log_density)[last])
+        parts.append((log_weight + distributions.log_density)[last])
     keys = np.concatenate(parts) + log_importance
     keys = np.where(np.isnan(keys), -np.inf, keys) + rng.gumbel(size=keys.shape)
     keys = keys.reshape(len(subject), -1)
@@ -189,13 +196,15 @@ def _log_importance(proposal: _Proposal, points: np.ndarray) -> np.ndarray:
         here = np.flatnonzero(siblings > step)
         other = first[here] + step
         local = (points[here] - proposal.centre[other, None]) @ inverse[other].mT
-        height = -0.5 * np.einsum("mna,mna->mn", local, local) - log_width[other, None]
-        log_proposal[here] = np.logaddexp(log_proposal[here], height)
+        log_peak = -0.5 * np.einsum("mna,mna->mn", local, local) - log_width[other, None]
+        log_proposal[here] = np.logaddexp(log_proposal[here], log_peak)
     return -0.5 * (points**2).sum(-1) - log_proposal
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")  # `error` tells of what fails
-def _sample(series: _Series, stretches: _Stretches, count: int) -> tuple[np.ndarray, Placed]:
+def _sample(
+    series: _Series, stretches: _Stretches, count: int
+) -> tuple[np.ndarray, PredictiveTails]:
     """The stretches' rows, placed with `count` points around each mode."""
     order = np.argsort(stretches.stop, kind="stable")  # a batch then holds series of like length
     stretches = _Stretches(*(part[order] for part in stretches))
@@ -210,11 +219,15 @@ def _sample(series: _Series, stretches: _Stretches, count: int) -> tuple[np.ndar
 
     parts = []
     target = problem.program_target(prefixes)
-    for task, row, laws in row_laws(target, series.theta, stretch, points.reshape(shape)):
+    for task, row, distributions in row_distributions(
+        target, series.theta, stretch, points.reshape(shape)
+    ):
         wanted = np.flatnonzero(place[row] >= stretches.start[stretch[task]])
-        log_weight = _given_the_past(laws, task, place[row], problem.density.subject_labels)[wanted]
+        log_weight = _given_the_history(
+            distributions, task, place[row], problem.density.labels.by_subject
+        )[wanted]
         log_weight += log_importance[task[wanted], :, None]
-        parts.append((source[row[wanted]], *_sums(log_weight, laws.take(wanted))))
+        parts.append((source[row[wanted]], *_sums(log_weight, distributions.take(wanted))))
     row, sums, means = map(np.concatenate, zip(*parts, strict=True))
 
     order = np.argsort(row, kind="stable")
@@ -224,29 +237,35 @@ def _sample(series: _Series, stretches: _Stretches, count: int) -> tuple[np.ndar
     share = np.exp(np.logaddexp.reduce(sums[order], (1, 2)) - np.logaddexp.reduce(whole, 1)[owner])
     mean = np.bincount(owner, np.where(share > 0, share * means[order], 0))
     scores = Tails(*quarters.swapaxes(0, 1)).normalised().scores()
-    return rows, Placed(Tails(*whole.T).normalised(), mean, scores.std(1, ddof=1) / 2)
+    return rows, PredictiveTails(Tails(*whole.T).normalised(), mean, scores.std(1, ddof=1) / 2)
 
 
-def _given_the_past(
-    laws: RowLaws, task: np.ndarray, place: np.ndarray, by_subject: bool
+def _given_the_history(
+    distributions: RowDistributions, task: np.ndarray, place: np.ndarray, by_subject: bool
 ) -> np.ndarray:
     """log p(the earlier rows, the subject's sites, this row's expert | e), [rows, points, K]."""
     own = (
-        laws.log_density if by_subject else _log_sum(laws.log_gate + laws.log_density, 2)[..., None]
+        distributions.log_density
+        if by_subject
+        else _log_sum(distributions.log_gate + distributions.log_density, 2)[..., None]
     )
     task = task - task[0]
-    past = np.zeros((task[-1] + 1, place.max() + 2, *own.shape[1:]))
-    past[task, place + 1] = own
-    log_weight = np.cumsum(past, axis=1)[task, place] + laws.log_gate + laws.log_subject
+    history = np.zeros((task[-1] + 1, place.max() + 2, *own.shape[1:]))
+    history[task, place + 1] = own
+    log_weight = (
+        np.cumsum(history, axis=1)[task, place] + distributions.log_gate + distributions.log_subject
+    )
     return np.where(np.isnan(log_weight), -np.inf, log_weight)  # far out, a program may overflow
 
 
-def _sums(log_weight: np.ndarray, laws: RowLaws) -> tuple[np.ndarray, np.ndarray]:
+def _sums(log_weight: np.ndarray, distributions: RowDistributions) -> tuple[np.ndarray, np.ndarray]:
     """Each quarter's sum of the three probabilities, [rows, 3, quarters], and the mean."""
-    terms = np.stack(tails_of(laws.description, laws.side), 1) + log_weight[:, None]
+    terms = (
+        np.stack(tails_of(distributions.description, distributions.side), 1) + log_weight[:, None]
+    )
     terms[np.isnan(terms)] = -np.inf
     weight = np.exp(log_weight - log_weight.max((1, 2), keepdims=True))
-    mean = np.where(weight > 0, weight * laws.mean, 0).sum((1, 2)) / weight.sum((1, 2))
+    mean = np.where(weight > 0, weight * distributions.mean, 0).sum((1, 2)) / weight.sum((1, 2))
     return _log_sum(terms.reshape(len(terms), 3, _QUARTERS, -1), 3), mean
 
 

@@ -25,6 +25,9 @@ _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 _REACH = 12  # standard deviations beyond which a component has no mass that counts
 _SHALLOW = np.log(1e-6)  # above this log tail, 1 less the mass inside has digits enough
 _CELLS_AT_ONCE = 100_000  # rows times components; it keeps the work in the processor's cache
+_TOO_FEW = 10_000  # pairs of components; padding by fewer costs less than solving apart
+_SHRINKING = 0.9  # a Newton step that is not this much shorter than the last gives way to bisection
+_AT_ROOT, _NO_WIDTH = 1e-7, 1e-13  # one more Newton step squares the first; the second is rounding
 
 
 class Mixture(NamedTuple):
@@ -60,7 +63,7 @@ def highest_density_sets(mixture: Mixture, level: float) -> Pieces:
 def sets_leaving(mixture: Mixture, log_tail: np.ndarray) -> Pieces:
     """Each row's highest-density set that leaves out the mass exp(`log_tail`), [rows]."""
 
-    def solve(part: _Part) -> tuple[np.ndarray, Pieces]:
+    def solve(part: _AlikeRows) -> tuple[np.ndarray, Pieces]:
         row, lower, upper = _solve(part.columns(), log_tail[part.rows])
         ends = part.centre[row] + part.unit[row] * np.array([lower, upper])
         return part.rows, Pieces(row, *ends)
@@ -71,7 +74,7 @@ def sets_leaving(mixture: Mixture, log_tail: np.ndarray) -> Pieces:
 def log_tails(mixture: Mixture, y: np.ndarray) -> np.ndarray:
     """The log tail of each row's smallest set that holds `y`: log P(f(Y) <= f(y))."""
 
-    def solve(part: _Part) -> np.ndarray:
+    def solve(part: _AlikeRows) -> np.ndarray:
         columns = part.columns()
         threshold = columns.log_density((y[part.rows] - part.centre) / part.unit)[0]
         slopes = _Slopes(columns, np.maximum(columns.log_peaks.max(0) - threshold, 0))
@@ -84,7 +87,7 @@ def log_tails(mixture: Mixture, y: np.ndarray) -> np.ndarray:
     return found
 
 
-class _Part(NamedTuple):
+class _AlikeRows(NamedTuple):
     """Some rows with equally many components, the heaviest first."""
 
     rows: np.ndarray
@@ -99,15 +102,15 @@ class _Part(NamedTuple):
     def unit(self) -> np.ndarray:
         return self.whole.sds[self.rows, 0]
 
-    def columns(self) -> "_Columns":
+    def columns(self) -> "_ByComponent":
         """Standardised by the heaviest component."""
         weights, means, sds = (part[self.rows, : self.size].T for part in self.whole)
-        return _Columns.of(
+        return _ByComponent.of(
             weights / weights.sum(0), (means - self.centre) / self.unit, sds / self.unit
         )
 
 
-def _parts(mixture: Mixture, negligible: np.ndarray) -> list[_Part]:
+def _parts(mixture: Mixture, negligible: np.ndarray) -> list[_AlikeRows]:
     """Rows in groups, without the components that weigh no more than `negligible`, [rows]."""
     order = np.argsort(-mixture.weights, axis=1)
     weights, means, sds = (np.take_along_axis(part, order, 1) for part in mixture)
@@ -117,15 +120,15 @@ def _parts(mixture: Mixture, negligible: np.ndarray) -> list[_Part]:
     sizes = np.unique(counts[counts > 0])
     for count, larger in itertools.zip_longest(sizes, sizes[1:]):
         alike, size = np.flatnonzero(counts == count), max(16, _CELLS_AT_ONCE // count)
-        if larger and len(alike) * (larger**2 - count**2) < 10_000:  # too few to solve apart
+        if larger and len(alike) * (larger**2 - count**2) < _TOO_FEW:
             counts[alike] = larger
             continue
         groups = np.split(alike, range(size, len(alike), size))
-        parts += [_Part(rows, whole, count) for rows in groups]
+        parts += [_AlikeRows(rows, whole, count) for rows in groups]
     return parts
 
 
-class _Columns(NamedTuple):
+class _ByComponent(NamedTuple):
     """Mixtures as [components, rows]."""
 
     weights: np.ndarray
@@ -134,13 +137,13 @@ class _Columns(NamedTuple):
     log_peaks: np.ndarray
 
     @classmethod
-    def of(cls, weights: np.ndarray, means: np.ndarray, sds: np.ndarray) -> "_Columns":
+    def of(cls, weights: np.ndarray, means: np.ndarray, sds: np.ndarray) -> "_ByComponent":
         parts = weights, means, 1 / sds, np.log(weights / sds + 1e-300) - _HALF_LOG_2PI
         return cls(*map(np.ascontiguousarray, parts))
 
-    def take(self, row: np.ndarray) -> "_Columns":
+    def take(self, row: np.ndarray) -> "_ByComponent":
         """Some rows, for `log_density` alone."""
-        return _Columns(self.weights, *(part.take(row, 1) for part in self[1:]))
+        return _ByComponent(self.weights, *(part.take(row, 1) for part in self[1:]))
 
     def log_density(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """log f and its slope, at one place a row."""
@@ -168,7 +171,7 @@ class _Columns(NamedTuple):
         return np.logaddexp.reduce(terms, axis=0)
 
 
-def _turning_points(mixture: _Columns, points: int) -> tuple[np.ndarray, np.ndarray]:
+def _turning_points(mixture: _ByComponent, points: int) -> tuple[np.ndarray, np.ndarray]:
     """The row and place of each mode and antimode."""
     n_rows = mixture.means.shape[1]
     steps = np.linspace(-_AROUND_MEANS, _AROUND_MEANS, points)
@@ -191,7 +194,7 @@ class _Slopes:
     They reach out until the density is far more than exp(`depth`) [rows] below its peaks.
     """
 
-    def __init__(self, mixture: _Columns, depth: np.ndarray, points: int = _GRIDS[0]) -> None:
+    def __init__(self, mixture: _ByComponent, depth: np.ndarray, points: int = _GRIDS[0]) -> None:
         everyone = np.arange(len(depth))
         reach = np.sqrt(_REACH**2 + 2 * depth) / mixture.inverse_sds
         left, right = (mixture.means - reach).min(0), (mixture.means + reach).max(0)
@@ -248,7 +251,7 @@ class _Slopes:
         return np.log(np.maximum(1 - np.bincount(row, mass, len(self.span)), 1e-300))
 
 
-def _solve(mixture: _Columns, log_tail: np.ndarray, grids: tuple[int, ...] = _GRIDS) -> Pieces:
+def _solve(mixture: _ByComponent, log_tail: np.ndarray, grids: tuple[int, ...] = _GRIDS) -> Pieces:
     slopes, everyone = _Slopes(mixture, -log_tail, grids[0]), np.arange(len(log_tail))
     log_outside = slopes.log_outside_quickly if log_tail.min() > _SHALLOW else slopes.log_outside
     missed = np.zeros(len(everyone))
@@ -270,7 +273,7 @@ def _solve(mixture: _Columns, log_tail: np.ndarray, grids: tuple[int, ...] = _GR
     pieces = Pieces(slopes.row[lower], slopes.ends[lower], slopes.ends[upper])
     if not wrong.any():
         return pieces
-    again = _solve(_Columns(*(part[:, wrong] for part in mixture)), log_tail[wrong], grids[1:])
+    again = _solve(_ByComponent(*(part[:, wrong] for part in mixture)), log_tail[wrong], grids[1:])
     return join_pieces([(everyone, pieces), (everyone[wrong], again)])
 
 
@@ -291,10 +294,10 @@ def _roots(
         value, slope = function(which, x)
         low, high = np.where(value < 0, x, low), np.where(value > 0, x, high)
         step = -value / np.maximum(slope, 1e-200)
-        newton = (low <= x + step) & (x + step <= high) & (np.abs(step) < 0.9 * last)
+        newton = (low <= x + step) & (x + step <= high) & (np.abs(step) < _SHRINKING * last)
         step = np.where(newton, step, (low + high) / 2 - x)
         roots[which] = x = x + step
-        going = ~(newton & (np.abs(value) < 1e-7)) & (high - low > 1e-13)
+        going = ~(newton & (np.abs(value) < _AT_ROOT)) & (high - low > _NO_WIDTH)
         which, x, low, high = which[going], x[going], low[going], high[going]
         last = np.where(newton, np.abs(step), np.inf)[going]
     return roots

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.special import expit, logit
 
+from memoe_ppl.families.family import Support
 from memoe_ppl.prediction.sets.paper import runs
-from memoe_ppl.program.families import Support
 
 GRID = 64  # points at which a density is evaluated: 0.13 sd apart at a normal's centre
 _CELLS = 8  # between two such points

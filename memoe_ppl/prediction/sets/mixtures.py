@@ -19,7 +19,7 @@ from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.integrand import normalise
 from memoe_ppl.inference.integration.panel import Batch
-from memoe_ppl.prediction.conditioning.posterior import Belief, standard_draws
+from memoe_ppl.prediction.conditioning.posterior import EffectsPosterior, standard_draws
 from memoe_ppl.prediction.sets.highest_density import Mixture
 from memoe_ppl.program import tracing
 from memoe_ppl.program.density import Affine, ProgramDensity
@@ -40,7 +40,11 @@ class _Experts(NamedTuple):
 
 
 def predictive_mixture(
-    problem: Problem, theta: np.ndarray, directions: np.ndarray, new: Design, belief: Belief
+    problem: Problem,
+    theta: np.ndarray,
+    directions: np.ndarray,
+    new: Design,
+    posterior: EffectsPosterior,
 ) -> Mixture:
     """`directions` [P, n] is a root of theta's covariance; with none, theta is taken as known."""
     rows, own = np.arange(len(new.y)), new.subject
@@ -49,27 +53,28 @@ def predictive_mixture(
     def given_class(c: int) -> _Experts:
         def kernel(batch: Batch, subject: np.ndarray) -> _Experts:
             known = (
-                part[subject, c] for part in (belief.mean, belief.covariance, belief.sensitivity)
+                part[subject, c]
+                for part in (posterior.mean, posterior.covariance, posterior.sensitivity)
             )
             return target.bind(_linearise, theta)(batch, directions, *known)
 
         return target.panel.map(kernel, rows, own)
 
     experts = given_class(0)
-    for c in range(1, belief.mean.shape[1] if belief.labelled.any() else 1):
+    for c in range(1, posterior.mean.shape[1] if posterior.labelled.any() else 1):
         for part, found in zip(experts, given_class(c), strict=True):
             part[:, c] = found[:, c]
-    used = np.flatnonzero(belief.normals.weights.any((0, 2)))
-    weights, means, covariances = (part[:, used][own] for part in belief.normals)
+    used = np.flatnonzero(posterior.normals.weights.any((0, 2)))
+    weights, means, covariances = (part[:, used][own] for part in posterior.normals)
     slope = experts.slope[:, None]
-    location = experts.location[:, None] + (slope * (means - belief.mean[own, None])).sum(-1)
+    location = experts.location[:, None] + (slope * (means - posterior.mean[own, None])).sum(-1)
     effects = ((covariances * slope[..., None, :]).sum(-1) * slope).sum(-1)
-    weights = weights * np.where(belief.labelled[own, None], 1.0, experts.gate)[:, None]
+    weights = weights * np.where(posterior.labelled[own, None], 1.0, experts.gate)[:, None]
 
     spread = np.minimum(experts.log_variance_sd, 1.5)[:, None, :, None]
     noise = experts.noise[:, None, :, None]
     rest = (effects + experts.location_variance[:, None])[..., None]
-    if problem.density.law == "StudentT":
+    if problem.density.distribution == "StudentT":
         shares, log_factor = _student_scales(experts.df[:, None, :, None], spread)
         variance = noise * np.exp(log_factor) + rest
     else:
@@ -108,19 +113,24 @@ def _linearise(
     data = density.data(batch)
     shape, q = (density.n_experts, len(data.y)), density.n_random
 
-    def laws(theta: Array, e: Array) -> tuple[Array, ...]:
+    def distributions(theta: Array, e: Array) -> tuple[Array, ...]:
         trace = density.trace(theta, constants, data, e)
-        law = tracing.unwrap(trace["y"]["fn"])
-        parts = law.loc, law.scale**2, getattr(law, "df", jnp.inf), density.log_gate(trace, data)
+        distribution = tracing.unwrap(trace["y"]["fn"])
+        parts = (
+            distribution.loc,
+            distribution.scale**2,
+            getattr(distribution, "df", jnp.inf),
+            density.log_gate(trace, data),
+        )
         return tuple(jnp.broadcast_to(part, shape) for part in parts)
 
     def moved(step: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         at, e = theta + directions @ step, mean + sensitivity @ step
-        location, noise, df, log_gate = laws(at, e)
+        location, noise, df, log_gate = distributions(at, e)
         slope = jnp.zeros((q, *shape))
         for a in range(q):
             unit = jnp.zeros_like(e).at[:, a].set(1.0)
-            slope = slope.at[a].set(jax.jvp(lambda e: laws(at, e)[0], (e,), (unit,))[1])
+            slope = slope.at[a].set(jax.jvp(lambda e: distributions(at, e)[0], (e,), (unit,))[1])
         effects = (slope[:, None] * slope * covariance.T[:, :, None]).sum((0, 1))
         tails = jnp.exp(2.6 / df)  # how t's 97.5% point, squared, grows as df falls
         return (location, jnp.log(noise * tails + effects), log_gate), (slope, noise, df)

@@ -11,13 +11,13 @@ import numpy as np
 
 from memoe_ppl.design import Design
 from memoe_ppl.estimation.fitting.solution import Solution
-from memoe_ppl.prediction.conditioning.history import Past
-from memoe_ppl.prediction.conditioning.posterior import believe
-from memoe_ppl.prediction.sets.any_law import RowLaw, as_pieces, numerical_laws
+from memoe_ppl.prediction.conditioning.history import History
+from memoe_ppl.prediction.conditioning.posterior import condition_effects
 from memoe_ppl.prediction.sets.censored_sets import censored_log_tails, censored_sets
 from memoe_ppl.prediction.sets.highest_density import Pieces, log_tails, sets_leaving
 from memoe_ppl.prediction.sets.histograms import Histogram
 from memoe_ppl.prediction.sets.mixtures import predictive_mixture
+from memoe_ppl.prediction.sets.numerical import RowPredictive, as_pieces, numerical_predictives
 
 _SHALLOWEST = -1e-4  # a set of less mass is the mode, for every purpose
 _ACCURACY = 0.98  # a numerical law is made as for sets of this level, whatever set is asked of it
@@ -39,46 +39,57 @@ def uncertain_theta(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
 
 
 def nested_sets(
-    solution: Solution, new: Design, past: Past, tails: Sequence[np.ndarray], score: bool = False
+    solution: Solution,
+    new: Design,
+    history: History,
+    tails: Sequence[np.ndarray],
+    score: bool = False,
 ) -> Nested:
     """The sets for each of some log `tails` [rows], and with `score` the responses' scores."""
     problem, (theta, directions) = solution.problem, uncertain_theta(solution)
-    belief = believe(problem, theta, directions, past, len(new.w))
+    posterior = condition_effects(problem, theta, directions, history, len(new.w))
     tails, scores = [np.minimum(tail, _SHALLOWEST) for tail in tails], np.full(len(new.y), np.nan)
     if problem.density.linear:
-        mixture = predictive_mixture(problem, theta, directions, new, belief)
+        mixture = predictive_mixture(problem, theta, directions, new, posterior)
         sets = [sets_leaving(mixture, tail) for tail in tails]
         return Nested(sets, log_tails(mixture, new.y) if score else scores)
     if problem.density.bounded_by == "limits":
-        mixture = predictive_mixture(problem, theta, directions, new, belief)
+        mixture = predictive_mixture(problem, theta, directions, new, posterior)
         sets = [censored_sets(mixture, new.bounds, tail) for tail in tails]
         return Nested(sets, censored_log_tails(mixture, new.bounds, new.y) if score else scores)
     ends: list[dict[int, tuple[np.ndarray, np.ndarray]]] = [{} for _ in tails]
-    for law in numerical_laws(problem, theta, directions, new, belief, _ACCURACY):
-        tailed = _Tailed.of(law, problem.density.support)
+    for distribution in numerical_predictives(
+        problem, theta, directions, new, posterior, _ACCURACY
+    ):
+        tailed = _Tailed.of(distribution, problem.density.support)
         for found, tail in zip(ends, tails, strict=True):
-            for value in np.unique(tail[law.rows]):
-                found |= dict.fromkeys(law.rows[tail[law.rows] == value], tailed.leaving(value))
-        for y in np.unique(new.y[law.rows]) if score else ():
-            scores[law.rows[new.y[law.rows] == y]] = tailed.score(y)
+            for value in np.unique(tail[distribution.rows]):
+                found |= dict.fromkeys(
+                    distribution.rows[tail[distribution.rows] == value], tailed.leaving(value)
+                )
+        for y in np.unique(new.y[distribution.rows]) if score else ():
+            scores[distribution.rows[new.y[distribution.rows] == y]] = tailed.score(y)
     return Nested([as_pieces(found) for found in ends], scores)
 
 
 class _Tailed(NamedTuple):
     """A numerical law with faint tails."""
 
-    law: RowLaw
+    distribution: RowPredictive
     whole: bool
     limits: tuple[float, float]  # of the response
 
     @classmethod
-    def of(cls, law: RowLaw, support: str) -> "_Tailed":
+    def of(cls, distribution: RowPredictive, support: str) -> "_Tailed":
         whole = support in ("count", "binary")
-        low, high = min(p.edges[0] for p in law.parts), max(p.edges[-1] for p in law.parts)
+        low, high = (
+            min(p.edges[0] for p in distribution.parts),
+            max(p.edges[-1] for p in distribution.parts),
+        )
         floor = 0.0 if support != "real" and low >= -0.5 * whole else -np.inf
         unit = support == "binary" or (support == "bounded" and floor == 0 and high <= 1)
-        ceiling = 1.0 if unit else law.top
-        heaviest = max(law.parts, key=lambda part: part.masses.sum())
+        ceiling = 1.0 if unit else distribution.top
+        heaviest = max(distribution.parts, key=lambda part: part.masses.sum())
         centre = heaviest.edges[
             np.searchsorted(heaviest.masses.cumsum(), heaviest.masses.sum() / 2)
         ]
@@ -88,12 +99,14 @@ class _Tailed(NamedTuple):
         edges = np.floor(edges) + 0.5 if whole else edges
         edges = np.unique(np.clip(edges, floor - 0.5 * whole, ceiling + 0.5 * whole))
         faint = Histogram(edges, _FAINT_MASS / np.pi * np.diff(np.arctan((edges - centre) / width)))
-        return cls(law._replace(parts=[*law.parts, faint]), whole, (floor, ceiling))
+        return cls(
+            distribution._replace(parts=[*distribution.parts, faint]), whole, (floor, ceiling)
+        )
 
     def leaving(self, log_tail: float) -> tuple[np.ndarray, np.ndarray]:
         if log_tail < _DEEPEST:
-            return self.law.possible(np.array(self.limits[:1]), np.array(self.limits[1:]))
-        return self.law.shortest_set(-np.expm1(log_tail), self.whole)
+            return self.distribution.possible(np.array(self.limits[:1]), np.array(self.limits[1:]))
+        return self.distribution.shortest_set(-np.expm1(log_tail), self.whole)
 
     def score(self, y: float) -> float:
         """By bisection on the sets themselves, so that it treats atoms and noise as they do."""

@@ -12,14 +12,14 @@ from memoe_ppl.design.encoding.response import within_limits
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import DataError, ScaleWarning, warn
 from memoe_ppl.estimation.fitting.solution import Solution
-from memoe_ppl.prediction.conditioning.history import Past
-from memoe_ppl.prediction.conditioning.posterior import believe
+from memoe_ppl.prediction.conditioning.history import History
+from memoe_ppl.prediction.conditioning.posterior import condition_effects
 from memoe_ppl.prediction.predictive.scales import SCALES, Response
-from memoe_ppl.prediction.sets.any_law import numerical_sets
 from memoe_ppl.prediction.sets.censored_sets import censored_sets
 from memoe_ppl.prediction.sets.highest_density import Pieces, highest_density_sets, join_pieces
 from memoe_ppl.prediction.sets.mixtures import predictive_mixture
 from memoe_ppl.prediction.sets.nested_sets import nested_sets, uncertain_theta
+from memoe_ppl.prediction.sets.numerical import numerical_sets
 from memoe_ppl.prediction.sets.paper import grid_sets, paper_mixture
 
 SET_METHODS = ("exact", "plug-in", "paper")
@@ -210,20 +210,20 @@ def _mapped(pieces: Pieces, transform: Transform) -> Pieces:
 def prediction_sets(
     solution: Solution,
     new: Design,
-    past: Past,
+    history: History,
     level: float,
     method: str,
     scale: str = "formula",
     response: Response | None = None,
 ) -> PredictionSets:
-    pieces = _pieces(solution, new, past, level, method) if len(new.y) else join_pieces([])
-    return as_sets(solution, new, past, pieces, level, scale, response)
+    pieces = _pieces(solution, new, history, level, method) if len(new.y) else join_pieces([])
+    return as_sets(solution, new, history, pieces, level, scale, response)
 
 
 def calibrated_sets(
     solution: Solution,
     new: Design,
-    past: Past,
+    history: History,
     level: float,
     asked: tuple[np.ndarray, np.ndarray],
     scale: str,
@@ -231,15 +231,17 @@ def calibrated_sets(
 ) -> PredictionSets:
     """`asked` is what `calibrated_tails` gives."""
     (tails, checked), flags = asked, np.zeros(len(new.index), bool)
-    pieces = nested_sets(solution, new, past, [tails]).sets[0] if len(new.y) else join_pieces([])
+    pieces = nested_sets(solution, new, history, [tails]).sets[0] if len(new.y) else join_pieces([])
     flags[new.rows] = checked
-    return replace(as_sets(solution, new, past, pieces, level, scale, response), _calibrated=flags)
+    return replace(
+        as_sets(solution, new, history, pieces, level, scale, response), _calibrated=flags
+    )
 
 
 def as_sets(
     solution: Solution,
     new: Design,
-    past: Past,
+    history: History,
     pieces: Pieces,
     level: float,
     scale: str,
@@ -247,7 +249,7 @@ def as_sets(
 ) -> PredictionSets:
     """The `pieces` of the usable rows, as sets for the whole table that `new` encodes."""
     history_rows = np.zeros(len(new.index), int)
-    history_rows[new.rows] = past.rows_by_subject(len(new.w))[new.subject]
+    history_rows[new.rows] = history.rows_by_subject(len(new.w))[new.subject]
     discrete = solution.problem.density.support in ("count", "binary")
     pieces = join_pieces([(new.rows, pieces)])
     sets = PredictionSets(level, discrete, new.index, pieces, history_rows, scale, response)
@@ -258,10 +260,10 @@ def as_sets(
     return replace(sets, _levels=solution.encoder.outcome.levels)
 
 
-def _pieces(solution: Solution, new: Design, past: Past, level: float, method: str) -> Pieces:
+def _pieces(solution: Solution, new: Design, history: History, level: float, method: str) -> Pieces:
     problem = solution.problem
     if method == "paper":
-        if problem.spec.program is not None or problem.spec.family != "gaussian" or new.bounds.size:
+        if not problem.spec.has_closed_form or problem.spec.family != "gaussian" or new.bounds.size:
             raise DataError(
                 "method='paper' is for the built-in Gaussian model, without censor=. Use 'exact'."
             )
@@ -269,12 +271,12 @@ def _pieces(solution: Solution, new: Design, past: Past, level: float, method: s
     theta, directions = solution.theta, np.zeros((len(solution.theta), 0))
     if method == "exact":
         theta, directions = uncertain_theta(solution)
-    belief = believe(problem, theta, directions, past, len(new.w))
+    posterior = condition_effects(problem, theta, directions, history, len(new.w))
     if problem.density.linear:
         return highest_density_sets(
-            predictive_mixture(problem, theta, directions, new, belief), level
+            predictive_mixture(problem, theta, directions, new, posterior), level
         )
     if problem.density.bounded_by == "limits":
-        mixture = predictive_mixture(problem, theta, directions, new, belief)
+        mixture = predictive_mixture(problem, theta, directions, new, posterior)
         return censored_sets(mixture, new.bounds, np.full(len(new.y), np.log1p(-level)))
-    return numerical_sets(problem, theta, directions, new, belief, level)
+    return numerical_sets(problem, theta, directions, new, posterior, level)

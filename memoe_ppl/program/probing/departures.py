@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.stats
+from jax import Array
 
+from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.tracing import Trace
 
 Run = Callable[..., Trace]  # (data, params, e, centre)
+_SAME_DENSITY = 1e-6  # constants that a program writes in single precision are nearer
 
 
 class Departures(NamedTuple):
@@ -20,13 +23,13 @@ class Departures(NamedTuple):
     reads_root: bool
 
 
-def find(run: Run, data: Data, params: dict[str, Any], e: Any, unchecked: bool) -> Departures:
+def find(run: Run, data: Data, params: tracing.Params, e: Array, unchecked: bool) -> Departures:
     """For an `unchecked` density, what the engine would otherwise honour is a flaw too."""
     if "scale_u" in params:  # a Cholesky factor, with no entry at 0
         root = tracing.as_cholesky(jnp.tril(params["scale_u"]))
         params = params | {"scale_u": root + 0.1 * jnp.tril(jnp.diag(root)[:, None] + 0 * root, -1)}
     trace = run(data, params, e)
-    flaws = [*_improper_laws(trace), *_factors_of_data(run, trace, data, params, e)]
+    flaws = [*_improper_distributions(trace), *_factors_of_data(run, trace, data, params, e)]
     readers = _readers_of_root(run, trace, data, params)
     if unchecked:
         flaws += [
@@ -46,14 +49,14 @@ def find(run: Run, data: Data, params: dict[str, Any], e: Any, unchecked: bool) 
     return Departures(tuple(flaws), bool(readers) and not unchecked)
 
 
-def _stretched(root: Any) -> Any:
+def _stretched(root: Array) -> Array:
     """With other variances and other correlations."""
     return root * (2 + jnp.arange(root.size).reshape(root.shape))
 
 
-def _improper_laws(trace: Trace) -> Iterator[str]:
+def _improper_distributions(trace: Trace) -> Iterator[str]:
     total = jnp.exp(tracing.log_prob(trace["expert"])).sum(0)
-    if (np.abs(total - 1) > 1e-6).any():
+    if (np.abs(total - 1) > _SAME_DENSITY).any():
         yield (
             "Site 'expert' has probabilities that do not sum to 1. Give it logits=, or declare "
             "them with constraint=constraints.simplex."
@@ -63,7 +66,7 @@ def _improper_laws(trace: Trace) -> Iterator[str]:
         inverse = np.linalg.pinv(root) if np.isfinite(root).all() else root * np.nan
         e = (inverse * np.asarray(trace["u"]["value"] - location)[:, None]).sum(-1)
         normal = scipy.stats.norm.logpdf(e).sum(-1) - np.linalg.slogdet(root)[1]
-        if (np.abs(np.asarray(tracing.log_prob(trace["u"])) - normal) > 1e-6).any():
+        if (np.abs(np.asarray(tracing.log_prob(trace["u"])) - normal) > _SAME_DENSITY).any():
             yield (
                 "Site 'u' has another density than the normal law of its location and scale. Use "
                 "NumPyro's own class, and a scale_tril with constraint=constraints.lower_cholesky."
@@ -71,7 +74,7 @@ def _improper_laws(trace: Trace) -> Iterator[str]:
 
 
 def _factors_of_data(
-    run: Run, trace: Trace, data: Data, params: dict[str, Any], e: Any
+    run: Run, trace: Trace, data: Data, params: tracing.Params, e: Array
 ) -> Iterator[str]:
     """The engine sees the data in pieces, and takes a factor once."""
     if not (before := tracing.factors(trace)):
@@ -89,7 +92,7 @@ def _factors_of_data(
             )
 
 
-def _readers_of_root(run: Run, trace: Trace, data: Data, params: dict[str, Any]) -> list[str]:
+def _readers_of_root(run: Run, trace: Trace, data: Data, params: tracing.Params) -> list[str]:
     """The sites that change, at the same u, when another root of the same Sigma is given."""
     if not np.size(params.get("scale_u", [])):
         return []
@@ -110,5 +113,5 @@ def _readers_of_root(run: Run, trace: Trace, data: Data, params: dict[str, Any])
     return [name for name in before if not _same(before[name], after[name])]
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: AnyArray, second: AnyArray) -> bool:
     return bool(np.allclose(first, second, 1e-9, 1e-12, equal_nan=True))

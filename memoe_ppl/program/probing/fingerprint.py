@@ -13,10 +13,11 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from memoe_ppl.errors import ProgramError
+from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
 
-Run = Callable[[Data, dict[str, Any]], tracing.Trace]
+Run = Callable[[Data, tracing.Params], tracing.Trace]
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,10 @@ class Fingerprint:
 
     digest: str
     token: str  # unique if the program calls back into Python, where no digest can see
-    probe: tuple[Run, Data, dict[str, Any]] = field(compare=False, repr=False)
+    probe: tuple[Run, Data, tracing.Params] = field(compare=False, repr=False)
 
     @classmethod
-    def of(cls, run: Run, data: Data, params: dict[str, Any]) -> "Fingerprint":
+    def of(cls, run: Run, data: Data, params: tracing.Params) -> "Fingerprint":
         probe = run, jax.tree.map(np.asarray, data), jax.tree.map(np.asarray, params)
         digest, calls_back = _digest(*probe)
         return cls(digest, uuid.uuid4().hex if calls_back else "", probe)
@@ -44,8 +45,8 @@ class Fingerprint:
             )
 
 
-def _digest(run: Run, data: Data, params: dict[str, Any]) -> tuple[str, bool]:
-    def outputs(data: Data, params: dict[str, Any]) -> list[Any]:
+def _digest(run: Run, data: Data, params: tracing.Params) -> tuple[str, bool]:
+    def outputs(data: Data, params: tracing.Params) -> list[Any]:
         with tracing.exclusively(checked=True):
             return [_output(site) for site in run(data, params).values()]
 
@@ -60,7 +61,7 @@ def _digest(run: Run, data: Data, params: dict[str, Any]) -> tuple[str, bool]:
     return hashlib.sha256(b"\0".join(parts)).hexdigest(), b"pure_callback" in parts
 
 
-def _output(site: dict[str, Any]) -> Any:
+def _output(site: tracing.Message) -> Any:
     if site["type"] == "param":
         return jax.tree.leaves(site["kwargs"].get("constraint"))
     if site["type"] != "sample":
@@ -99,6 +100,6 @@ def _parts(graph: Any) -> Iterator[bytes]:
     yield from map(name, jaxpr.invars)
 
 
-def _bytes(value: Any) -> bytes:
+def _bytes(value: AnyArray) -> bytes:
     is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(value) if is_key else value).tobytes()

@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from memoe_ppl.errors import ProgramError
+from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.probing.response import SIZES, is_line
@@ -35,8 +36,8 @@ def further_sites(trace: Trace) -> Trace:
     }
 
 
-def check_site(site: dict[str, Any], data: Data, n_experts: int, subject_labels: bool) -> None:
-    name, law = site["name"], site["fn"]
+def check_site(site: tracing.Message, data: Data, n_experts: int, subject_labels: bool) -> None:
+    name, distribution = site["name"], site["fn"]
     inside = [frame.name for frame in site["cond_indep_stack"]]
     if len(inside) != 1 or inside[0] not in _PLATES:
         raise ProgramError(
@@ -44,17 +45,19 @@ def check_site(site: dict[str, Any], data: Data, n_experts: int, subject_labels:
         )
     by_subject = inside == ["subjects"]
     one = (len(data.w if by_subject else data.y),)
-    if by_subject and not subject_labels and law.batch_shape != one:
+    if by_subject and not subject_labels and distribution.batch_shape != one:
         raise ProgramError(
             f"Site {name!r} belongs to a subject, but the labels belong to rows, so it cannot "
             "depend on them. Let it depend on u, or pass labels='subject'."
         )
-    shaped = law.batch_shape in (one, (n_experts, *one)) and jnp.shape(site["value"]) == one
-    if law.event_shape or not shaped:
+    shaped = (
+        distribution.batch_shape in (one, (n_experts, *one)) and jnp.shape(site["value"]) == one
+    )
+    if distribution.event_shape or not shaped:
         raise ProgramError(
-            f"Site {name!r} has shape {law.shape()} and observes {jnp.shape(site['value'])}. It "
-            f"must observe one number for each of its plate's {one[0]} entries, from "
-            f"data.{_PLATES[inside[0]]}."
+            f"Site {name!r} has shape {distribution.shape()} and observes "
+            f"{jnp.shape(site['value'])}. It must observe one number for each of its plate's "
+            f"{one[0]} entries, from data.{_PLATES[inside[0]]}."
         )
 
 
@@ -90,7 +93,7 @@ def describe(run: Callable[[Data, float], Trace], data: Data) -> tuple[Further, 
     )
 
 
-def _changed(values: Any) -> tuple[Any, ...]:
+def _changed(values: AnyArray) -> tuple[Any, ...]:
     return values + jnp.nan, values + 1, 0 * values
 
 
@@ -98,7 +101,7 @@ def _differs(name: str, before: dict[str, Any], after: list[dict[str, Any]]) -> 
     return not all(np.array_equal(before[name], now[name], equal_nan=True) for now in after)
 
 
-def _by_subject(site: dict[str, Any]) -> bool:
+def _by_subject(site: tracing.Message) -> bool:
     return bool(site["cond_indep_stack"][0].name == "subjects")
 
 
@@ -136,11 +139,16 @@ def _is_quadratic(name: str, traces: list[Trace]) -> bool:
     heights = [trace[name]["fn"].log_prob(trace[name]["value"]) for trace in traces]
     if all(np.array_equal(heights[0], height) for height in heights[1:]):
         return True
-    laws = [tracing.unwrap(trace[name]["fn"]) for trace in traces]
+    distributions = [tracing.unwrap(trace[name]["fn"]) for trace in traces]
     if not all(
-        type(law) is dist.Normal and np.array_equal(laws[0].scale, law.scale) for law in laws
+        type(distribution) is dist.Normal
+        and np.array_equal(distributions[0].scale, distribution.scale)
+        for distribution in distributions
     ):
         return False
     return is_line(
-        [trace[name]["value"] - law.loc for trace, law in zip(traces, laws, strict=True)]
+        [
+            trace[name]["value"] - distribution.loc
+            for trace, distribution in zip(traces, distributions, strict=True)
+        ]
     )

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from memoe_ppl.program.families import Support
+from memoe_ppl.families.family import Support
 from memoe_ppl.program.tracing import Trace, unwrap
 
 # Multiples of some effects at which a program is probed. Its parameters are not yet in the data's
@@ -14,14 +14,14 @@ from memoe_ppl.program.tracing import Trace, unwrap
 SIZES = (0.0, 1.0, -30.0, 1e6)
 
 
-def support_of(law: Any) -> Support:
+def support_of(distribution: dist.Distribution) -> Support:
     """A truncated normal law and its like count as real: their location is on y's own scale."""
-    support, base = law.support, getattr(unwrap(law), "base_dist", None)
+    support, base = distribution.support, getattr(unwrap(distribution), "base_dist", None)
     if support is constraints.boolean:
         return "binary"
     if support.is_discrete:
         return "count"
-    truncated = "Truncated" in type(unwrap(law)).__name__ and base is not None
+    truncated = "Truncated" in type(unwrap(distribution)).__name__ and base is not None
     if support is constraints.real or (truncated and unwrap(base).support is constraints.real):
         return "real"
     if hasattr(support, "upper_bound"):
@@ -29,10 +29,10 @@ def support_of(law: Any) -> Support:
     return "positive" if np.all(getattr(support, "lower_bound", -1) >= 0) else "real"
 
 
-def has_mass_at_zero(law: Any) -> bool:
+def has_mass_at_zero(distribution: dist.Distribution) -> bool:
     """Whether it is a hurdle: a probability at 0, and a density beyond."""
-    law = unwrap(law)
-    return isinstance(law, dist.HurdleProbs) and not law.support.is_discrete
+    distribution = unwrap(distribution)
+    return isinstance(distribution, dist.HurdleProbs) and not distribution.support.is_discrete
 
 
 def is_line(values: list[Any]) -> bool:
@@ -46,14 +46,14 @@ def is_line(values: list[Any]) -> bool:
 
 def is_linear(traces: list[Trace]) -> bool:
     """Whether y is normal or Student, and u moves only its location, linearly."""
-    laws = [unwrap(trace["y"]["fn"]) for trace in traces]
-    if type(laws[0]) not in (dist.Normal, dist.StudentT):
+    distributions = [unwrap(trace["y"]["fn"]) for trace in traces]
+    if type(distributions[0]) not in (dist.Normal, dist.StudentT):
         return False
     fixed = [
-        (law.scale, getattr(law, "df", 0.0), unwrap(trace["expert"]["fn"]).logits)
-        for law, trace in zip(laws, traces, strict=True)
+        (distribution.scale, getattr(distribution, "df", 0.0), unwrap(trace["expert"]["fn"]).logits)
+        for distribution, trace in zip(distributions, traces, strict=True)
     ]
     unmoved = all(
         np.array_equal(*pair) for far in fixed for pair in zip(fixed[0], far, strict=True)
     )
-    return unmoved and is_line([law.loc for law in laws])
+    return unmoved and is_line([distribution.loc for distribution in distributions])

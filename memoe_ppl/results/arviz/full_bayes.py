@@ -81,7 +81,7 @@ def sample(
         drawn = np.concatenate(run.theta)
         pairs = zip(drawn, _shares(solution, drawn), strict=True)
         aligned = np.array([_align(solution, *pair) for pair in pairs])
-    groups = inference_data.groups_of(solution, aligned, chains, rng, progress, pointwise, prior_sd)
+    groups = inference_data.groups_of(solution, aligned, chains, rng, progress, pointwise, prior)
     groups["posterior"].attrs |= {"inference_library": "memoe_ppl", "sampler": "NUTS"}
     by_chain = {name: (("chain", "draw"), stat) for name, stat in run.stats.items()}
     groups["sample_stats"] = xr.Dataset(

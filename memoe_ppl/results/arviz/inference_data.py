@@ -88,12 +88,12 @@ def groups_of(
     rng: np.random.Generator,
     progress: bool | None,
     pointwise: str = "subject",
-    prior_sd: float = PRIOR_SD,
+    prior: Prior | None = None,
 ) -> dict[str, xr.Dataset]:
-    """Every group, for draws from the posterior under `prior_sd`, chain after chain."""
+    """Every group, for draws from the posterior under `prior` or the default, chain after chain."""
     found, _ = _groups(solution, thetas, chains, rng, progress, pointwise, None)
     return found | _prior_groups(
-        solution, thetas, chains, rng, pointwise, Prior.of(solution, prior_sd)
+        solution, thetas, chains, rng, pointwise, prior or Prior.of(solution, PRIOR_SD)
     )
 
 

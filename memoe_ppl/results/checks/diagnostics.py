@@ -35,7 +35,7 @@ _FEW_LEVELS = 7
 _MUCH_DROPOUT = 0.05  # of the subjects
 
 
-class Curves(NamedTuple):
+class Basis(NamedTuple):
     """A few functions of a column, at each row and at the places where they are drawn."""
 
     rows: np.ndarray  # [rows, n]
@@ -67,13 +67,13 @@ def time_bins(time: np.ndarray) -> np.ndarray:
     return np.unique(time, return_inverse=True)[1]
 
 
-def steps_in_time(time: np.ndarray) -> Curves:
+def steps_in_time(time: np.ndarray) -> Basis:
     bins = time_bins(time)
     steps = np.eye(bins.max() + 1)
-    return Curves(steps[bins], np.bincount(bins, time) / np.bincount(bins), steps)
+    return Basis(steps[bins], np.bincount(bins, time) / np.bincount(bins), steps)
 
 
-def cubic_in_fitted(solution: Solution, found: Residuals) -> Curves | None:
+def cubic_in_fitted(solution: Solution, found: Residuals) -> Basis | None:
     """None where there are no fitted values, or they are all alike.
 
     Bins would not do: an edge among equal fitted values would part them by their integration
@@ -88,10 +88,10 @@ def cubic_in_fitted(solution: Solution, found: Residuals) -> Curves | None:
     _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
     kept = axes[sizes > _FLAT * sizes[0]].T
     grid = np.linspace(-1, 1, 50)
-    return Curves(rows @ kept, np.linspace(low, high, len(grid)), legvander(grid, 3) @ kept)
+    return Basis(rows @ kept, np.linspace(low, high, len(grid)), legvander(grid, 3) @ kept)
 
 
-def profile(found: Residuals, curves: Curves) -> pd.DataFrame:
+def profile(found: Residuals, curves: Basis) -> pd.DataFrame:
     """The residuals' ``mean`` and ``spread`` (1 under the model) along the curves, with the
     standard error of that mean."""
     weighted = curves.rows.T * found.weight
@@ -159,7 +159,7 @@ def checks(
     return table
 
 
-def _along(curves: Curves, values: np.ndarray, weight: np.ndarray) -> tuple[float, int]:
+def _along(curves: Basis, values: np.ndarray, weight: np.ndarray) -> tuple[float, int]:
     weighted = curves.rows.T * weight
     sums = weighted @ values
     return float(sums @ np.linalg.solve(weighted @ weighted.T, sums)), len(sums)

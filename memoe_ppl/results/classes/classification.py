@@ -35,7 +35,7 @@ def classify(solution: Solution, new: Design) -> pd.DataFrame:
     """P(expert | the subject's rows in `new`), at the estimates."""
     problem, column = solution.problem, solution.encoder.formulas.subject_column
     nameless = np.asarray(new.subject_ids.isna())[new.subject]
-    linked = problem.density.n_random or problem.spec.subject_labels
+    linked = problem.density.links_rows
     if column and linked and nameless.any() and len(nameless) > 1:
         if nameless.all():
             raise DataError(
@@ -50,15 +50,15 @@ def classify(solution: Solution, new: Design) -> pd.DataFrame:
         unweighted = dataclasses.replace(new, weights=np.ones(len(new.w)))
         with one_blas_thread():
             gamma = problem.likelihood(unweighted).responsibilities(solution.theta)
-    if problem.spec.subject_labels:
+    if problem.spec.label_process.by_subject:
         return by_subject(new, gamma)
     return by_row(new, gamma)[new.measured]
 
 
 def classification(solution: Solution, time: str | None) -> Summary:
-    solution = solution if solution.problem.spec.subject_labels else solution.measured
+    solution = solution if solution.problem.spec.label_process.by_subject else solution.measured
     design, gamma, weights = solution.design, solution.responsibilities, solution.row_weights
-    subject_labels, k = solution.problem.spec.subject_labels, gamma.shape[1]
+    subject_labels, k = solution.problem.spec.label_process.by_subject, gamma.shape[1]
     order = _in_order(design, time)
     if subject_labels:
         gamma, weights = gamma[first_rows(design)], design.weights

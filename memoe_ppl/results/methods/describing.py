@@ -11,6 +11,7 @@ from memoe_ppl.design.formulas.formula import PARTS, factors_of
 from memoe_ppl.design.tables.frames import has_column
 from memoe_ppl.design.tables.subjects import id_parts
 from memoe_ppl.errors import DataError
+from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.uncertainty.standard_errors import check_kind
 from memoe_ppl.prediction.means.population import population_means
 from memoe_ppl.prediction.predictive.scales import transform_for
@@ -115,7 +116,7 @@ class Describing(Fitted):
         """
         level, kind, solution = check_level(level), check_kind(kind), self._solution
         transform, k = transform_for(solution, scale), solution.problem.spec.n_experts
-        design = self._population(new, latent)
+        design = population_rows(self._solution, new, latent)
         table = np.full((len(design.index), 3 * k), np.nan)
         if len(design.y):
             with one_blas_thread():
@@ -197,35 +198,36 @@ class Describing(Fitted):
                 solution, self._findings, column, data, level, categorical
             )
 
-    def _population(self, new: Any, latent: bool) -> Design:
-        """Rows that belong to no subject. The built-in model's means do not read the gate."""
-        solution, encoder = self._solution, self._solution.encoder
-        design, outcome = solution.measured.design, encoder.outcome
-        if new is not None:
-            new, inputs = (
-                as_table(new),
-                {c for f in factors_of(encoder.formulas) for c in f.columns},
-            )
-            ids = set(id_parts(new, encoder.formulas.subject_column)) - inputs
-            new = new.loc[:, [name not in ids for name in new.columns]]
-            own = [name for name in outcome.bound_columns if name not in inputs]
-            if outcome.bounded_by == "trials" and own:
-                latent = latent or not any(has_column(new, name) for name in own)
-            if latent:  # any valid bounds will do, as they are replaced below
-                new = new.assign(**{name: design.table[name].iloc[0] for name in own})
-            traced = solution.problem.spec.program is not None
-            design = encoder.encode(new, parts=[p for p in PARTS if traced or p != "gate"])
-            if not traced:
-                gate = np.zeros((len(design.y), solution.design.gate.shape[1]))
-                design = dataclasses.replace(design, gate=gate)
-        if latent and outcome.bounded_by in _NO_BOUNDS:
-            bounds = np.tile(_NO_BOUNDS[outcome.bounded_by], (len(design.y), 1))
-            design = dataclasses.replace(design, bounds=bounds)
-        return design
-
     def _require_classes(self, instead: str) -> None:
-        if not self._solution.problem.spec.subject_labels:
+        if not self._solution.problem.spec.label_process.by_subject:
             raise DataError(
                 "This model gives each row its own expert, so subjects have no class. Use "
                 f"{instead}, or fit with labels='subject'."
             )
+
+
+def population_rows(solution: Solution, new: Any, latent: bool) -> Design:
+    """Rows that belong to no subject. The built-in model's means do not read the gate."""
+    encoder = solution.encoder
+    design, outcome = solution.measured.design, encoder.outcome
+    if new is not None:
+        new, inputs = (
+            as_table(new),
+            {c for f in factors_of(encoder.formulas) for c in f.columns},
+        )
+        ids = set(id_parts(new, encoder.formulas.subject_column)) - inputs
+        new = new.loc[:, [name not in ids for name in new.columns]]
+        own = [name for name in outcome.bound_columns if name not in inputs]
+        if outcome.bounded_by == "trials" and own:
+            latent = latent or not any(has_column(new, name) for name in own)
+        if latent:  # any valid bounds will do, as they are replaced below
+            new = new.assign(**{name: design.table[name].iloc[0] for name in own})
+        traced = not solution.problem.spec.has_closed_form
+        design = encoder.encode(new, parts=[p for p in PARTS if traced or p != "gate"])
+        if not traced:
+            gate = np.zeros((len(design.y), solution.design.gate.shape[1]))
+            design = dataclasses.replace(design, gate=gate)
+    if latent and outcome.bounded_by in _NO_BOUNDS:
+        bounds = np.tile(_NO_BOUNDS[outcome.bounded_by], (len(design.y), 1))
+        design = dataclasses.replace(design, bounds=bounds)
+    return design

@@ -16,3 +16,15 @@ class Fitted:
     @cached_property
     def _findings(self) -> list[Finding]:
         return diagnose(self._solution)
+
+
+# The library's own ways in. As attributes of a fit they would be promised to users, and could never
+# change again.
+
+
+def solution_of(fit: Fitted) -> Solution:
+    return fit._solution
+
+
+def findings_of(fit: Fitted) -> list[Finding]:
+    return fit._findings

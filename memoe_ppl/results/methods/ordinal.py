@@ -30,12 +30,14 @@ class PredictingLevels(Predicting):
         solution = self._solution
         if (levels := solution.encoder.outcome.levels) is None:
             raise DataError("level_probabilities is for family='ordinal'. Use predict.")
-        design, past = self._prepare(new, condition, history, history_includes_training)
+        design, seen_rows = self._prepare(new, condition, history, history_includes_training)
         table, rows = np.full((len(design.index), len(levels.scores)), np.nan), design.rows
         for place, score in enumerate(levels.scores if len(rows) else ()):
             at_level = replace(design, y=np.full(len(rows), float(score)))
             with one_blas_thread():
-                table[rows, place] = log_predictive(solution, at_level, past, np.arange(len(rows)))
+                table[rows, place] = log_predictive(
+                    solution, at_level, seen_rows, np.arange(len(rows))
+                )
         table = np.exp(table)
         columns = label_index(list(levels.labels)).rename(solution.encoder.response_name)
         return pd.DataFrame(table / table.sum(1, keepdims=True), design.index, columns)

@@ -11,7 +11,7 @@ from memoe_ppl.design.encoding.arrays import measured_rows
 from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.uncertainty.standard_errors import check_kind
-from memoe_ppl.prediction.conditioning.history import Past, gather_past, warn_if_trained_on
+from memoe_ppl.prediction.conditioning.history import History, gather_history, warn_if_trained_on
 from memoe_ppl.prediction.conditioning.horizons import timing_of
 from memoe_ppl.prediction.means.gate import gate_probabilities
 from memoe_ppl.prediction.means.original_means import original_means
@@ -76,7 +76,7 @@ class Predicting(Fitted):
         """
         check_choice("rule", rule, ("mean", "top-expert"))
         transform = transform_for(self._solution, scale)
-        design, past = self._prepare(new, condition, history, history_includes_training)
+        design, seen_rows = self._prepare(new, condition, history, history_includes_training)
         k, n = self._solution.problem.spec.n_experts, len(design.index)
         probabilities, means, seen = (
             np.full((n, k), np.nan),
@@ -86,11 +86,11 @@ class Predicting(Fitted):
         if len(design.y):
             with one_blas_thread():
                 probabilities[design.rows], means[design.rows] = (
-                    expert_means(self._solution, design, past)
+                    expert_means(self._solution, design, seen_rows)
                     if transform is None
-                    else original_means(self._solution, design, past, transform)
+                    else original_means(self._solution, design, seen_rows, transform)
                 )
-            seen[design.rows] = past.rows_by_subject(len(design.w))[design.subject]
+            seen[design.rows] = seen_rows.rows_by_subject(len(design.w))[design.subject]
         top = probabilities.argmax(1)
         values = (probabilities * means).sum(1) if rule == "mean" else means[np.arange(n), top]
         if not details:
@@ -147,16 +147,16 @@ class Predicting(Fitted):
                     "A calibration is of the exact sets given each subject's past. Leave out "
                     "method= and condition=False (--population), or else the calibration."
                 )
-        design, past = self._prepare(
+        design, seen_rows = self._prepare(
             new, condition and method != "paper", history, history_includes_training
         )
         response = describe_response(solution, new, design)
         with one_blas_thread():
             if calibration is None:
-                return prediction_sets(solution, design, past, level, method, scale, response)
-            timing = timing_of(solution, calibration.time, new, design, history, past)
+                return prediction_sets(solution, design, seen_rows, level, method, scale, response)
+            timing = timing_of(solution, calibration.time, new, design, history, seen_rows)
             asked = calibrated_tails(calibration, solution.measured.design, timing, level)
-            return calibrated_sets(solution, design, past, level, asked, scale, response)
+            return calibrated_sets(solution, design, seen_rows, level, asked, scale, response)
 
     def log_score(
         self,
@@ -178,11 +178,15 @@ class Predicting(Fitted):
         check_choice("by", by, ("row", "subject"))
         transform = transform_for(self._solution, scale)
         design = measured_rows(self._solution.encoder.encode(new, response="require"))
-        past = gather_past(self._solution, design, condition, history, history_includes_training)
-        warn_if_trained_on(self._solution, design, past)
+        seen_rows = gather_history(
+            self._solution, design, condition, history, history_includes_training
+        )
+        warn_if_trained_on(self._solution, design, seen_rows)
         group = np.arange(len(design.y)) if by == "row" else design.subject
         with one_blas_thread():
-            scores = log_predictive(self._solution, design, past, group) if len(group) else design.y
+            scores = (
+                log_predictive(self._solution, design, seen_rows, group) if len(group) else design.y
+            )
         if transform is not None:
             scores = scores + np.bincount(group, log_jacobians(self._solution, design, transform))
         if by == "subject":
@@ -203,7 +207,7 @@ class Predicting(Fitted):
         """
         level, kind, solution = check_level(level), check_kind(kind), self._solution
         spec = solution.problem.spec
-        parts = ("gate",) if spec.program is None else None
+        parts = ("gate",) if spec.has_closed_form else None
         design = (
             solution.measured.design if new is None else solution.encoder.encode(new, parts=parts)
         )
@@ -217,7 +221,7 @@ class Predicting(Fitted):
 
     def _prepare(
         self, new: Any, condition: bool, history: Any, includes_training: bool | None
-    ) -> tuple[Design, Past]:
+    ) -> tuple[Design, History]:
         solution = self._solution
         design = solution.measured.design if new is None else None
         if new is not None and history is not None:
@@ -225,4 +229,4 @@ class Predicting(Fitted):
             with contextlib.suppress(DataError):
                 design = solution.encoder.encode(new, response="optional")
         design = design or solution.encoder.encode(new)
-        return design, gather_past(solution, design, condition, history, includes_training)
+        return design, gather_history(solution, design, condition, history, includes_training)

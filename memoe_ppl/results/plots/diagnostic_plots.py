@@ -14,7 +14,9 @@ from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.prediction.residuals.quantiles import Residuals
 from memoe_ppl.results.checks import diagnostics
-from memoe_ppl.results.checks.diagnostics import NORMAL_95, Curves
+from memoe_ppl.results.checks.diagnostics import NORMAL_95, Basis
+from memoe_ppl.results.methods.fit_results import FitResults
+from memoe_ppl.results.methods.residuals import effect_scores_of, residuals_of
 from memoe_ppl.results.plots.drawing import labelled, legend, literal, new_axes
 
 # None of these is an expert's colour.
@@ -25,18 +27,19 @@ _LINES = ("o:", "s-", "^--", "D-.", "v:", "*-")
 _MOST_DOTS = 4000  # more would merge; the furthest are always among them
 _FAR = 3.0
 _RESIDUAL = "quantile residual"
+_FEW_DOTS = 500  # more overlap, and are drawn fainter
 
 
 class DiagnosticPlots:
     """`time` and `seed` are as for `Fit.quantile_residuals`."""
 
-    fit: Any
+    fit: FitResults
     _solution: Solution
 
     def residuals_by_time(self, time: str, ax: Axes | None = None, *, seed: int = 0) -> Axes:
         """Quantile residuals over time, with their mean and spread in bins."""
         values = diagnostics.time_values(self._solution, time)
-        found = self.fit._residuals(time, seed)
+        found = residuals_of(self.fit, time, seed)
         x = values[found.row]
         ax = _scatter(new_axes(ax), x, found, diagnostics.steps_in_time(x), "o")
         return legend(labelled(ax, time, _RESIDUAL, "Residuals over time"))
@@ -46,11 +49,11 @@ class DiagnosticPlots:
     ) -> Axes:
         """Quantile residuals against the mean given the subject's earlier rows, with cubic curves
         for their mean and spread."""
-        found, response = self.fit._residuals(time, seed), self._solution.encoder.response_name
+        found, response = residuals_of(self.fit, time, seed), self._solution.encoder.response_name
         if not np.isfinite(found.fitted).all():
             raise DataError(
                 f"There are no fitted values, as no finite mean is known for the law "
-                f"{self._solution.problem.density.law}. Use plot.residuals_by_time."
+                f"{self._solution.problem.density.distribution}. Use plot.residuals_by_time."
             )
         curves = diagnostics.cubic_in_fitted(self._solution, found)
         ax = _scatter(new_axes(ax), found.fitted, found, curves, "")
@@ -61,7 +64,7 @@ class DiagnosticPlots:
         self, time: str | None = None, ax: Axes | None = None, *, seed: int = 0
     ) -> Axes:
         """Quantile residuals against the standard normal's quantiles."""
-        found, ax = self.fit._residuals(time, seed), new_axes(ax)
+        found, ax = residuals_of(self.fit, time, seed), new_axes(ax)
         _normal_band(ax, found.weight)
         _normal_quantiles(ax, found.score, found.weight, color=_INK, marker="o", label="rows")
         return legend(labelled(ax, "normal quantile", _RESIDUAL, "Residuals against the normal"))
@@ -92,7 +95,7 @@ class DiagnosticPlots:
         deviation. Unlike the shrunken `Fit.random_effects`, these are standard normal under the
         model.
         """
-        scores = self.fit._effect_scores(seed)
+        scores = effect_scores_of(self.fit, seed)
         varies = np.isfinite(scores).all(0)
         if not varies.any():
             raise DataError("This model has no random effects that vary, so none can be plotted.")
@@ -138,13 +141,13 @@ class DiagnosticPlots:
         return legend(labelled(ax, time, y, "Observed against simulated responses"))
 
 
-def _scatter(ax: Axes, x: np.ndarray, found: Residuals, curves: Curves | None, marker: str) -> Axes:
+def _scatter(ax: Axes, x: np.ndarray, found: Residuals, curves: Basis | None, marker: str) -> Axes:
     chosen = np.random.default_rng(0).permutation(len(x)) < _MOST_DOTS
     shown = chosen | (np.abs(found.score) > _FAR)
     label = (
         "rows" if shown.all() else f"{shown.sum():,} of {len(x):,} rows,\nand all beyond ±{_FAR:g}"
     )
-    alpha = 0.8 if len(x) < 500 else 0.4
+    alpha = 0.8 if len(x) < _FEW_DOTS else 0.4
     ax.scatter(x[shown], found.score[shown], 7, _DOTS, alpha=alpha, linewidths=0, label=label)
     for level in (-1, 0, 1):
         ax.axhline(level, color="0.5", linewidth=0.6)

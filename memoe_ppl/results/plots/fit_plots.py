@@ -17,6 +17,7 @@ from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.prediction.predictive.scales import transform_for
 from memoe_ppl.results.classes.classification import column_in, numbers_in
+from memoe_ppl.results.methods.fit_results import FitResults
 from memoe_ppl.results.plots.diagnostic_plots import DiagnosticPlots
 from memoe_ppl.results.plots.drawing import colour, labelled, legend, literal, new_axes
 from memoe_ppl.results.plots.handmade import follows, products
@@ -24,13 +25,14 @@ from memoe_ppl.results.plots.mean_curves import Curves, heading, joined, rows_to
 
 _BAND, _HIT, _MISS = "#9ecae1", "#08306b", "#d94801"
 _TICK_LINE = 16  # characters; longer names of levels would run into one another
+_MOST_LEVELS = 10  # a numeric column with more values is drawn as a curve
 
 
 @dataclass(frozen=True, repr=False)
 class Plots(DiagnosticPlots):
     """A fit's plots; reach them as ``fit.plot``."""
 
-    fit: Any
+    fit: FitResults
     _solution: Solution
 
     def means(
@@ -78,7 +80,7 @@ class Plots(DiagnosticPlots):
         y, response = curves.observed() if means else (solution.design.y, self._response)
         t, expert = self._numbers(solution.design.table, time), solution.responsibilities.argmax(1)
         (rows, part), ax = rows_to_show(solution, t, np.arange(len(y))), new_axes(ax)
-        whole = solution.problem.spec.subject_labels
+        whole = solution.problem.spec.label_process.by_subject
         if not whole:
             ax.plot(*joined(solution, rows, t, y), color="0.8", linewidth=0.5, zorder=1)
         for k in range(self.fit.model.n_experts):
@@ -193,7 +195,7 @@ class Plots(DiagnosticPlots):
         """
         table, ax = self._solution.design.table.reset_index(drop=True), new_axes(ax)
         column = self._column(table, covariate)
-        smooth = column.dtype.kind in "iuf" and column.nunique() > 10
+        smooth = column.dtype.kind in "iuf" and column.nunique() > _MOST_LEVELS
         grid = (
             np.linspace(column.min(), column.max(), 150)
             if smooth
@@ -290,7 +292,7 @@ class Plots(DiagnosticPlots):
     def _along(self, table: pd.DataFrame, name: str, grid: Any) -> tuple[Any, pd.DataFrame]:
         """Rows at the values `grid` of a column, with the others typical or made from it."""
         solution = self._solution
-        formulas, traced = solution.encoder.formulas, solution.problem.spec.program is not None
+        formulas, traced = solution.encoder.formulas, not solution.problem.spec.has_closed_form
         factors = factors_of(formulas, PARTS if traced else ("gate",))
         others = [c for c in dict.fromkeys(c for f in factors for c in f.columns) if c != name]
         column, moving = table[name], [name]

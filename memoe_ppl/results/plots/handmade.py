@@ -18,6 +18,7 @@ _MOST_ROWS = 5000  # enough to find a formula
 _ROWS_A_TERM = 3  # with fewer, a regression could fit any column
 
 Recipe = Callable[[pd.DataFrame], np.ndarray]
+_SAME_VALUE = 1e-9  # a computed value this near a seen one is that one
 
 
 def _is_numeric(column: pd.Series) -> bool:
@@ -116,7 +117,7 @@ class _Product:
             return found
         seen = np.unique(values)  # under C(), only the very values that occur will do
         nearest = seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, found)]
-        return np.where(np.abs(nearest - found) < 1e-9 * np.abs(seen).max(), nearest, found)
+        return np.where(np.abs(nearest - found) < _SAME_VALUE * np.abs(seen).max(), nearest, found)
 
     def _terms(self, rows: pd.DataFrame) -> np.ndarray:
         terms = np.hstack([self._functions(rows, name, 1) for name in self.others])

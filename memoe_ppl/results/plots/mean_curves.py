@@ -19,7 +19,8 @@ from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.prediction.predictive.scales import transform_for
 from memoe_ppl.results.checks.diagnostics import time_values
 from memoe_ppl.results.classes.classification import column_in, first_rows, numbers_in
-from memoe_ppl.results.methods.describing import Describing
+from memoe_ppl.results.methods.describing import Describing, population_rows
+from memoe_ppl.results.methods.fitted import solution_of
 from memoe_ppl.results.plots.drawing import colour, labelled, legend, literal, new_axes
 from memoe_ppl.results.plots.handmade import Recipe, follows, products
 
@@ -33,7 +34,7 @@ _LINE, _PANEL_LINE = 56, 36  # characters that fit over the axes of a report, an
 _HALO = [matplotlib.patheffects.withStroke(linewidth=4.5, foreground="white")]
 
 
-class _Panel(NamedTuple):
+class _Facet(NamedTuple):
     title: str
     rows: np.ndarray  # of the training data
     at: dict[str, Any]
@@ -68,7 +69,7 @@ class Curves:
 
     @property
     def _solution(self) -> Solution:
-        return self.fit._solution.measured
+        return solution_of(self.fit).measured
 
     def plot(self, by: str | None, observed: bool, ax: Any) -> Any:
         solution = self._solution
@@ -146,7 +147,7 @@ class Curves:
 
     def _accepts(self, new: pd.DataFrame) -> bool:
         try:
-            self.fit._population(new, self._latent)
+            population_rows(solution_of(self.fit), new, self._latent)
         except DataError:
             return False
         return True
@@ -155,7 +156,7 @@ class Curves:
     def _covariates(self) -> list[str]:
         """The columns that the means read, other than time."""
         solution = self._solution
-        traced = solution.problem.spec.program is not None
+        traced = not solution.problem.spec.has_closed_form
         parts = tuple(part for part in PARTS if traced or part != "gate")
         factors = factors_of(solution.encoder.formulas, parts)
         names = [name for factor in factors for name in factor.columns]
@@ -199,10 +200,10 @@ class Curves:
             parts.append(f"{'before' if self.latent else 'after'} censoring")
         return "; ".join(parts)
 
-    def _panels(self, by: str | None) -> list[_Panel]:
+    def _panels(self, by: str | None) -> list[_Facet]:
         solution = self._solution
         if by is None:
-            return [_Panel("", np.arange(len(solution.design.y)), {})]
+            return [_Facet("", np.arange(len(solution.design.y)), {})]
         column = column_in(solution.design.table, by)
         if by == self.time or by in (self.at or ()):
             raise DataError(f"by={by!r} is also the time or in at=. Give it in one place only.")
@@ -212,7 +213,7 @@ class Curves:
             for rows in (np.flatnonzero(third == each) for each in np.unique(third)):
                 own, value = column.iloc[rows], typical(solution, column, rows)
                 span = f"rows from {_short(own.min())} to {_short(own.max())}"
-                panels.append(_Panel(f"{by} = {_short(value)}\n{span}", rows, {by: value}))
+                panels.append(_Facet(f"{by} = {_short(value)}\n{span}", rows, {by: value}))
             return panels
         codes, levels = pd.factorize(column, sort=True)
         if len(levels) > _MOST_PANELS:
@@ -221,7 +222,7 @@ class Curves:
                 "Draw one value at a time with at=."
             )
         return [
-            _Panel(
+            _Facet(
                 textwrap.fill(f"{by} = {_short(value)}", _PANEL_LINE),
                 np.flatnonzero(codes == code),
                 {by: value},
@@ -263,7 +264,7 @@ def _spans(t: np.ndarray, own: np.ndarray) -> np.ndarray:
 def _shares(solution: Solution, rows: np.ndarray) -> list[str]:
     """Each expert's name, with the share of these rows or their subjects that it is assigned."""
     gamma, unit = solution.responsibilities, "rows"
-    if solution.problem.spec.subject_labels:
+    if solution.problem.spec.label_process.by_subject:
         first = np.unique(solution.design.subject[rows], return_index=True)[1]
         rows, unit = rows[first], "subjects"
     sizes = np.bincount(gamma[rows].argmax(1), solution.row_weights[rows], gamma.shape[1])
@@ -294,7 +295,10 @@ def joined(solution: Solution, rows: np.ndarray, *columns: np.ndarray) -> list[n
 def _series(ax: Axes, solution: Solution, t: np.ndarray, y: np.ndarray, rows: np.ndarray) -> str:
     rows, part = rows_to_show(solution, t, rows)
     subject, expert = solution.design.subject[rows], solution.responsibilities[rows].argmax(1)
-    whole, single = solution.problem.spec.subject_labels, np.bincount(subject)[subject] == 1
+    whole, single = (
+        solution.problem.spec.label_process.by_subject,
+        np.bincount(subject)[subject] == 1,
+    )
     if not whole:
         ax.plot(*joined(solution, rows, t, y), color="0.88", linewidth=0.4, zorder=1)
     alpha = 0.3 if len(rows) > _FEW_ROWS else 0.55

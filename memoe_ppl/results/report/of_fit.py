@@ -1,7 +1,6 @@
 """The report of one fit."""
 
 import functools
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,26 +11,28 @@ from memoe_ppl.design.messages import count
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.fitting.warm_start import is_warm
 from memoe_ppl.files import Destination
+from memoe_ppl.results import overview
 from memoe_ppl.results.checks import diagnostics
 from memoe_ppl.results.checks.loo import leave_one_out
+from memoe_ppl.results.methods.fit_results import FitResults
+from memoe_ppl.results.methods.fitted import findings_of, solution_of
 from memoe_ppl.results.plots.drawing import colour
+from memoe_ppl.results.plots.fit_plots import Plots
 from memoe_ppl.results.plots.mean_curves import Curves, joined, rows_to_show
 from memoe_ppl.results.report import sections
 from memoe_ppl.results.report.checklist import add_checklist
 from memoe_ppl.results.report.page import Page
 from memoe_ppl.results.report.sections import require_time
-from memoe_ppl.results.tables import overview
-
-if TYPE_CHECKING:
-    from memoe_ppl.results.fit import Fit
 
 _FLAGGED = 0.01  # a check with a smaller p-value is named among the warnings; there are about ten
 _MOST_OPTIMA = 10  # listed
 _ONE_EXPERT = "The model has one expert."
 
 
-def write_report(fit: "Fit", path: Destination, time: str | None, kind: str, loo: bool) -> None:
-    solution = fit._solution
+def write_report(
+    fit: FitResults, path: Destination, time: str | None, kind: str, loo: bool
+) -> None:
+    solution = solution_of(fit)
     title, size, *_ = overview.heading(fit, solution)
 
     def fill(page: Page) -> None:
@@ -52,8 +53,8 @@ def write_report(fit: "Fit", path: Destination, time: str | None, kind: str, loo
     Page(title, size).write(path, fill)
 
 
-def _add_search(page: Page, fit: "Fit", loo: bool) -> None:
-    section, solution = page.section("Search and fit"), fit._solution
+def _add_search(page: Page, fit: FitResults, loo: bool) -> None:
+    section, solution = page.section("Search and fit"), solution_of(fit)
     with section.part("Starts"):
         section.text(*(f"{line}." for line in overview.heading(fit, solution)[3:]))
         section.facts(
@@ -76,7 +77,7 @@ def _add_search(page: Page, fit: "Fit", loo: bool) -> None:
     with section.part("Leave-one-subject-out score"):
         if not loo:
             raise DataError("It may need refits, so it is made only by report(loo=True).")
-        found = leave_one_out(solution, fit._findings, fit.method, None)  # `loo` warns with ids
+        found = leave_one_out(solution, findings_of(fit), fit.method, None)  # `loo` warns with ids
         section.text(
             f"The leave-one-subject-out log score is {found.elpd:.2f}, with standard error "
             f"{found.std_error:.2f}. Influential subjects: {len(found.influential)}."
@@ -87,7 +88,7 @@ def _add_search(page: Page, fit: "Fit", loo: bool) -> None:
             )
 
 
-def _add_estimates(page: Page, fit: "Fit", kind: str) -> None:
+def _add_estimates(page: Page, fit: FitResults, kind: str) -> None:
     section = page.section("Estimates")
     with section.part("Parameters"):
         summary = fit.summary(kind)
@@ -105,9 +106,9 @@ def _add_estimates(page: Page, fit: "Fit", kind: str) -> None:
         section.table(_without_empty_notes(ratios), ratios.attrs["notes"][0])
 
 
-def _remarks(fit: "Fit", table: pd.DataFrame) -> list[str]:
+def _remarks(fit: FitResults, table: pd.DataFrame) -> list[str]:
     """The table's notes but for the warnings, which stand first on the page and may hold ids."""
-    warned = set(map(str, fit._findings))
+    warned = set(map(str, findings_of(fit)))
     return [note for note in table.attrs["notes"] if note not in warned]
 
 
@@ -115,7 +116,7 @@ def _without_empty_notes(table: pd.DataFrame) -> pd.DataFrame:
     return table if (table["note"] != "").any() else table.drop(columns="note")
 
 
-def _add_classification(page: Page, fit: "Fit", time: str | None) -> None:
+def _add_classification(page: Page, fit: FitResults, time: str | None) -> None:
     section = page.section("Classification")
     with section.part("Class sizes"):
         if fit.model.n_experts == 1:
@@ -129,15 +130,19 @@ def _add_classification(page: Page, fit: "Fit", time: str | None) -> None:
         )
 
 
-def _add_trajectories(page: Page, fit: "Fit", time: str | None, kind: str) -> None:
-    section, plot, k = page.section("Trajectories"), fit.plot, fit.model.n_experts
+def _add_trajectories(page: Page, fit: FitResults, time: str | None, kind: str) -> None:
+    section, plot, k = (
+        page.section("Trajectories"),
+        Plots(fit, solution_of(fit).measured),
+        fit.model.n_experts,
+    )
     with section.part("Mean curves"):
         column = require_time(time)
         section.figure(
             lambda ax: plot.means(column, ax=ax, kind=kind),
             "Each expert's population mean, over the observed series.",
         )
-    gate = factors_of(fit._solution.encoder.formulas, ("gate",))
+    gate = factors_of(solution_of(fit).encoder.formulas, ("gate",))
     if k > 1 and time is not None and any(time in factor.columns for factor in gate):
         with section.part("The gate over time"):
             section.figure(
@@ -152,13 +157,13 @@ def _add_trajectories(page: Page, fit: "Fit", time: str | None, kind: str) -> No
             section.figure(draw, f"What is assigned to expert {expert}, under all the means.")
 
 
-def _one_expert(fit: "Fit", time: str, kind: str, expert: int, ax: Axes) -> None:
-    solution = fit._solution.measured
+def _one_expert(fit: FitResults, time: str, kind: str, expert: int, ax: Axes) -> None:
+    solution = solution_of(fit).measured
     t, y = diagnostics.time_values(solution, time), Curves(fit, time).observed()[0]
-    fit.plot.means(time, ax=ax, kind=kind, observed=False)
+    Plots(fit, solution_of(fit).measured).means(time, ax=ax, kind=kind, observed=False)
     own = np.flatnonzero(solution.responsibilities.argmax(1) == expert)
     rows, part = rows_to_show(solution, t, own)
-    if solution.problem.spec.subject_labels:
+    if solution.problem.spec.label_process.by_subject:
         ax.plot(*joined(solution, rows, t, y), color=colour(expert), alpha=0.4, linewidth=0.5)
     ax.scatter(t[rows], y[rows], 4, colour(expert), alpha=0.4, linewidths=0)
     ax.update_datalim(np.column_stack([t, y]))  # the same scale for every expert
@@ -166,8 +171,12 @@ def _one_expert(fit: "Fit", time: str, kind: str, expert: int, ax: Axes) -> None
     ax.title.set_text("\n".join([f"Expert {expert}{part}", *ax.get_title().split("\n")[1:]]))
 
 
-def _add_diagnostics(page: Page, fit: "Fit", time: str | None) -> None:
-    section, plot, seed = page.section("Diagnostics"), fit.plot, fit.seed
+def _add_diagnostics(page: Page, fit: FitResults, time: str | None) -> None:
+    section, plot, seed = (
+        page.section("Diagnostics"),
+        Plots(fit, solution_of(fit).measured),
+        fit.seed,
+    )
     order = "the table's order" if time is None else f"the order of {time}"
     section.text(
         f"A quantile residual places a response in the model's law for it, given the subject's "

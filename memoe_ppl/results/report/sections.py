@@ -5,18 +5,16 @@ Subjects' ids never appear, and rows only as summaries and as the pixels of plot
 
 import platform
 from importlib import metadata
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from memoe_ppl.errors import DataError
 from memoe_ppl.results.checks import diagnostics
+from memoe_ppl.results.methods.fit_results import FitResults
+from memoe_ppl.results.methods.fitted import findings_of, solution_of
 from memoe_ppl.results.report.page import Page
 from memoe_ppl.version import __version__
-
-if TYPE_CHECKING:
-    from memoe_ppl.results.fit import Fit
 
 _PACKAGES = ("numpyro", "jax", "numpy", "scipy", "pandas", "formulaic", "matplotlib")
 _MOST_LEVELS = 12  # a factor with more is counted, not listed
@@ -30,16 +28,16 @@ def require_time(time: str | None) -> str:
     return time
 
 
-def warnings_of(fit: "Fit") -> list[str]:
+def warnings_of(fit: FitResults) -> list[str]:
     """The notes that are warnings, without subjects' ids."""
-    return [f"{f.category.__name__}: {f.without_ids or f.message}" for f in fit._findings]
+    return [f"{f.category.__name__}: {f.without_ids or f.message}" for f in findings_of(fit)]
 
 
-def family_of(fit: "Fit") -> str:
-    problem = fit._solution.problem
+def family_of(fit: FitResults) -> str:
+    problem = solution_of(fit).problem
     if problem.spec.program is None:
         return problem.spec.family
-    return f"{problem.density.law}, from the program {_name(problem.spec.program)}"
+    return f"{problem.density.distribution}, from the program {_name(problem.spec.program)}"
 
 
 def _name(program: object) -> str:
@@ -47,9 +45,9 @@ def _name(program: object) -> str:
     return getattr(getattr(program, "func", program), "__name__", "program")
 
 
-def add_model(page: Page, fit: "Fit", call: str, n_experts: object) -> None:
+def add_model(page: Page, fit: FitResults, call: str, n_experts: object) -> None:
     """`call` is the line that makes the results from ``model`` and ``data``."""
-    section, model, encoder = page.section("Model"), fit.model, fit._solution.encoder
+    section, model, encoder = page.section("Model"), fit.model, solution_of(fit).encoder
     with section.part("Settings"):
         unit = "subject" if model.labels == "subject" else "row"
         facts = {
@@ -74,17 +72,17 @@ def add_model(page: Page, fit: "Fit", call: str, n_experts: object) -> None:
         )
 
 
-def options_of(fit: "Fit") -> str:
+def options_of(fit: FitResults) -> str:
     """The arguments of `Model.fit` that a fit knows, as text."""
-    solution = fit._solution
+    solution = solution_of(fit)
     options = f"seed={fit.seed}, method={fit.method!r}"
     return options + ", weights=weights" * bool((solution.design.weights != 1).any())
 
 
-def add_data(page: Page, fit: "Fit", time: str | None, n_dropped: int) -> None:
-    section, solution = page.section("Data"), fit._solution.measured
+def add_data(page: Page, fit: FitResults, time: str | None, n_dropped: int) -> None:
+    section, solution = page.section("Data"), solution_of(fit).measured
     design, column = solution.design, solution.encoder.formulas.subject_column
-    counts, weights = np.bincount(design.subject), fit._solution.design.weights
+    counts, weights = np.bincount(design.subject), solution_of(fit).design.weights
     facts: dict[str, object] = {"Rows used": fit.n_rows}
     if column:
         facts["Subjects"] = f"{fit.n_subjects:,}, by the column {column}"
@@ -145,9 +143,9 @@ def add_data(page: Page, fit: "Fit", time: str | None, n_dropped: int) -> None:
         section.table(*_attrition(fit, require_time(time)))
 
 
-def _attrition(fit: "Fit", time: str) -> tuple[pd.DataFrame, str]:
+def _attrition(fit: FitResults, time: str) -> tuple[pd.DataFrame, str]:
     """Subjects who left early beside the others, and a caption."""
-    solution = fit._solution.measured
+    solution = solution_of(fit).measured
     subject, t = solution.design.subject, diagnostics.time_values(solution, time)
     late = np.quantile(t, _LATE, method="lower")
     stayed = np.bincount(subject, t >= late) > 0
@@ -167,19 +165,21 @@ def _attrition(fit: "Fit", time: str) -> tuple[pd.DataFrame, str]:
     return table.rename_axis("column"), caption
 
 
-def _columns(fit: "Fit") -> pd.DataFrame:
-    table = fit._solution.measured.design.table.reset_index(drop=True)
-    return table.drop(columns=fit._solution.encoder.formulas.subject_column or [], errors="ignore")
+def _columns(fit: FitResults) -> pd.DataFrame:
+    table = solution_of(fit).measured.design.table.reset_index(drop=True)
+    return table.drop(
+        columns=solution_of(fit).encoder.formulas.subject_column or [], errors="ignore"
+    )
 
 
-def _numbers(fit: "Fit") -> pd.DataFrame:
+def _numbers(fit: FitResults) -> pd.DataFrame:
     """The formula's left side, and the numeric columns."""
-    response = {fit._solution.encoder.response_name: fit._solution.measured.design.y}
+    response = {solution_of(fit).encoder.response_name: solution_of(fit).measured.design.y}
     numeric = _columns(fit).select_dtypes(["number", "bool"]).astype(float)
     return pd.DataFrame(response | dict(numeric.where(np.isfinite(numeric)).items()))
 
 
-def _variables(fit: "Fit") -> tuple[pd.DataFrame, pd.DataFrame]:
+def _variables(fit: FitResults) -> tuple[pd.DataFrame, pd.DataFrame]:
     """No extreme is given: it would be one row's value."""
     lines = {
         name: [v.mean(), v.std(), *v.quantile([0.25, 0.5, 0.75]), v.skew()]

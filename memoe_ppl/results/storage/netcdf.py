@@ -25,11 +25,15 @@ from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.plane import Plane
 from memoe_ppl.program.density import Affine
 from memoe_ppl.results.arviz import inference_data
+from memoe_ppl.results.methods.fit_results import FitResults
+from memoe_ppl.results.methods.fitted import solution_of
 from memoe_ppl.results.storage.migration import migrate
 
 FORMAT_VERSION = 3
 _GROUP = "memoe_fit"
-_ESTIMATE_ARRAYS = ("theta", "information", "meat")
+# The name in the file of each of the estimate's arrays
+_ESTIMATE_ARRAYS = {"theta": "theta", "information": "information", "squared_scores": "meat"}
+_SAME_LIKELIHOOD = 1e-3  # beyond the integration error; other versions of JAX round otherwise
 
 
 class Stored(NamedTuple):
@@ -39,7 +43,7 @@ class Stored(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
-def save(path: Destination, fit: Any, draws: int, complete: bool) -> None:
+def save(path: Destination, fit: FitResults, draws: int, complete: bool) -> None:
     import h5netcdf  # only files need it
 
     with atomically(path) as buffer:  # first, so that a wrong path costs no work
@@ -49,8 +53,8 @@ def save(path: Destination, fit: Any, draws: int, complete: bool) -> None:
                 group.dump_to_store(xr.backends.H5NetCDFStore(file, name, "w"))
 
 
-def _groups(fit: Any, draws: int, complete: bool) -> dict[str, xr.Dataset]:
-    solution = fit._solution
+def _groups(fit: FitResults, draws: int, complete: bool) -> dict[str, xr.Dataset]:
+    solution = solution_of(fit)
     groups = inference_data.saved_groups(solution, draws, fit.seed, complete)
     record, arrays = _contents(fit)
     record["shapes"] = {name: array.shape for name, array in arrays.items()}
@@ -61,11 +65,11 @@ def _groups(fit: Any, draws: int, complete: bool) -> dict[str, xr.Dataset]:
     return groups
 
 
-def _contents(fit: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    solution = fit._solution
+def _contents(fit: FitResults) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    solution = solution_of(fit)
     design, coordinates = solution.design, solution.problem.coordinates
     estimate = dataclasses.asdict(solution.estimate)
-    arrays = {name: estimate.pop(name) for name in _ESTIMATE_ARRAYS}
+    arrays = {key: estimate.pop(name) for name, key in _ESTIMATE_ARRAYS.items()}
     arrays |= coordinates.standardisation._asdict() | coordinates.affine._asdict()
     arrays |= {"start": coordinates.start, "rows": design.rows, "row_weights": solution.row_weights}
     if coordinates.plane is not None:
@@ -177,11 +181,12 @@ def restore(stored: Stored, spec: Spec) -> Solution:
         arrays["start"],
         Plane(arrays["normals"], arrays["levels"]) if spec.fixed else None,
     )
-    estimate = Estimate(**record["estimate"] | {name: arrays[name] for name in _ESTIMATE_ARRAYS})
+    named = {name: arrays[key] for name, key in _ESTIMATE_ARRAYS.items()}
+    estimate = Estimate(**record["estimate"] | named)
     solution = Solution(Problem(spec, density, coordinates), encoder, design, estimate)
-    if spec.program is not None:
+    if not spec.has_closed_form:
         now = weights @ solution.objective.log_marginals(estimate.theta)
-        if not abs(now - estimate.log_likelihood) < 1e-3 + 2 * estimate.error:
+        if not abs(now - estimate.log_likelihood) < _SAME_LIKELIHOOD + 2 * estimate.error:
             raise ProgramError(
                 f"This program gives the saved estimates a log-likelihood of {now:.3f}, not "
                 f"{estimate.log_likelihood:.3f}. Pass the program that they were fitted with."

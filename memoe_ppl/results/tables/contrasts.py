@@ -201,7 +201,7 @@ class _Parameters:
         if self.kind != "model":
             small = self.kind == "small-sample"
             own = (
-                model @ solution.leverage.meat @ model
+                model @ solution.leverage.squared_scores @ model
                 if small
                 else covariance_of(solution, "sandwich")
             )

@@ -126,7 +126,7 @@ def notes(solution: Solution, findings: list[Finding]) -> list[str]:
         listed = "; ".join(f"{name} = {value:g}" for name, value in fixed.items())
         lines.append(f"Fixed, and not counted as parameters: {listed}.")
     density = solution.problem.density
-    if density.law == "StudentT" and any(site.name == "sigma" for site in density.sites):
+    if density.distribution == "StudentT" and any(site.name == "sigma" for site in density.sites):
         lines.append("Under Student's t, sigma is a scale, not a standard deviation.")
     lines += [*family_notes(solution), *solution.encoder.notes]
     return lines + [str(finding) for finding in findings]

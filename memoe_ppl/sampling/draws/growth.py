@@ -12,8 +12,8 @@ from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.setup.parameters import site_values
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.integration.integrand import LOG_2PI
-from memoe_ppl.inference.likelihoods.standard_columns import Standardised
 from memoe_ppl.inference.likelihoods.subjects.growth_summaries import summarise
+from memoe_ppl.inference.standard_columns import Standardised
 from memoe_ppl.running import in_threads, progress_bar
 from memoe_ppl.sampling.draws.subjects import Units
 
@@ -22,15 +22,15 @@ _IN_CACHE = 2**15  # entries of an array [thetas, K, S]
 
 def is_gaussian(problem: Problem) -> bool:
     """Whether this is the built-in program, with normal responses that are not censored."""
-    return problem.spec.program is None and problem.density.quadratic
+    return problem.spec.has_closed_form and problem.density.quadratic
 
 
 def has_closed_form(problem: Problem) -> bool:
     spec = problem.spec
-    return is_gaussian(problem) and (spec.subject_labels or spec.n_experts == 1)
+    return is_gaussian(problem) and (spec.label_process.by_subject or spec.n_experts == 1)
 
 
-class _Terms(NamedTuple):
+class _GrowthTerms(NamedTuple):
     """Each ends in the axes [thetas, K, S], where K may be 1 and so may S."""
 
     log_joint: np.ndarray  # of the responses and the class
@@ -74,7 +74,7 @@ class Growth:
         return [slice(start, start + self.at_once) for start in range(0, count, self.at_once)]
 
     @np.errstate(all="ignore")  # hopeless parameters give NaN, which the callers act on
-    def _terms(self, thetas: np.ndarray) -> _Terms:
+    def _terms(self, thetas: np.ndarray) -> _GrowthTerms:
         found, q = site_values(self.problem, thetas), len(self.z)
         beta, sigma = found["beta"], found["sigma"][..., None]
         (n, k, _), root = beta.shape, roots(found)
@@ -94,7 +94,7 @@ class Growth:
         logits = found["alpha"] @ self.gate
         log_gate = logits - _log_sum(logits)[:, None]
         log_joint = log_gate - log_det - 0.5 * (squares + LOG_2PI * self.counts)
-        return _Terms(log_joint, sigma, loading, factor, residual[:q])
+        return _GrowthTerms(log_joint, sigma, loading, factor, residual[:q])
 
     def _draw(self, job: tuple[np.ndarray, np.random.Generator]) -> Units:
         """A draw from the prior, moved by what it leaves of the residual, is a posterior draw."""
@@ -106,7 +106,9 @@ class Growth:
         white = _solve(terms.factor, left)
         e = e + (_solve(terms.factor, terms.loading) * white[:, None]).sum(0)
         e = np.take_along_axis(e, classes[None, :, None], 2)[:, :, 0]
-        labels = classes if self.problem.spec.subject_labels else np.full_like(classes, -1)
+        labels = (
+            classes if self.problem.spec.label_process.by_subject else np.full_like(classes, -1)
+        )
         return Units(log_marginal, np.moveaxis(e, 0, -1), labels)
 
 

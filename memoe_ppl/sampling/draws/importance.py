@@ -13,7 +13,7 @@ import scipy.optimize
 import scipy.special
 
 from memoe_ppl.arviz_lines import pareto_k
-from memoe_ppl.sampling.draws.proposal import Mixture, effective
+from memoe_ppl.sampling.draws.proposal import StudentMixture, effective
 
 _ROUND = 512  # points
 _MOST_ROUNDS = 8
@@ -29,6 +29,7 @@ _SMALLEST_POOL = 1024  # for a Pareto k that means something
 _LARGEST_POOL = 6  # times the draws, at effort 1
 _FEW_COPIES = 0.05  # the share of the draws that may repeat another
 _LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])  # of the quantiles that the choice preserves
+_IMPROVING = 1.1  # a round of adaptation that gains less has stalled
 
 
 class LogDensity(ABC):
@@ -99,17 +100,19 @@ def importance_sample(
 
 @np.errstate(all="ignore")  # most scouts land where the density underflows
 def _scout(
-    density: LogDensity, proposal: Mixture, pool: Pool, tried: int, rng: np.random.Generator
+    density: LogDensity, proposal: StudentMixture, pool: Pool, tried: int, rng: np.random.Generator
 ) -> Outside:
     """Try the places that the density suspects. No proposal that grew from the mode gets there."""
-    laws = [Mixture.around(*place) for place in density.far_places()]
-    far = [law.sample(_SCOUTS, rng) for law in laws]
+    distributions = [StudentMixture.around(*place) for place in density.far_places()]
+    far = [distribution.sample(_SCOUTS, rng) for distribution in distributions]
     points, values = np.vstack([pool.points, *far]), pool.log_density
     values = np.nan_to_num(
         np.concatenate([values, *map(density, far)]), nan=-np.inf, posinf=-np.inf
     )
-    counts = np.array([tried] + [_SCOUTS] * len(laws))
-    blend = np.log(counts)[:, None] + [law.log_density(points) for law in (proposal, *laws)]
+    counts = np.array([tried] + [_SCOUTS] * len(distributions))
+    blend = np.log(counts)[:, None] + [
+        distribution.log_density(points) for distribution in (proposal, *distributions)
+    ]
     log_ratios = values - scipy.special.logsumexp(blend, axis=0)
     weights = scipy.special.softmax(log_ratios)[len(pool.points) :]
     return Outside(weights.reshape(-1, _SCOUTS).sum(1), log_ratios)
@@ -118,8 +121,8 @@ def _scout(
 class _Tuning:
     def __init__(self, density: LogDensity, rng: np.random.Generator) -> None:
         self.density, self.rng = density, rng
-        self.mixture = Mixture.around(np.zeros(density.size), np.eye(density.size))
-        self.rounds: list[tuple[Mixture, Pool]] = []
+        self.mixture = StudentMixture.around(np.zeros(density.size), np.eye(density.size))
+        self.rounds: list[tuple[StudentMixture, Pool]] = []
 
     def run(self) -> float:
         """Tune until the proposal is good or stops gaining. Returns its last efficiency."""
@@ -130,24 +133,31 @@ class _Tuning:
             pool = _evaluate(self.density, proposal, count, self.rng)
             self.learn(proposal, pool)
             found.append(pool.efficiency)
-            stalled = len(found) > 2 and found[-1] < 1.1 * found[-2] and found[-1] > _GOOD / 2
+            stalled = (
+                len(found) > 2 and found[-1] < _IMPROVING * found[-2] and found[-1] > _GOOD / 2
+            )
             hopeless = len(found) > 2 and max(found) < _HOPELESS
             if (len(self.rounds) > 1 and found[-1] > _GOOD) or stalled or hopeless:
                 break
         return found[-1]
 
-    def learn(self, proposal: Mixture, pool: Pool) -> None:
+    def learn(self, proposal: StudentMixture, pool: Pool) -> None:
         """Fit the mixture to all points so far, as draws from the blend of all proposals so far."""
         self.rounds.append((proposal, pool))
         points, values, _ = map(np.concatenate, zip(*(p for _, p in self.rounds), strict=True))
-        blend = [np.log(len(p.points)) + law.log_density(points) for law, p in self.rounds]
+        blend = [
+            np.log(len(p.points)) + distribution.log_density(points)
+            for distribution, p in self.rounds
+        ]
         log_ratios = values - scipy.special.logsumexp(blend, axis=0)
         weights = tempered(log_ratios, min(len(points) / 8, 20 + 4 * self.density.size))
         self.mixture = self.mixture.fitted(points, weights)
         self.density.attend_to(points[self.rng.choice(len(points), 32, p=weights)])
 
 
-def _evaluate(density: LogDensity, proposal: Mixture, count: int, rng: np.random.Generator) -> Pool:
+def _evaluate(
+    density: LogDensity, proposal: StudentMixture, count: int, rng: np.random.Generator
+) -> Pool:
     points = proposal.sample(count, rng)
     values = density(points)
     inside = np.isfinite(values)

@@ -25,6 +25,8 @@ _EFFORT_IF_CHEAP = 2
 _OUT_OF_REACH = 8.0  # standard errors; no draw gets to a mirror that is further away
 _SAME_MODEL = 0.05  # in log-likelihood; what a coarse rule may change in a mirror image
 _NEWTON_STEPS = 50
+_NO_VARIANCE = 1e-24  # of the largest; a direction with less is held, and has only rounding
+_AT_MODE = 1e-4  # a squared step, in standard errors, that no draw would show
 
 
 class Sample(NamedTuple):
@@ -50,7 +52,7 @@ def normal_draws(
     if np.isnan(covariance).any():
         raise DataError("There are too few subjects for a sandwich. Use covariance='model'.")
     sizes, axes = np.linalg.eigh(covariance)
-    used = sizes > 1e-24 * sizes[-1]
+    used = sizes > _NO_VARIANCE * sizes[-1]
     noise = rng.normal(size=(count, len(sizes))) @ axes * used
     deviations = (noise * np.sqrt(sizes * used)) @ (solution.narrowing @ axes).T
     return solution.theta + deviations, -0.5 * (noise**2).sum(1)
@@ -68,7 +70,7 @@ def posterior_sample(
     more = root.T @ (prior.precision - in_fit) @ root
     root = root @ np.linalg.inv(np.linalg.cholesky(np.eye(len(more)) + more)).T
     with progress_bar(progress, "Sampling") as bar:
-        return _sample(solution, _Posterior(solution, prior, root, rng, bar), count, rng)
+        return _sample(solution, _PosteriorDensity(solution, prior, root, rng, bar), count, rng)
 
 
 def prior_sample(
@@ -81,7 +83,7 @@ def prior_sample(
         mean = solution.theta - free @ np.linalg.solve(inner, free.T @ precision @ solution.theta)
         noise = rng.normal(size=(count, len(inner)))
         return mean + noise @ np.linalg.inv(np.linalg.cholesky(inner)) @ free.T
-    density = _Law(solution, prior, *_normal_near_prior(solution, prior, free))
+    density = _PriorDensity(solution, prior, *_normal_near_prior(solution, prior, free))
     return _sample(solution, density, count, rng)
 
 
@@ -93,7 +95,7 @@ def _free_directions(solution: Solution) -> np.ndarray:
     )
 
 
-class _Law(LogDensity):
+class _PriorDensity(LogDensity):
     """The prior, at theta = centre + root @ point."""
 
     def __init__(
@@ -109,7 +111,7 @@ class _Law(LogDensity):
         return self.prior.log_density(self.thetas(points))
 
 
-class _Posterior(_Law):
+class _PosteriorDensity(_PriorDensity):
     def __init__(
         self,
         solution: Solution,
@@ -212,14 +214,16 @@ def _normal_near_prior(
         root = free @ axes / np.sqrt(np.maximum(sizes, least))
         white = root.T @ slope
         trials = theta - np.append(0.5 ** np.arange(12), 0)[:, None] * (root @ white)
-        heights = np.nan_to_num(prior.log_density(trials), nan=-np.inf)
-        theta = trials[heights.argmax()]
-        if white @ white < 1e-4:
+        log_priors = np.nan_to_num(prior.log_density(trials), nan=-np.inf)
+        theta = trials[log_priors.argmax()]
+        if white @ white < _AT_MODE:
             break
     return theta, root
 
 
-def _sample(solution: Solution, density: _Law, count: int, rng: np.random.Generator) -> Sample:
+def _sample(
+    solution: Solution, density: _PriorDensity, count: int, rng: np.random.Generator
+) -> Sample:
     pool, outside = importance_sample(density, count, rng)
     thetas = density.thetas(pool.points)
     with np.errstate(over="ignore"):  # far in the guard's tail, where the weights are 0

@@ -19,18 +19,18 @@ _EM_SWEEPS = 10
 _COPY_SHARE, _COPY_DISTANCE, _COPY_WIDTH = 0.25, 1.6, 1.15  # against the original's
 
 
-class Mixture(NamedTuple):
+class StudentMixture(NamedTuple):
     shares: np.ndarray  # [C]
     means: np.ndarray  # [C, P]
     roots: np.ndarray  # [C, P, P] lower Cholesky factors of the scale matrices
     df: np.ndarray  # [C]
 
     @classmethod
-    def around(cls, mean: np.ndarray, root: np.ndarray) -> "Mixture":
+    def around(cls, mean: np.ndarray, root: np.ndarray) -> "StudentMixture":
         df = np.array([max(_FEWEST_DF, _DF_A_DIMENSION * len(mean))])
         return cls(np.ones(1), mean[None], root[None], df)
 
-    def guarded(self, share: float, widening: float) -> "Mixture":
+    def guarded(self, share: float, widening: float) -> "StudentMixture":
         """With tails beyond the points that it was fitted to, which seldom reach far enough.
 
         Each component gets a copy further out. And `share` goes to one with heavy tails that is
@@ -41,7 +41,7 @@ class Mixture(NamedTuple):
         within = np.tensordot(self.shares, self.roots @ self.roots.mT, 1)
         root = widening * np.linalg.cholesky(within + (gaps.T * self.shares) @ gaps)
         shares = (1 - share) * np.outer([1 - _COPY_SHARE, _COPY_SHARE], self.shares)
-        return Mixture(
+        return StudentMixture(
             np.append(shares, share),
             np.vstack([self.means, mean + _COPY_DISTANCE * gaps, mean]),
             np.concatenate([self.roots, _COPY_WIDTH * self.roots, root[None]]),
@@ -63,7 +63,7 @@ class Mixture(NamedTuple):
     def log_density(self, points: np.ndarray) -> np.ndarray:
         return scipy.special.logsumexp(self._log_terms(points), axis=0)
 
-    def fitted(self, points: np.ndarray, weights: np.ndarray) -> "Mixture":
+    def fitted(self, points: np.ndarray, weights: np.ndarray) -> "StudentMixture":
         """By EM from this mixture and a few new components. The weights sum to 1."""
         mixture = self
         if len(self.shares) + 2 <= _MOST_COMPONENTS:
@@ -72,7 +72,7 @@ class Mixture(NamedTuple):
             mixture = mixture._sweep(points, weights)
         return mixture
 
-    def _reaching(self, points: np.ndarray, weights: np.ndarray) -> "Mixture":
+    def _reaching(self, points: np.ndarray, weights: np.ndarray) -> "StudentMixture":
         """With a new component at each end of the axis along which the heaviest points lie.
 
         A single heavy point would be a poor start: in most directions it is far out by chance.
@@ -83,7 +83,9 @@ class Mixture(NamedTuple):
         step = self.roots[main] @ axes[:, -1] * np.sqrt(sizes[-1])
         like = np.append(np.arange(len(self.shares)), [main, main])
         means = np.vstack([self.means, self.means[main] + step, self.means[main] - step])
-        return Mixture(np.append(self.shares, [0.1, 0.1]), means, self.roots[like], self.df[like])
+        return StudentMixture(
+            np.append(self.shares, [0.1, 0.1]), means, self.roots[like], self.df[like]
+        )
 
     def _log_terms(self, points: np.ndarray) -> np.ndarray:
         size, terms = points.shape[1], []
@@ -94,7 +96,7 @@ class Mixture(NamedTuple):
             terms.append(level - (df + size) / 2 * np.log1p((white**2).sum(1) / df))
         return np.array(terms)
 
-    def _sweep(self, points: np.ndarray, weights: np.ndarray) -> "Mixture":
+    def _sweep(self, points: np.ndarray, weights: np.ndarray) -> "StudentMixture":
         size = points.shape[1]
         parts = scipy.special.softmax(self._log_terms(points), axis=0) * weights
         kept = parts.sum(1) > _SMALLEST_SHARE
@@ -110,7 +112,7 @@ class Mixture(NamedTuple):
         roots = [_root_near(common, *pair) for pair in zip(spreads, counts, strict=True)]
         noise = np.einsum("caa->c", spreads) / counts  # James and Stein's shrinking of the means
         means *= np.maximum(1 - noise / ((means**2).sum(1) + 1e-300), 0)[:, None]
-        return Mixture(shares, means, np.array(roots), self.df[kept])
+        return StudentMixture(shares, means, np.array(roots), self.df[kept])
 
 
 def effective(weights: np.ndarray) -> float:

@@ -12,7 +12,8 @@ from memoe_ppl.estimation.setup.parameters import site_values
 from memoe_ppl.estimation.setup.problem import Problem, subject_values
 from memoe_ppl.inference.integration.frames import AT_ONCE
 from memoe_ppl.inference.integration.integrand import Target
-from memoe_ppl.prediction.conditioning.history import gather_past
+from memoe_ppl.prediction.conditioning.effects import effects_in_units
+from memoe_ppl.prediction.conditioning.history import gather_history
 from memoe_ppl.prediction.predictive import replicates
 from memoe_ppl.running import in_threads, progress_bar
 from memoe_ppl.sampling.draws import growth
@@ -28,14 +29,14 @@ _Effects = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndar
 def effects(solution: Solution, thetas: np.ndarray, units: Units) -> np.ndarray:
     """u, [draws, S, q]."""
     problem, design, u = solution.problem, solution.design, np.empty_like(units.e)
-    if problem.spec.program is None:
+    if problem.spec.has_closed_form:
         for some in _chunks(len(thetas), len(design.w)):
             found = site_values(problem, thetas[some])
             u[some] = _built_in_effects(found, design, units.e[some], units.classes[some])
         return u
     target = _target(problem, design)
     for draw, theta in enumerate(thetas):
-        u[draw] = replicates.effects_in_units(target, theta, units.e[draw], units.classes[draw])
+        u[draw] = effects_in_units(target, theta, units.e[draw], units.classes[draw])
     return u
 
 
@@ -67,7 +68,7 @@ def predictions(
     y = np.full((len(thetas), len(new.index)), np.nan)
     if not len(new.y):
         return y
-    gather_past(solution, new, True, None)  # for its checks
+    gather_history(solution, new, True, None)  # for its checks
     known = match_ids(solution.design.subject_ids, new.subject_ids)
 
     def given(some: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -139,9 +140,13 @@ def _gaussian(
         logits = found["alpha"] @ gate.T
         return growth.choose(np.exp(logits - logits.max(1, keepdims=True)), rng)
 
-    if problem.spec.subject_labels and (classes < 0).any():
+    if problem.spec.label_process.by_subject and (classes < 0).any():
         classes = np.where(classes < 0, from_gate(subject_values(design, design.gate)), classes)
-    expert = classes[:, design.subject] if problem.spec.subject_labels else from_gate(design.gate)
+    expert = (
+        classes[:, design.subject]
+        if problem.spec.label_process.by_subject
+        else from_gate(design.gate)
+    )
     u = _built_in_effects(found, design, e, classes)
     y = np.take_along_axis(found["beta"] @ design.x.T, expert[:, None], 1)[:, 0] + design.offset
     y += np.einsum("nja,ja->nj", u[:, design.subject], design.z)

@@ -112,7 +112,7 @@ def _units(
             for chunk, found in zip(chunks, results, strict=True):
                 units.log_marginal[chunk, places] = found.log_marginal.T
                 units.e[chunk, places] = found.e.swapaxes(0, 1)
-                if target.density.subject_labels:
+                if target.density.labels.by_subject:
                     units.classes[chunk, places] = found.label.T
                 bar.update(found.label.size)
     return units
@@ -160,7 +160,7 @@ def _integrate(
         nodes = integral.nodes._replace(subject=np.searchsorted(subjects, integral.nodes.subject))
         e = _resampled(target, thetas[draw], subjects, nodes, rng)
         found.log_marginal[subjects, draw], found.e[subjects, draw] = integral.log_marginal, e
-        if target.density.subject_labels:
+        if target.density.labels.by_subject:
             drawn = Nodes(subjects, e, np.ones(len(e)), np.zeros_like(subjects))
             chances = class_probabilities(target, thetas[draw], drawn)
             race = chances / rng.standard_exponential(chances.shape)

@@ -12,9 +12,10 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging
 
 from memoe_ppl.estimation.fitting.solution import Solution
+from memoe_ppl.inference.array_types import AnyArray, Constants
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.growth_marginal import growth_log_likelihood
-from memoe_ppl.inference.hamiltonian import Frames, log_joint, log_marginal
+from memoe_ppl.inference.hamiltonian import NoiseFrames, log_joint, log_marginal
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.integrand import Density
 from memoe_ppl.inference.layout import Layout
@@ -56,11 +57,11 @@ class _Kind(NamedTuple):
     growth: Layout | None = None  # of a Gaussian growth mixture, whose effects need no sampling
 
 
-class _Posterior(NamedTuple):
+class _Geometry(NamedTuple):
     """A position is (z, noise), with theta = centre + root z."""
 
-    constants: Any
-    data: Frames | Summaries
+    constants: Constants
+    data: NoiseFrames | Summaries
     centre: np.ndarray
     precision: np.ndarray
     root: np.ndarray
@@ -68,8 +69,8 @@ class _Posterior(NamedTuple):
 
 
 class _Chain(NamedTuple):
-    position: Any
-    key: Any
+    position: AnyArray
+    key: AnyArray
     tuning: Any  # the state of dual averaging, which begins with log step size and its average
 
 
@@ -113,7 +114,7 @@ def run_chains(
     return Chains(theta, stats, log_likelihood if kind.quadrature else None)
 
 
-def _set_up(solution: Solution, prior: Prior) -> tuple[_Kind, _Posterior]:
+def _set_up(solution: Solution, prior: Prior) -> tuple[_Kind, _Geometry]:
     plane, along = solution.problem.coordinates.plane, np.eye(len(solution.theta))
     if plane is not None:  # the chains keep to the fixed values
         along = scipy.linalg.null_space(plane.normals.T)
@@ -125,7 +126,7 @@ def _set_up(solution: Solution, prior: Prior) -> tuple[_Kind, _Posterior]:
     free = objective.free if isinstance(objective, Held) else objective
     if isinstance(free, GaussianSubjects):
         kind = _Kind(target.density, False, free.layout)
-        return kind, _Posterior(free.data.log_scale, free.summaries, *rest)
+        return kind, _Geometry(free.data.log_scale, free.summaries, *rest)
 
     # A weight is a power of the marginal likelihood. A whole one is so many copies, each with
     # effects of its own; for any other the effects must be integrated out.
@@ -136,11 +137,11 @@ def _set_up(solution: Solution, prior: Prior) -> tuple[_Kind, _Posterior]:
         weights, quadrature = np.ones(len(subjects)), False
     frames = frames_at(target, solution.problem.layout, solution.theta, subjects, weights)
     kind = _Kind(target.density, quadrature)
-    return kind, _Posterior(target.constants, frames, *rest)
+    return kind, _Geometry(target.constants, frames, *rest)
 
 
 def _first(
-    kind: _Kind, posterior: _Posterior, position: np.ndarray, rng: np.random.Generator
+    kind: _Kind, posterior: _Geometry, position: np.ndarray, rng: np.random.Generator
 ) -> _Chain:
     """A chain at `position`, or nearer the fit if the density there is not finite."""
     key = rng.integers(2**32, size=2, dtype=np.uint32)
@@ -174,14 +175,14 @@ def _rescaled(chain: _Chain, scale: np.ndarray) -> _Chain:
 
 
 def _stretch_of(
-    kind: _Kind, posterior: _Posterior, length: int, tune: bool, chain: _Chain
+    kind: _Kind, posterior: _Geometry, length: int, tune: bool, chain: _Chain
 ) -> tuple[_Chain, dict[str, np.ndarray]]:
     return jax.tree.map(np.asarray, _stretch(kind, posterior, length, tune, chain))
 
 
 @compiled("kind")
 def _stretch(
-    kind: _Kind, posterior: _Posterior, length: Array, tune: Array, chain: _Chain
+    kind: _Kind, posterior: _Geometry, length: Array, tune: Array, chain: _Chain
 ) -> tuple[_Chain, dict[str, Array]]:
     """`length` iterations. Their record repeats the last, up to `_STRETCH` entries."""
     size, (_, update) = posterior.root.shape[1], dual_averaging()
@@ -216,7 +217,7 @@ def _stretch(
     return _Chain(last.z, last.rng_key, tuning), record
 
 
-def _potential(kind: _Kind, posterior: _Posterior, position: Array) -> Array:
+def _potential(kind: _Kind, posterior: _Geometry, position: Array) -> Array:
     constants, data, centre, _, root, _ = posterior
     (z, noise), q = jnp.split(position, [root.shape[1]]), kind.density.n_random
     theta = centre + root @ z
@@ -232,7 +233,7 @@ def _potential(kind: _Kind, posterior: _Posterior, position: Array) -> Array:
     return -log_density - _log_prior(kind, posterior, z)
 
 
-def _log_prior(kind: _Kind, posterior: _Posterior, z: Array) -> Array:
+def _log_prior(kind: _Kind, posterior: _Geometry, z: Array) -> Array:
     theta, own = posterior.centre + posterior.root @ z, posterior.factors
     log_prior = -0.5 * theta @ posterior.precision @ theta
     if own is not None:

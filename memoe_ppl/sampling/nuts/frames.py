@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from memoe_ppl.inference.hamiltonian import Frames
+from memoe_ppl.inference.hamiltonian import NoiseFrames
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.panel import Batch, Panel, ragged_range
 from memoe_ppl.inference.integration.quadrature import Accuracy, Nodes, integrate_in_parts, join
@@ -19,7 +19,7 @@ _ROUNDEST = 1e-10  # the least ratio of a frame's smallest variance to its large
 
 def frames_at(
     target: Target, layout: Layout, theta: np.ndarray, subjects: np.ndarray, weights: np.ndarray
-) -> Frames:
+) -> NoiseFrames:
     """For `subjects`, who may repeat, each with its weight."""
     q, count = target.density.n_random, target.panel.n_subjects
     nodes = join([part.nodes for part in integrate_in_parts(target, theta, _FOR_FRAMES)])
@@ -42,7 +42,7 @@ def frames_at(
     nodes, group = nodes.take(used), group[used]
     nodes = nodes._replace(weights=nodes.weights / mass[group])
     mean_slope, spread_slope = _slopes(target, theta, nodes, group, mean, spread, chosen)
-    return Frames(
+    return NoiseFrames(
         theta,
         _batch(target.panel, chosen // width),
         mean[chosen].T,

@@ -40,7 +40,9 @@ class _Summit(NamedTuple):
 def check_shares(solution: Solution, shares: np.ndarray) -> Iterator[Finding]:
     """`shares` [draws, K] are the experts' in the fit's order."""
     units = (
-        solution.n_subjects if solution.problem.spec.subject_labels else solution.row_weights.sum()
+        solution.n_subjects
+        if solution.problem.spec.label_process.by_subject
+        else solution.row_weights.sum()
     )
     idle = (units * shares < 1).mean(0) if shares.shape[1] > 1 else np.zeros(1)
     for k in np.flatnonzero(idle > _MOST_IDLE).tolist():
@@ -97,7 +99,7 @@ def _other_modes(solution: Solution, aligned: np.ndarray) -> tuple[str, bool]:
     """Where the chains' last draws lead if that is not to the fit, and whether any lead higher."""
     modes: list[tuple[_Summit, list[int]]] = []
     for number, chain in enumerate(aligned):
-        summit = _climb(solution, chain[-1])  # a mean of several could lie between modes
+        summit = _optimise(solution, chain[-1])  # a mean of several could lie between modes
         if abs(summit.value) > _SAME_MODE and np.isfinite(summit.value):
             same = [chains for s, chains in modes if abs(s.value - summit.value) < _SAME_MODE]
             if same:
@@ -119,7 +121,7 @@ def _other_modes(solution: Solution, aligned: np.ndarray) -> tuple[str, bool]:
     )
 
 
-def _climb(solution: Solution, theta: np.ndarray) -> _Summit:
+def _optimise(solution: Solution, theta: np.ndarray) -> _Summit:
     objective, layout = solution.objective, solution.problem.layout
     point, status, _, _ = maximise(
         lambda theta, hessian: objective(theta, COARSE, hessian),

@@ -8,6 +8,7 @@ import pytest
 
 import memoe_ppl as mm
 from memoe_ppl.design.tables.cleaning import as_decimals
+from memoe_ppl.model import read_design
 
 IDS = np.arange(60) // 4
 DATA = pd.DataFrame({"id": IDS, "dose": np.array([0.1, 0.2, 0.3])[IDS % 3]})
@@ -28,7 +29,7 @@ def test_every_short_decimal_comes_back_and_nothing_moves_far():
 def test_single_precision_falls_on_the_same_side(kind):
     model = mm.LMM("log10(c) ~ I(dose > 0.2) + (1 | id)", censor=(np.log10(0.3), None))
     single = DATA.astype({"dose": kind, "c": kind})
-    (encoder, expected), (_, found) = model._learn(DATA), model._learn(single)
+    (encoder, expected), (_, found) = read_design(model, DATA), read_design(model, single)
     for design in found, encoder.encode(single, response="require"):
         np.testing.assert_array_equal(design.x, expected.x)
         np.testing.assert_array_equal(design.y, expected.y)
@@ -37,13 +38,16 @@ def test_single_precision_falls_on_the_same_side(kind):
 def test_a_limit_that_is_no_decimal_is_met_in_single_precision():
     limits = np.log10(np.arange(2, 62))
     data = DATA.assign(y=np.float32(limits + IDS % 2), limit=limits)
-    design = mm.LMM("y ~ (1 | id)", censor=("limit", None))._learn(data)[1]
+    design = read_design(mm.LMM("y ~ (1 | id)", censor=("limit", None)), data)[1]
     np.testing.assert_array_equal(design.y == limits, IDS % 2 == 0)
 
 
 def test_categories_in_single_precision_have_their_names():
     data = DATA.assign(dose=pd.Categorical(np.float32(DATA.dose)))
-    assert mm.LMM("c ~ dose + (1 | id)")._learn(data)[0].terms[1:] == ("dose[T.0.2]", "dose[T.0.3]")
+    assert read_design(mm.LMM("c ~ dose + (1 | id)"), data)[0].terms[1:] == (
+        "dose[T.0.2]",
+        "dose[T.0.3]",
+    )
 
 
 def in_arrow(data):
@@ -68,7 +72,9 @@ def in_polars(data):
 def test_categories_keep_their_levels_and_their_order(convert):
     level = pd.Categorical.from_codes(np.arange(60) % 3, ["low", "mid", "high"], ordered=True)
     data = DATA.assign(dose=pd.Categorical(np.array([40, 10, 20])[IDS % 3]), level=level)
-    encoder, design = mm.LMM("level ~ dose + (1 | id)", family="ordinal")._learn(convert(data))
+    encoder, design = read_design(
+        mm.LMM("level ~ dose + (1 | id)", family="ordinal"), convert(data)
+    )
     assert encoder.terms == ("Intercept", "dose[T.20]", "dose[T.40]")[-len(encoder.terms) :]
     assert len(encoder.terms) >= 2 and encoder.outcome.levels.labels == ("low", "mid", "high")
     np.testing.assert_array_equal(design.y - design.y.min(), level.codes)

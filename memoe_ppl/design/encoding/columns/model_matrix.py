@@ -35,14 +35,14 @@ _Source = tuple[str, int | np.ndarray]
 Span = set[frozenset[Expression]]
 
 
-class _Column(NamedTuple):
+class _MatrixColumn(NamedTuple):
     name: str
     sources: tuple[_Source, ...]
     term: Term
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class MatrixLayout:
     """The columns of one matrix: each is the product of its sources, and comes from a term."""
 
     names: tuple[str, ...]
@@ -63,10 +63,10 @@ class Layout:
         return matrix
 
 
-def lay_out(formulas: Formulas, codings: dict[str, Coding]) -> dict[str, Layout]:
+def lay_out(formulas: Formulas, codings: dict[str, Coding]) -> dict[str, MatrixLayout]:
     """Lay out every part. A gate with the experts' terms shares their layout."""
     terms = part_terms(formulas)
-    layouts: dict[str, Layout] = {}
+    layouts: dict[str, MatrixLayout] = {}
     for part, own in terms.items():
         if part == "z":
             layouts[part] = _random_layout(formulas.parsed.bars, codings)
@@ -105,7 +105,7 @@ def overlaps(bars: tuple[Bar, ...], codings: dict[str, Coding]) -> Iterator[tupl
             yield first, second, lowest_term(common)
 
 
-def random_span(formulas: Formulas, codings: dict[str, Coding]) -> Layout:
+def random_span(formulas: Formulas, codings: dict[str, Coding]) -> MatrixLayout:
     """Columns that span z. Where bars overlap, they are fewer than those of z."""
     return _layout("z", _expand("z", part_terms(formulas)["z"], codings))
 
@@ -114,14 +114,14 @@ def _kept(bars: tuple[Bar, ...], codings: dict[str, Coding]) -> list[Bar]:
     return [bar for bar in bars if covering_bar(bar, bars, codings) is None]
 
 
-def _random_layout(bars: tuple[Bar, ...], codings: dict[str, Coding]) -> Layout:
+def _random_layout(bars: tuple[Bar, ...], codings: dict[str, Coding]) -> MatrixLayout:
     """Number the blocks of Sigma, and code each `|` bar on its own, as lme4 does.
 
     A `||` bar has only the columns that earlier bars do not span.
     """
     for bar in bars:
         _expand("z", bar.terms, codings)  # refuses a bar too wide to compare with the others
-    columns: list[_Column] = []
+    columns: list[_MatrixColumn] = []
     blocks: list[int] = []
     earlier: tuple[Term, ...] = ()
     for bar in _kept(bars, codings):
@@ -135,21 +135,23 @@ def _random_layout(bars: tuple[Bar, ...], codings: dict[str, Coding]) -> Layout:
     return _layout("z", columns, tuple(blocks))
 
 
-def _layout(part: str, columns: list[_Column], random_blocks: tuple[int, ...] = ()) -> Layout:
+def _layout(
+    part: str, columns: list[_MatrixColumn], random_blocks: tuple[int, ...] = ()
+) -> MatrixLayout:
     names = tuple(column.name for column in columns)
     if len(set(names)) < len(names):
         twice = {name for name in names if names.count(name) > 1}
         raise DataError(f"Two columns of {ROLES[part]} are named {listing(twice)}. Rename one.")
     sources, terms = tuple(c.sources for c in columns), tuple(c.term for c in columns)
-    return Layout(names, sources, terms, random_blocks)
+    return MatrixLayout(names, sources, terms, random_blocks)
 
 
 def _expand(
     part: str, terms: tuple[Term, ...], codings: dict[str, Coding], after: tuple[Term, ...] = ()
-) -> list[_Column]:
+) -> list[_MatrixColumn]:
     """The columns that `terms` add to those of the terms `after`."""
     limit = MAX_RANDOM_TERMS if part == "z" else MAX_DESIGN_COLUMNS
-    columns: list[_Column] = []
+    columns: list[_MatrixColumn] = []
     spanned: set[frozenset[tuple[Expression, bool]]] = set()
     for term in after:
         _blocks(term, codings, spanned)
@@ -157,7 +159,7 @@ def _expand(
         fits = math.prod(codings[factor.text].size for factor in term) <= limit
         for block in _blocks(term, codings, spanned) if fits else ():
             if block or part not in ("covariates", "subject_covariates"):
-                columns += (_Column(*column, term) for column in _columns(block, codings))
+                columns += (_MatrixColumn(*column, term) for column in _columns(block, codings))
         if not fits or len(columns) > limit:
             raise _too_wide(part, term, limit)
     return columns

@@ -23,6 +23,7 @@ _SEPARATORS = "\t;|,"  # the comma loses a tie, as it also occurs inside numbers
 _SAMPLE_ROWS = 200
 _R_HEADER = re.compile(r'"[^"\n]*"(?: "[^"\n]*")+\n')
 _MOMENT = r"(?<!\S)\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(?:\.\d+)?(?!\S)"
+_RIVAL = 0.6  # of the best separator's score; one that has more may be the true one
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
@@ -191,7 +192,7 @@ def _detect_separator(text: str, first_line: int) -> str:
     if scores[best] < 1 and agreement(" ") == 1:
         return " "
     # Decimal commas in every row can outvote the true separator when a title has a comma too.
-    rivals = [s for s in _SEPARATORS[:-1] if scores[s] >= max(0.6 * scores[best], 0.5)]
+    rivals = [s for s in _SEPARATORS[:-1] if scores[s] >= max(_RIVAL * scores[best], 0.5)]
     if best == "," and rivals and not _splits_header(text, rivals[0], ","):
         return rivals[0]
     return best if scores[best] else ","

@@ -27,7 +27,7 @@ OPTIONS: dict[str, set[str]] = {
 
 
 @dataclass
-class _Stored:
+class _Labelled:
     """Values as the file has them, and by column their display formats and value labels."""
 
     table: pd.DataFrame
@@ -69,7 +69,7 @@ def read_typed(
     return table, labels
 
 
-def _read_arrow(file: Path) -> _Stored:
+def _read_arrow(file: Path) -> _Labelled:
     with reading("Parquet or Feather", "parquet"):
         from pyarrow import feather, parquet
 
@@ -79,10 +79,10 @@ def _read_arrow(file: Path) -> _Stored:
     for name in table.columns[table.dtypes == "object"]:
         if pd.api.types.infer_dtype(table[name]) == "integer":
             table[name] = pd.array(table[name].tolist())
-    return _Stored(table)
+    return _Labelled(table)
 
 
-def _read_stata(file: Path, missing: Missing) -> _Stored:
+def _read_stata(file: Path, missing: Missing) -> _Labelled:
     with reading("Stata"):
         table = pd.read_stata(file, convert_categoricals=False)
         with pd.read_stata(file, iterator=True) as reader:
@@ -98,10 +98,10 @@ def _read_stata(file: Path, missing: Missing) -> _Stored:
         for name, own in zip(table, sets, strict=True)
         if own in labels
     }
-    return _Stored(table, labels=by_column)
+    return _Labelled(table, labels=by_column)
 
 
-def _read_spss(file: Path, encoding: str | None) -> _Stored:
+def _read_spss(file: Path, encoding: str | None) -> _Labelled:
     with reading("SPSS", "spss"):
         import pyreadstat
 
@@ -120,12 +120,12 @@ def _read_spss(file: Path, encoding: str | None) -> _Stored:
         }
         for name, by_code in meta.variable_value_labels.items()
     }
-    return _Stored(table, meta.original_variable_types, labels)
+    return _Labelled(table, meta.original_variable_types, labels)
 
 
 def _read_transport(
     file: Path, encoding: str | None, member: str | int | None, notes: list[str]
-) -> _Stored:
+) -> _Labelled:
     with reading("SAS"):
         members = xport.members(file.read_bytes())
         names = [name for name, _ in members]
@@ -137,10 +137,10 @@ def _read_transport(
         names, columns, formats = xport.read_member(records, encoding)
     names = tell_apart(names, "The file", notes)
     table = pd.DataFrame(dict(zip(names, columns, strict=True)))
-    return _Stored(table, dict(zip(names, formats, strict=True)))
+    return _Labelled(table, dict(zip(names, formats, strict=True)))
 
 
-def _read_sas(file: Path, encoding: str | None) -> _Stored:
+def _read_sas(file: Path, encoding: str | None) -> _Labelled:
     with reading("SAS", "sas"):
         try:
             import pyreadstat
@@ -149,10 +149,10 @@ def _read_sas(file: Path, encoding: str | None) -> _Stored:
         table, meta = pyreadstat.read_sas7bdat(
             str(file), encoding=encoding, disable_datetime_conversion=True
         )
-    return _Stored(table, meta.original_variable_types)
+    return _Labelled(table, meta.original_variable_types)
 
 
-def _read_sas_with_pandas(file: Path, encoding: str | None) -> _Stored:
+def _read_sas_with_pandas(file: Path, encoding: str | None) -> _Labelled:
     """pandas converts the commoner dates itself, and leaves the others and durations to us."""
     with pd.read_sas(file, format="sas7bdat", encoding=encoding or "infer", iterator=True) as sas:
         table, formats = sas.read(), [column.format for column in sas.columns]
@@ -163,4 +163,4 @@ def _read_sas_with_pandas(file: Path, encoding: str | None) -> _Stored:
             raw = column.dropna().unique().tolist()
             table[name] = column.map(dict(zip(raw, decode_values(raw, None), strict=True)))
     names = [form.decode("latin-1") if isinstance(form, bytes) else form for form in formats]
-    return _Stored(table, dict(zip(table, names, strict=False)))
+    return _Labelled(table, dict(zip(table, names, strict=False)))

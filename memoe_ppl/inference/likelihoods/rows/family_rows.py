@@ -1,7 +1,7 @@
 """The other built-in families with a label for each row: one reweighted step an EM sweep."""
 
 from memoe_ppl.inference.likelihoods.rows.gaussian_rows import GaussianRows
-from memoe_ppl.inference.likelihoods.traced.any_density import AnyDensity
+from memoe_ppl.inference.likelihoods.traced import AnyDensity
 
 
 class FamilyRows(GaussianRows, AnyDensity):

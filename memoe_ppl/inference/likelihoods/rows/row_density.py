@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from memoe_ppl.inference.integration.integrand import Local, Terms, log_softmax
+from memoe_ppl.inference.closed_form import ClosedForm, RowValues
+from memoe_ppl.inference.integration.integrand import Labels, Local, Terms, log_softmax
 from memoe_ppl.inference.integration.panel import Batch, add_slices
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.laws import Law, Normal, Rows
 from memoe_ppl.inference.likelihoods.rows.row_derivatives import derivatives
-from memoe_ppl.inference.likelihoods.standard_columns import Columns, combine
+from memoe_ppl.inference.standard_columns import StandardColumns, combine
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,8 @@ class RowDensity:
     """A `Density` whose `constants` is the log of the scale by which y was divided."""
 
     layout: Layout
-    law: Law
-    subject_labels: bool = False
+    form: ClosedForm
+    labels: Labels  # by row, without memory
 
     @property
     def n_experts(self) -> int:
@@ -35,27 +35,29 @@ class RowDensity:
 
     @property
     def quadratic(self) -> bool:
-        return isinstance(self.law, Normal)
+        return self.form.quadratic
 
     def local(self, theta: Array, constants: float, batch: Batch) -> Local:
-        blocks, columns = self.layout.unpack(theta), Columns.of(self.layout, batch)
+        blocks, columns = self.layout.unpack(theta), StandardColumns.of(self.layout, batch)
         residuals, loading = columns.residuals(blocks)[:, None], combine(blocks.root.T, columns.z)
         log_gate = log_softmax(combine(blocks.alpha, columns.gate))[:, None]
         log_sigma, extra = blocks.log_sigma[:, None, None, None], theta[self.layout.slices["extra"]]
 
-        def rows(e: Array) -> Rows:
+        def rows(e: Array) -> RowValues:
             errors = residuals - add_slices(loading[:, None] * batch.spread(e))
-            return Rows(errors, columns.observed, log_sigma, extra)
+            return RowValues(errors, columns.observed, log_sigma, extra)
 
         def terms(e: Array) -> Terms:
-            return Terms(log_gate, self.law.log_density(rows(e)) - constants)
+            return Terms(log_gate, self.form.log_density(rows(e)) - constants)
 
-        def pull(e: Array, gamma: Array) -> tuple[Array, Array]:
-            slope, weight = (add_slices(gamma * part) for part in self.law.pull(rows(e)))
+        def slope_and_curvature(e: Array, gamma: Array) -> tuple[Array, Array]:
+            slope, weight = (
+                add_slices(gamma * part) for part in self.form.slope_and_curvature(rows(e))
+            )
             outer = (loading[:, None] * loading)[:, :, None]
             return batch.total(loading[:, None] * slope), batch.total(outer * weight)
 
-        return Local(terms, pull)
+        return Local(terms, slope_and_curvature)
 
     def effects(self, theta: Array, constants: float, batch: Batch) -> tuple[Array, Array]:
         layout, blocks = self.layout, self.layout.unpack(theta)
@@ -73,4 +75,4 @@ class RowDensity:
         weights: np.ndarray,
         by_slot: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
-        return derivatives(self.layout, self.law, theta, batch, nodes, weights, by_slot)
+        return derivatives(self.layout, self.form, theta, batch, nodes, weights, by_slot)

@@ -13,10 +13,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
+from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues
 from memoe_ppl.inference.integration.panel import Batch, add_runs
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.laws import Expansion, Law, Rows
-from memoe_ppl.inference.likelihoods.standard_columns import Columns, combine, weighted_gram
+from memoe_ppl.inference.standard_columns import StandardColumns, combine, weighted_gram
 
 _MEAN, _SCALE, _GATE, _ROOT = range(4)
 _DENSE_FOLD = 100  # parameters up to which a dense product is the quicker
@@ -24,7 +24,7 @@ _DENSE_FOLD = 100  # parameters up to which a dense product is the quicker
 
 def derivatives(
     layout: Layout,
-    law: Law,
+    form: ClosedForm,
     theta: np.ndarray,
     batch: Batch,
     nodes: np.ndarray,
@@ -36,19 +36,19 @@ def derivatives(
     nodes, weights = nodes[:, :width], weights[:, :width]  # NumPy needs no padding
     batch = batch._replace(columns=np.ascontiguousarray(batch.columns[..., :used]))
     owner, mask = batch.owner[:used], batch.mask[:, :used]
-    blocks, columns = layout.unpack(theta), Columns.of(layout, batch)
+    blocks, columns = layout.unpack(theta), StandardColumns.of(layout, batch)
     e = np.ascontiguousarray(nodes[owner].T)[:, :, None]
 
     shift = (combine(blocks.root.T, columns.z)[:, None] * e).sum(0)
     residuals, extra = columns.residuals(blocks)[:, None] - shift, theta[layout.slices["extra"]]
     log_sigma = blocks.log_sigma[:, None, None, None]
-    expansion = law.expand(Rows(residuals, columns.observed, log_sigma, extra))
+    expansion = form.expand(RowValues(residuals, columns.observed, log_sigma, extra))
     logits = combine(blocks.alpha, columns.gate)
     pi, gamma = _softmax(logits.copy()), _softmax(logits[:, None] + expansion.value)
-    pull, *spreads = (gamma * part for part in expansion.first)
+    gradient, *spreads = (gamma * part for part in expansion.first)
     spread = spreads[0] if len(spreads) == 1 else np.concatenate([gamma[:0], *spreads])
-    first = [pull, spread, gamma[1:], pull.sum(0) * e]
-    shifts, scales = law.extra_columns(columns.observed, extra)
+    first = [gradient, spread, gamma[1:], gradient.sum(0) * e]
+    shifts, scales = form.extra_columns(columns.observed, extra)
     features = [
         np.concatenate([columns.own, columns.shared, shifts]),
         mask * scales,
@@ -79,7 +79,7 @@ def derivatives(
     fold = _fold(layout, len(shifts) > 0)
     scores = np.einsum("spq,sq->sp", scores, weights[: len(scores)])
     # Each column of `shifts` is its own derivative.
-    means = np.arange(len(pull) * len(features[_MEAN])).reshape(len(pull), -1)
+    means = np.arange(len(gradient) * len(features[_MEAN])).reshape(len(gradient), -1)
     cuts = means[:, means.shape[1] - len(shifts) :].ravel()
     hessian[..., cuts, cuts] += scores[:, cuts] if by_slot else scores[:, cuts].sum(0)
     return fold(scores), fold(fold(hessian).mT)

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from memoe_ppl.inference.integration.rules import Rule
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.subjects.class_integrals import Frames, Pairs
+from memoe_ppl.inference.likelihoods.subjects.class_integrals import PairFrames, Pairs
 
 
 class ClassMap(NamedTuple):
@@ -46,7 +46,7 @@ def derivatives(
     layout: Layout,
     pairs: Pairs,
     columns: tuple[np.ndarray, np.ndarray],
-    frames: Frames,
+    frames: PairFrames,
     rule: Rule,
     weights: np.ndarray,
     shares: np.ndarray | None,
@@ -56,8 +56,8 @@ def derivatives(
     `columns` are the rows' x [p, R] and z [q, R], and `weights` [Q, A] those of the nodes.
     """
     (x, z), (e, rows) = columns, frames.place(pairs, rule)
-    _, first, second = pairs.law.expand(rows)
-    shifts, scales = pairs.law.extra_columns(pairs.observed, pairs.extra)
+    _, first, second = pairs.form.expand(rows)
+    shifts, scales = pairs.form.extra_columns(pairs.observed, pairs.extra)
     x, (term, effect), q = np.vstack([x, shifts]), layout.root_entries, len(z)
 
     by_node = _node_scores(pairs, np.vstack([x, z]), first[0])  # [A, columns, Q]

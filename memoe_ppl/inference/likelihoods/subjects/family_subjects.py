@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_softmax
 
+from memoe_ppl.inference.closed_form import ClosedForm
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.quadrature import FINE, Accuracy
 from memoe_ppl.inference.layout import Layout
@@ -24,11 +25,10 @@ from memoe_ppl.inference.likelihoods.interface import (
     SubjectDerivatives,
     Sums,
 )
-from memoe_ppl.inference.likelihoods.laws import Law
-from memoe_ppl.inference.likelihoods.standard_columns import Standardised
 from memoe_ppl.inference.likelihoods.subjects.class_derivatives import ClassMap, derivatives
 from memoe_ppl.inference.likelihoods.subjects.class_integrals import Integrals, Pairs, integrate
-from memoe_ppl.inference.likelihoods.traced.any_density import AnyDensity
+from memoe_ppl.inference.likelihoods.traced import AnyDensity
+from memoe_ppl.inference.standard_columns import Standardised
 from memoe_ppl.running import in_threads
 
 _PART = 2**13  # rows that are worked on together
@@ -52,7 +52,7 @@ class _Part(NamedTuple):
     observed: np.ndarray  # [columns, R]
 
 
-class _Fitted(NamedTuple):
+class _IntegratedPart(NamedTuple):
     """A part at one value of the parameters."""
 
     part: _Part
@@ -69,10 +69,10 @@ class _Fitted(NamedTuple):
 
 class FamilySubjects(Likelihood):
     def __init__(
-        self, target: Target, penalty: Penalty, layout: Layout, law: Law, data: Standardised
+        self, target: Target, penalty: Penalty, layout: Layout, form: ClosedForm, data: Standardised
     ) -> None:
         super().__init__(target, penalty)
-        self.layout, self.law, self.data = layout, law, data
+        self.layout, self.form, self.data = layout, form, data
 
     def log_marginals(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
         return np.concatenate([fitted.log_marginal for fitted in self._each(theta, accuracy)])
@@ -93,8 +93,10 @@ class FamilySubjects(Likelihood):
             scores = np.einsum("ks,ksp->sp", fitted.gamma, by_class)
             apart = np.sqrt(fitted.gamma * weights)[..., None] * (by_class - scores)
             information -= np.tensordot(apart, apart, ((0, 1), (0, 1)))
-            meat = (scores.T * weights) @ scores
-            return sums._replace(gradient=weights @ scores, information=information, meat=meat)
+            squared_scores = (scores.T * weights) @ scores
+            return sums._replace(
+                gradient=weights @ scores, information=information, squared_scores=squared_scores
+            )
 
         return in_threads(add_up, self._parts)
 
@@ -135,12 +137,14 @@ class FamilySubjects(Likelihood):
     def to_fixed_point(self, theta: np.ndarray) -> tuple[np.ndarray, int, bool]:
         return AnyDensity(self.target, self.penalty).to_fixed_point(theta)
 
-    def _expected(self, theta: np.ndarray, parts: list[_Fitted], labels: np.ndarray) -> float:
+    def _expected(
+        self, theta: np.ndarray, parts: list[_IntegratedPart], labels: np.ndarray
+    ) -> float:
         log_joint = np.hstack([fitted.log_joint for fitted in parts])
         return float(self.data.weights @ (labels * log_joint).sum(0) - self.penalty(theta)[0])
 
     def _step(
-        self, theta: np.ndarray, parts: list[_Fitted], labels: np.ndarray, along: np.ndarray
+        self, theta: np.ndarray, parts: list[_IntegratedPart], labels: np.ndarray, along: np.ndarray
     ) -> np.ndarray:
         """Newton's step on `_expected`, uphill even where that is not concave."""
         _, downhill, information = self.penalty(theta)
@@ -162,7 +166,7 @@ class FamilySubjects(Likelihood):
     def _split(self, n_rows: int) -> list[_Part]:
         data, counts = self.data, np.bincount(self.data.subject)
         order, ends = np.lexsort((data.y, data.subject)), np.append(0, np.cumsum(counts))
-        observed = np.array(self.law.observed(data), float).reshape(-1, len(order))
+        observed = np.array(self.form.observed(data), float).reshape(-1, len(order))
         cuts, parts = np.flatnonzero(np.diff(ends[:-1] // n_rows, prepend=-1)), []
         for a, b in itertools.pairwise([*cuts, len(counts)]):
             rows, gate = order[ends[a] : ends[b]], data.gate[order[ends[a:b]]]
@@ -170,15 +174,15 @@ class FamilySubjects(Likelihood):
             parts.append(_Part(np.arange(a, b), counts[a:b], data.weights[a:b], gate, *by_row))
         return parts
 
-    def _each(self, theta: np.ndarray, accuracy: Accuracy) -> Iterator[_Fitted]:
+    def _each(self, theta: np.ndarray, accuracy: Accuracy) -> Iterator[_IntegratedPart]:
         return in_threads(lambda part: self._fitted(theta, accuracy, part), self._parts)
 
     @np.errstate(all="ignore")  # hopeless parameters give NaN, which the callers act on
-    def _fitted(self, theta: np.ndarray, accuracy: Accuracy, part: _Part) -> _Fitted:
+    def _fitted(self, theta: np.ndarray, accuracy: Accuracy, part: _Part) -> _IntegratedPart:
         layout, blocks, n_rows = self.layout, self.layout.unpack(theta), len(part.y)
         k, q = layout.n_experts, layout.n_random
         pairs = Pairs(
-            self.law,
+            self.form,
             theta[layout.slices["extra"]],
             np.tile(part.counts, k),
             np.tile(np.arange(n_rows), k),
@@ -190,17 +194,23 @@ class FamilySubjects(Likelihood):
         log_gate = log_softmax(blocks.alpha @ part.gate.T, axis=0)
         integrals = integrate(pairs, log_gate, accuracy)
         log_joint = log_gate + integrals.log_marginal - part.counts * self.data.log_scale
-        return _Fitted(part, pairs, integrals, log_gate, log_joint, np.logaddexp.reduce(log_joint))
+        return _IntegratedPart(
+            part, pairs, integrals, log_gate, log_joint, np.logaddexp.reduce(log_joint)
+        )
 
     @np.errstate(all="ignore")
     def _complete(
-        self, theta: np.ndarray, fitted: _Fitted, gamma: np.ndarray, weights: np.ndarray | None
+        self,
+        theta: np.ndarray,
+        fitted: _IntegratedPart,
+        gamma: np.ndarray,
+        weights: np.ndarray | None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The scores of log p(y_i, class), [K, S, P], and its information averaged by `gamma`:
         summed with the subjects' `weights`, or given none, for each subject."""
         layout, (part, pairs, integrals, log_gate, *_) = self.layout, fitted
         scores, information = _of_gate(layout, np.exp(log_gate), part.gate, weights)
-        cutpoints = len(self.law.extra_columns(part.observed[:, :0], pairs.extra)[0]) > 0
+        cutpoints = len(self.form.extra_columns(part.observed[:, :0], pairs.extra)[0]) > 0
         maps = [ClassMap.of(layout, theta, k, cutpoints) for k in range(len(gamma))]
         for piece in integrals.pieces:
             expert, subject = np.divmod(piece.chosen, len(part.counts))

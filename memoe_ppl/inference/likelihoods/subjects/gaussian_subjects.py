@@ -23,11 +23,11 @@ from memoe_ppl.inference.likelihoods.interface import (
     SubjectDerivatives,
     Sums,
 )
-from memoe_ppl.inference.likelihoods.standard_columns import Standardised
 from memoe_ppl.inference.likelihoods.subjects.growth_derivatives import derivatives
 from memoe_ppl.inference.likelihoods.subjects.growth_em import sweep
 from memoe_ppl.inference.likelihoods.subjects.growth_summaries import Summaries, summarise
 from memoe_ppl.inference.likelihoods.subjects.growth_terms import fitted_at
+from memoe_ppl.inference.standard_columns import Standardised
 from memoe_ppl.running import in_threads
 
 _PART = 4096  # subjects whose arrays stay in the processor's cache
@@ -62,8 +62,10 @@ class GaussianSubjects(Likelihood):
             terms, weights = fitted_at(self.layout, theta, part), part.weights
             scores, information = derivatives(self.layout, theta, part, terms, weights)
             total = weights @ (terms.log_marginal - part.counts * self.data.log_scale)
-            meat = (scores.T * weights) @ scores
-            return Sums(total, 0.0, 0.0, weights @ scores, information + meat, meat)
+            squared_scores = (scores.T * weights) @ scores
+            return Sums(
+                total, 0.0, 0.0, weights @ scores, information + squared_scores, squared_scores
+            )
 
         return in_threads(add_up, self._parts())
 

@@ -7,7 +7,7 @@ import numpy as np
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.subjects.growth_summaries import Summaries
 from memoe_ppl.inference.likelihoods.subjects.growth_terms import (
-    Fitted,
+    GrowthModel,
     gate_information,
     gram_of,
     times,
@@ -15,7 +15,11 @@ from memoe_ppl.inference.likelihoods.subjects.growth_terms import (
 
 
 def derivatives(
-    layout: Layout, theta: np.ndarray, data: Summaries, terms: Fitted, weights: np.ndarray | None
+    layout: Layout,
+    theta: np.ndarray,
+    data: Summaries,
+    terms: GrowthModel,
+    weights: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each subject's score s, and its information less s s': summed with `weights`, or apart.
 
@@ -67,7 +71,7 @@ def _through_spread(
 
 
 def _given_label(
-    layout: Layout, data: Summaries, terms: Fitted, k: int, shares: np.ndarray, summed: bool
+    layout: Layout, data: Summaries, terms: GrowthModel, k: int, shares: np.ndarray, summed: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """A normal law's scores and information in the means, log sigma and the root's entries."""
     (count, q, width), (row, column) = data.between.shape, layout.root_entries

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from memoe_ppl.inference.layout import Blocks, Layout
-from memoe_ppl.inference.likelihoods.interface import SMALLEST_LOG_SIGMA, Penalty
+from memoe_ppl.inference.layout import SMALLEST_LOG_SIGMA, Blocks, Layout
+from memoe_ppl.inference.likelihoods.interface import Penalty
 from memoe_ppl.inference.likelihoods.subjects.growth_summaries import Summaries
 from memoe_ppl.inference.likelihoods.subjects.growth_terms import (
-    Fitted,
+    GrowthModel,
     fitted_at,
     gate_information,
     gram_of,
@@ -14,6 +14,8 @@ from memoe_ppl.inference.likelihoods.subjects.growth_terms import (
     residuals,
     square,
 )
+
+_NO_ROWS = 1e-50  # an expert with less weight keeps its sigma, which would be 0 / 0
 
 
 @np.errstate(all="ignore")
@@ -49,7 +51,7 @@ def _gate_equations(
     layout: Layout,
     data: Summaries,
     penalty: tuple[float, np.ndarray, np.ndarray],
-    terms: Fitted,
+    terms: GrowthModel,
     weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The information and the score of the multinomial logit."""
@@ -60,7 +62,7 @@ def _gate_equations(
 
 
 def _mean_equations(
-    layout: Layout, data: Summaries, terms: Fitted, weights: np.ndarray
+    layout: Layout, data: Summaries, terms: GrowthModel, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     size = layout.slices["shared"].stop
     normal, score = np.zeros((size, size)), np.zeros(size)
@@ -74,26 +76,28 @@ def _mean_equations(
 
 
 def _variances(
-    layout: Layout, data: Summaries, terms: Fitted, blocks: Blocks, weights: np.ndarray
+    layout: Layout, data: Summaries, terms: GrowthModel, blocks: Blocks, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """EM's log sigma and root of Sigma, at the means of `blocks`."""
     q, variance = layout.n_random, np.exp(2 * blocks.log_sigma)[:, None]
     between, within = residuals(blocks, data)
     precision = terms.whitener.mT @ terms.whitener
-    pull = np.einsum("ksab,ksb->ksa", precision, between)
+    gradient = np.einsum("ksab,ksb->ksa", precision, between)
     unknown = q - variance * np.einsum("vsaa->vs", precision)
-    squares = (weights * (square(within) + variance * (variance * square(pull) + unknown))).sum(1)
+    squares = (weights * (square(within) + variance * (variance * square(gradient) + unknown))).sum(
+        1
+    )
     rows = weights @ data.counts
     if layout.scales == 1:
         squares, rows = squares.sum(), rows.sum()
     log_sigma = np.maximum(0.5 * np.log(squares / rows), SMALLEST_LOG_SIGMA)
 
     loading = loadings(blocks, data)
-    e, seen = np.einsum("ksab,ksa->ksb", loading, pull), terms.whitener @ loading
+    e, seen = np.einsum("ksab,ksa->ksb", loading, gradient), terms.whitener @ loading
     shares = weights if len(seen) > 1 else weights.sum(0, keepdims=True)
     known = np.stack([gram_of(share, True, part) for share, part in zip(shares, seen, strict=True)])
     root = blocks.root @ _growth(layout, (e.mT * weights[:, None]) @ e, known, weights.sum(1))
-    return np.where(rows > 1e-50, log_sigma, blocks.log_sigma), root
+    return np.where(rows > _NO_ROWS, log_sigma, blocks.log_sigma), root
 
 
 def _growth(

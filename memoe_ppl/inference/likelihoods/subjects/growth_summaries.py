@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from memoe_ppl.inference.likelihoods.standard_columns import Standardised
+from memoe_ppl.inference.standard_columns import Standardised
 
 
 class Summaries(NamedTuple):

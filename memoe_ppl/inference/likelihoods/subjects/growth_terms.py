@@ -9,7 +9,7 @@ from memoe_ppl.inference.layout import Blocks, Layout
 from memoe_ppl.inference.likelihoods.subjects.growth_summaries import Summaries
 
 
-class Fitted(NamedTuple):
+class GrowthModel(NamedTuple):
     """The model at one theta. Axis V has length K, or 1 where the experts share all variances."""
 
     blocks: Blocks
@@ -22,7 +22,7 @@ class Fitted(NamedTuple):
 
 
 @np.errstate(all="ignore")  # hopeless parameters give NaN, which the callers act on
-def fitted_at(layout: Layout, theta: np.ndarray, data: Summaries) -> Fitted:
+def fitted_at(layout: Layout, theta: np.ndarray, data: Summaries) -> GrowthModel:
     blocks, q = layout.unpack(theta), layout.n_random
     log_sigma = blocks.log_sigma[: layout.scales, None]
     whitener = _whitener(loadings(blocks, data), np.exp(2 * log_sigma))
@@ -34,7 +34,7 @@ def fitted_at(layout: Layout, theta: np.ndarray, data: Summaries) -> Fitted:
     pi, log_total = _softmax(logits)
     gamma, log_joint = _softmax(logits + log_norm - 0.5 * (square(between) + square(within)))
     log_marginal = log_joint - log_total - 0.5 * LOG_2PI * data.counts
-    return Fitted(blocks, whitener, between, within, pi, gamma, log_marginal)
+    return GrowthModel(blocks, whitener, between, within, pi, gamma, log_marginal)
 
 
 def loadings(blocks: Blocks, data: Summaries) -> np.ndarray:

@@ -1,1 +1,0 @@
-"""The likelihood of any program, from its trace."""

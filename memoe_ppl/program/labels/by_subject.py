@@ -1,0 +1,28 @@
+"""Each subject draws one label for all its rows: the growth mixture."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from memoe_ppl.inference.integration.integrand import Terms, normalise
+from memoe_ppl.inference.integration.panel import Batch
+from memoe_ppl.program.data import Data
+from memoe_ppl.program.labels.process import LabelPrior, LabelProcess
+
+
+@dataclass(frozen=True)
+class BySubject(LabelProcess):
+    by_subject = True
+
+    def of_rows(self, labels: Array, data: Data) -> Array:
+        return labels[..., data.subject]
+
+    def sum_out(self, terms: Terms, batch: Batch, single: bool = False) -> tuple[Array, Array]:
+        top, total, gamma = normalise(terms.log_gate + batch.total(terms.log_density))
+        return top + jnp.log(total), batch.spread(gamma)
+
+    def draw(self, key: Array, prior: LabelPrior, batch: Batch, classes: Array) -> Array:
+        drawn = jax.random.categorical(key, prior.log_gate, axis=0)
+        return jnp.tile(jnp.where(classes < 0, drawn, classes)[batch.owner], len(batch.mask))

@@ -1,0 +1,45 @@
+"""A new noise model is one class. This one reads the gaps between rows, and so their order."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pytest
+import scipy.stats
+
+import memoe_ppl as mm
+from memoe_ppl.program.noise import NoiseModel
+
+
+@dataclass(frozen=True)
+class Settling(NoiseModel):
+    """A subject's first row has more noise, or less."""
+
+    def scale(self, data, n_experts):
+        sigma, log_ratio = super().scale(data, n_experts), numpyro.param("log_ratio", 0.0)
+        return lambda expert: sigma(expert) * jnp.exp(log_ratio * jnp.isinf(data.gap))
+
+
+class SettlingLMM(mm.LMM):
+    _noise = Settling(time="Days")
+
+
+def test_it_is_fitted_and_simulated(sleep):
+    fit = SettlingLMM("Reaction ~ Days + (1 | Subject)").fit(sleep.sample(frac=1, random_state=0))
+    p = {name: value.to_numpy().squeeze() for name, value in fit.params.items()}
+    days, y = np.arange(10), sleep.Reaction.to_numpy().reshape(-1, 10)
+    mean = p["beta"][0] + p["beta"][1] * days
+
+    def covariance(log_ratio):
+        return p["cov_u"] + np.diag((p["sigma"] * np.exp(log_ratio * (days == 0))) ** 2)
+
+    below, at, above = (
+        scipy.stats.multivariate_normal(mean, covariance(p["log_ratio"] + step)).logpdf(y).sum()
+        for step in (-0.01, 0, 0.01)
+    )
+    assert fit.log_likelihood == pytest.approx(at, abs=1e-6) and at > max(below, above)
+    draws = np.concatenate([fit.simulate(seed).sort_index() for seed in range(200)])
+    changes, contrast = np.diff(draws.reshape(-1, 10)), np.diff(np.eye(10))
+    expected = np.diag(contrast.T @ covariance(p["log_ratio"]) @ contrast)
+    np.testing.assert_allclose(changes.var(0), expected, rtol=0.1)
