@@ -100,6 +100,7 @@ class Model:
                 raise DataError(f"{name}= is for a program of your own. Pass program=, or drop it.")
         self._check_kind()
         self._check_response()
+        self._check_noise()
         object.__setattr__(self, "fixed", check_fixed(self.fixed))
         has_effects = self._formulas.parsed.random is not None or bool(self.further_effects)
         process = LABELS[self.labels]
@@ -205,6 +206,18 @@ class Model:
     @property
     def _noise(self) -> NoiseModel:
         return BY_EXPERT
+
+    def _check_noise(self) -> None:
+        noise, time = self._noise, LABELS[self.labels].time
+        if noise != BY_EXPERT and (self.program or not FAMILIES[self.family].scaled):
+            raise DataError(
+                f"{type(noise).__name__} needs the built-in program, and a family with a scale."
+            )
+        if time and noise.time not in (None, time):
+            raise DataError(
+                f"The labels order the rows by {time!r}, and the noise by {noise.time!r}. Name "
+                "one column for both."
+            )
 
     def _check_response(self) -> None:
         object.__setattr__(self, "censor", self._formulas.censor)

@@ -38,8 +38,6 @@ class Candidates:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The deciding criterion against the number of experts."""
-        from memoe_ppl.results.plots.fit_plots import (
-            choice_of_experts,
-        )  # matplotlib is slow to import
+        from memoe_ppl.results.plots import fit_plots  # matplotlib is slow to import
 
-        return choice_of_experts(self.table, self.by, self.best, ax)
+        return fit_plots.choice_of_experts(self.table, self.by, self.best, ax)

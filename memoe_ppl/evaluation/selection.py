@@ -30,7 +30,7 @@ _TIED_SCORE = 1e-4  # in the log score of a row, or as a share of the RMSE
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection(Candidates):
-    """The result of `select_experts`. `Candidates` lists its attributes."""
+    """The result of `select_experts`, with the `best` K, a `table`, its column `by`, and `fits`."""
 
     _options: str = ""  # those of the call that its fits do not know, as text
     _n_dropped: int = 0

@@ -8,11 +8,7 @@ import scipy.special
 from jax import Array
 
 from memoe_ppl.families.family import Family, Response, Scale
-from memoe_ppl.families.special import (
-    bounding_curvature,
-    log_sigmoid,
-    sigmoid,
-)
+from memoe_ppl.families.special import bounding_curvature, log_sigmoid, sigmoid
 from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues
 from memoe_ppl.inference.standard_columns import Standardised

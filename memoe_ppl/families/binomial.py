@@ -13,11 +13,7 @@ from jax.scipy.special import betainc
 from jax.typing import ArrayLike
 
 from memoe_ppl.families.family import Family, Response, Scale
-from memoe_ppl.families.special import (
-    log_sigmoid,
-    once,
-    sigmoid,
-)
+from memoe_ppl.families.special import log_sigmoid, once, sigmoid
 from memoe_ppl.families.tails import Tails, tails_of_count
 from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues

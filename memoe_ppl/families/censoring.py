@@ -13,11 +13,7 @@ from numpyro.distributions import constraints
 
 from memoe_ppl.families.family import Family, Parameter, Response, Scale
 from memoe_ppl.families.gaussian import NormalForm
-from memoe_ppl.families.special import (
-    log_cdf,
-    log_pdf,
-    modules,
-)
+from memoe_ppl.families.special import log_cdf, log_pdf, modules
 from memoe_ppl.families.student_t import StudentForm
 from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues

@@ -10,9 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from memoe_ppl.families.family import Family, Response, Scale
-from memoe_ppl.families.special import (
-    modules,
-)
+from memoe_ppl.families.special import modules
 from memoe_ppl.families.tails import Tails, from_one_tail
 from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues

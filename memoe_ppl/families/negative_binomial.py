@@ -23,13 +23,7 @@ from memoe_ppl.families.binomial import (
 )
 from memoe_ppl.families.family import Family, Parameter, Response, Scale
 from memoe_ppl.families.poisson import draw_counts
-from memoe_ppl.families.special import (
-    LARGEST_LOG,
-    log_sigmoid,
-    modules,
-    once,
-    sigmoid,
-)
+from memoe_ppl.families.special import LARGEST_LOG, log_sigmoid, modules, once, sigmoid
 from memoe_ppl.families.tails import Tails, tails_of_count
 from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues

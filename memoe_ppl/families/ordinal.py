@@ -16,13 +16,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import ParameterFreeTransform
 
 from memoe_ppl.families.family import Family, Parameter, Response, Scale
-from memoe_ppl.families.special import (
-    bounding_curvature,
-    log_sigmoid,
-    modules,
-    once,
-    sigmoid,
-)
+from memoe_ppl.families.special import bounding_curvature, log_sigmoid, modules, once, sigmoid
 from memoe_ppl.families.tails import Tails
 from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues

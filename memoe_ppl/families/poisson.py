@@ -12,10 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from memoe_ppl.families.family import Family, Response, Scale
-from memoe_ppl.families.special import (
-    LARGEST_LOG,
-    modules,
-)
+from memoe_ppl.families.special import LARGEST_LOG, modules
 from memoe_ppl.families.tails import Tails, tails_of_count
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues
 from memoe_ppl.inference.standard_columns import Standardised

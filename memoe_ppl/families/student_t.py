@@ -16,9 +16,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from memoe_ppl.families.family import Family, Parameter, Response, Scale
-from memoe_ppl.families.special import (
-    sigmoid,
-)
+from memoe_ppl.families.special import sigmoid
 from memoe_ppl.families.tails import Tails, from_one_tail
 from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues

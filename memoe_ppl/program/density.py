@@ -202,15 +202,17 @@ class ProgramDensity:
         return LabelPrior(log_gate, None)
 
     def log_gate(self, trace: tracing.Trace, data: Data) -> Array:
-        """That of the `label_prior`, for whatever takes it as the whole of that prior."""
-        self.refuse_memory("This method")
+        """That of the `label_prior`, for what takes a row apart from the one before it."""
+        self.refuse_ordered_rows("This method")
         return self.label_prior(trace, data).log_gate
 
-    def refuse_memory(self, what: str) -> None:
-        if self.labels.has_memory:
+    def refuse_ordered_rows(self, what: str) -> None:
+        """For whatever would lose a row's gap, or the label before it."""
+        if self.widths.time:
             raise DataError(
-                f"{what} takes a row's label as independent of the one before, which it is not "
-                f"under {type(self.labels).__name__}. Use labels='observation' or 'subject' for it."
+                f"{what} takes rows apart from their series, but this model reads each subject's "
+                f"rows in the order of {self.widths.time}. Use log_score, loo or simulate, which "
+                "take whole series."
             )
 
     def local(self, theta: Array, constants: Affine, batch: Batch) -> Local:

@@ -151,11 +151,19 @@ def test_plain_numpyro_gives_and_draws_the_same_labels():
     assert scipy.stats.chisquare(np.bincount(drawn), 5000 * np.exp(expected)).pvalue > 1e-3
 
 
-def test_what_takes_labels_as_independent_is_refused(fit, data):
-    for method in fit.predict, fit.quantile_residuals, lambda: fit.prediction_sets(data[:3]):
-        with pytest.raises(mm.DataError, match=r"independent of the one before.*Sticky"):
+def test_what_takes_rows_apart_is_refused(fit, data):
+    for method in (
+        fit.predict,
+        fit.quantile_residuals,
+        lambda: fit.to_inference_data(pointwise="row"),
+        lambda: fit.nuts(pointwise="row"),
+        lambda: fit.to_inference_data(new=data),
+    ):
+        with pytest.raises(mm.DataError, match=r"takes rows apart.*days on"):
             method()
-    with pytest.raises(mm.DataError, match="method='laplace-em' takes"):
+    with pytest.raises(mm.DataError, match="no M-step for labels='sticky'"):
         fit.model.fit(data, method="laplace-em")
     with pytest.raises(mm.DataError, match="'days on' orders each subject's rows"):
         fit.model.fit(data.assign(**{"days on": np.where(data.x > 0, "early", "late")}))
+    with pytest.raises(mm.DataError, match="two rows at"):
+        fit.model.fit(data.round({"days on": 0}))

@@ -9,6 +9,7 @@ import pytest
 import scipy.stats
 
 import memoe_ppl as mm
+from memoe_ppl.program.labels import LABELS, ByRow
 from memoe_ppl.program.noise import NoiseModel
 
 
@@ -25,10 +26,15 @@ class SettlingLMM(mm.LMM):
     _noise = Settling(time="Days")
 
 
-def test_it_is_fitted_and_simulated(sleep):
-    fit = SettlingLMM("Reaction ~ Days + (1 | Subject)").fit(sleep.sample(frac=1, random_state=0))
+@pytest.fixture(scope="module")
+def fit(sleep):
+    shuffled = sleep.sample(frac=1, random_state=0)
+    return SettlingLMM("log(Reaction) ~ Days + (1 | Subject)").fit(shuffled)
+
+
+def test_it_is_fitted_and_simulated(fit, sleep):
     p = {name: value.to_numpy().squeeze() for name, value in fit.params.items()}
-    days, y = np.arange(10), sleep.Reaction.to_numpy().reshape(-1, 10)
+    days, y = np.arange(10), np.log(sleep.Reaction).to_numpy().reshape(-1, 10)
     mean = p["beta"][0] + p["beta"][1] * days
 
     def covariance(log_ratio):
@@ -43,3 +49,18 @@ def test_it_is_fitted_and_simulated(sleep):
     changes, contrast = np.diff(draws.reshape(-1, 10)), np.diff(np.eye(10))
     expected = np.diag(contrast.T @ covariance(p["log_ratio"]) @ contrast)
     np.testing.assert_allclose(changes.var(0), expected, rtol=0.1)
+
+
+def test_what_would_lose_the_gaps_is_refused(fit, sleep, tmp_path, monkeypatch):
+    new = sleep[:1].assign(Days=10)
+    for method in fit.predict, fit.prediction_sets, fit.expert_means:
+        for scale in "formula", "original":
+            with pytest.raises(mm.DataError, match="in the order of Days"):
+                method(new, scale=scale)
+    with pytest.raises(mm.DataError, match="no place for the noise model Settling"):
+        fit.save(tmp_path / "fit.nc")
+    with pytest.raises(mm.DataError, match="a family with a scale"):
+        fit.model.replace(family="poisson")
+    monkeypatch.setitem(LABELS, "observation", ByRow(time="visit"))
+    with pytest.raises(mm.DataError, match="one column for both"):
+        fit.model.replace()

@@ -8,12 +8,7 @@ from memoe_ppl.design.formulas.bars import Bar, join_bars, parse_bars
 from memoe_ppl.design.formulas.expressions import Expression, parse_expression
 from memoe_ppl.design.formulas.left_side import Censor, check_censor, limits_of, parse_response
 from memoe_ppl.design.formulas.syntax import check_text, inside, split
-from memoe_ppl.design.formulas.terms import (
-    Term,
-    is_factor,
-    parse_terms,
-    signed_pieces,
-)
+from memoe_ppl.design.formulas.terms import Term, is_factor, parse_terms, signed_pieces
 from memoe_ppl.design.messages import listing, show
 from memoe_ppl.errors import DataError
 

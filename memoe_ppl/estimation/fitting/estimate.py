@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from memoe_ppl.design import Design
-from memoe_ppl.errors import FitError
+from memoe_ppl.errors import DataError, FitError
 from memoe_ppl.estimation.fitting.relabel import by_size, tidied
 from memoe_ppl.estimation.fitting.subsample import search_sample
 from memoe_ppl.estimation.setup.problem import Problem
@@ -69,8 +69,11 @@ def estimate(
     The experts are put in order of size, unless they are to stay `in_place`.
     """
     layout = problem.layout
-    if method == "laplace-em":
-        problem.density.refuse_memory("method='laplace-em'")
+    if method == "laplace-em" and problem.density.labels.has_memory:
+        raise DataError(
+            f"method='laplace-em' has no M-step for labels={problem.spec.labels!r}, which depend "
+            "on the row before. Use the default method."
+        )
     sample = design if given else search_sample(design, layout.size)
     explored = objective if sample is design else problem.likelihood(sample)
 
@@ -189,9 +192,8 @@ def _at_fixed_point(
 
 def _finalists(search: Search, objective: Likelihood, sampled: bool) -> list[Start]:
     """The climbed starts, best first. Close rivals are ranked on all rows at full accuracy."""
-    optimised = sorted((s for s in search.starts if s.gamma is not None), key=lambda s: s.rank)[
-        ::-1
-    ]
+    finished = (start for start in search.starts if start.gamma is not None)
+    optimised = sorted(finished, key=lambda start: start.rank)[::-1]
 
     def fewest_rows(start: Start) -> float:
         assert start.gamma is not None

@@ -164,6 +164,12 @@ class Problem:
         order, gap = order[np.lexsort((time[order], design.subject[order]))], np.empty(len(order))
         first = np.diff(design.subject[order], prepend=-1) != 0
         gap[order] = np.where(first, np.inf, np.diff(time[order], prepend=0))
+        for tied in np.flatnonzero(gap == 0)[:1]:
+            raise DataError(
+                f"Subject {design.subject_ids[design.subject[tied]]} has two rows at "
+                f"{widths.time} = {time[tied]:g}, and this model needs their order. Give each row "
+                "of a subject its own time."
+            )
         return order, gap[:, None]
 
     def _standardised(self, design: Design, layout: Layout) -> Standardised:

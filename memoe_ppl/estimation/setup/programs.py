@@ -100,7 +100,7 @@ def _sample(bare: ProgramDensity, design: Design) -> Data:
         offset=design.offset[rows],
         covariates={},
         bounds=design.bounds[rows],
-        gap=_as_first_rows(bare, len(rows)),
+        gap=np.full(len(rows), np.inf) if bare.widths.time else None,  # each row is a first
     )
     observed = []
     for place, column in enumerate(design.observed.T):
@@ -112,11 +112,6 @@ def _sample(bare: ProgramDensity, design: Design) -> Data:
     return bare.widths.named(data, *covariates, observed)
 
 
-def _as_first_rows(density: ProgramDensity, count: int) -> np.ndarray | None:
-    """The gaps of rows that each stand alone."""
-    return np.full(count, np.inf) if density.widths.time else None
-
-
 def _stand_in(column: np.ndarray) -> float:
     """A value that occurs, and so has a density."""
     return float(np.nanquantile(column, 0.5, method="lower"))
@@ -124,12 +119,13 @@ def _stand_in(column: np.ndarray) -> float:
 
 def single_rows(density: ProgramDensity, design: Design, rows: np.ndarray) -> Data:
     """For the law of y in some rows, each alone: every array has a leading axis of those rows."""
+    density.refuse_ordered_rows("This method")
     y = np.full(len(rows), 0.5 * (density.support == "positive"))
     matrices = design.x[rows], design.z[rows], design.gate[rows], design.w[design.subject[rows]]
     data = Data(y, *matrices, np.zeros(len(rows), int), design.offset[rows], {})
     covariates = design.covariates[rows].T, design.subject_covariates[rows].T
     observed = [np.full(len(rows), value) for value in density.stand_ins]
-    data = data._replace(bounds=design.bounds[rows], gap=_as_first_rows(density, len(rows)))
+    data = data._replace(bounds=design.bounds[rows])
     data = density.widths.named(data, *covariates, observed)
     return jax.tree.map(lambda part: part[:, None], data)
 

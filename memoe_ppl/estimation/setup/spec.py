@@ -38,6 +38,7 @@ class Spec:
             and FAMILIES[self.family].closed_form is not None
             and type(self.label_process) in (ByRow, BySubject)
             and self.noise == BY_EXPERT
+            and self.time is None
         )
 
     @property

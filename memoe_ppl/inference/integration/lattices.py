@@ -61,7 +61,7 @@ class _Lattice(NamedTuple):
 
 
 class _LatticeSums(NamedTuple):
-    """Axes [frames, thetas, ...]. The first three are in units of exp(height) times the volume."""
+    """Axes [frames, thetas, ...]. The first three are in units of exp(log_peak) * volume."""
 
     mass: np.ndarray
     difference: np.ndarray

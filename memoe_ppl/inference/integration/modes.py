@@ -16,12 +16,7 @@ from jax import Array
 from memoe_ppl.inference.array_types import Constants
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration import small_matrices
-from memoe_ppl.inference.integration.integrand import (
-    Density,
-    Local,
-    Target,
-    log_prior,
-)
+from memoe_ppl.inference.integration.integrand import Density, Local, Target, log_prior
 from memoe_ppl.inference.integration.panel import Batch
 
 STARTS_PER_TASK = 8
@@ -79,7 +74,7 @@ def find_modes(
     near: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Maximise over `e` with the responsibilities `given`, then for `free_steps` with labels
-    summed out. Returns the modes, their precisions and their heights.
+    summed out. Returns the modes, their precisions and the log integrand there.
 
     From a start that is `near`, the climb may end at any step that leaves less than `tolerance`.
     """

@@ -184,7 +184,7 @@ def _warn_if_answered(solution: Solution, new: Design, history: Design) -> None:
 
 
 def warn_if_trained_on(solution: Solution, scored: Design, seen_rows: History) -> None:
-    """For scores, which mean nothing for rows that are in their own subject's past."""
+    """For scores, which mean nothing for rows that are in their own subject's history."""
     if len(seen_rows.subject):
         training = solution.design
         overlap = find_overlap(solution, scored, training, _places(training, scored))

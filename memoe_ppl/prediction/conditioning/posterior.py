@@ -65,7 +65,7 @@ class EffectsPosterior(NamedTuple):
     mean: np.ndarray  # [S, C, q]
     covariance: np.ndarray  # [S, C, q, q]
     sensitivity: np.ndarray  # [S, C, q, directions] of the mean, as theta moves along each
-    seen: np.ndarray  # [S] whether the subject has a past
+    seen: np.ndarray  # [S] whether the subject has a history
     labelled: np.ndarray  # [S] whether the normals' weights hold the subject's class already
 
 
@@ -141,7 +141,7 @@ def moments(
 def condition_effects(
     problem: Problem, theta: np.ndarray, directions: np.ndarray, history: History, count: int
 ) -> EffectsPosterior:
-    """The posterior for subjects with a past, and the prior for the rest of `count`."""
+    """The posterior for subjects with a history, and the prior for the rest of `count`."""
     q, by_expert = problem.density.n_random, problem.spec.label_process.by_subject
     # Given its class, a subject with normal experts has a normal posterior.
     components = 1 if by_expert and problem.density.quadratic else _COMPONENTS

@@ -97,8 +97,10 @@ def _dense_nodes(target: Target, theta: np.ndarray, integral: Integral) -> tuple
         log_proposal[at] = np.logaddexp(log_proposal[at], -0.5 * (standard**2).sum(-1) - level)
     subject, points = owner.repeat(_POINTS), points.reshape(-1, q)
     tasks, index, real = split_into_tasks(subject, q)
-    heights = target.panel.map(target.bind(log_joint, theta), tasks, points[index])[real]
-    weights = np.exp(heights - log_proposal.ravel() - integral.log_marginal[subject]) / _POINTS
+    log_densities = target.panel.map(target.bind(log_joint, theta), tasks, points[index])[real]
+    weights = (
+        np.exp(log_densities - log_proposal.ravel() - integral.log_marginal[subject]) / _POINTS
+    )
     total = np.bincount(subject, weights)
     nodes = Nodes(subject, points, weights / total[subject], mode.repeat(_POINTS))
     return nodes, integral.log_marginal + np.log(total)

@@ -118,10 +118,10 @@ def _expected(
 def log_predictive(
     solution: Solution, new: Design, history: History, group: np.ndarray
 ) -> np.ndarray:
-    """log p(a group's responses | its subject's past), for groups 0, 1, ... of the new rows.
+    """log p(a group's responses | its subject's history), for groups 0, 1, ... of the new rows.
 
     It is a ratio of two marginal likelihoods, so it is as exact as they are. Whatever else
-    a program observes counts in the past, and is not scored.
+    a program observes counts in the history, and is not scored.
     """
     new = dataclasses.replace(new, observed=np.full(new.observed.shape, np.nan))
     problem, theta = solution.problem, solution.theta

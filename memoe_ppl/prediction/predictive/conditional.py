@@ -26,7 +26,7 @@ _PROBES = 16  # draws at which the leading effect is sought
 
 
 class Cases(NamedTuple):
-    """Rows, each with the law of its e as J normals. Where a subject's past tells of its class,
+    """Rows, each with the law of its e as J normals. Where a subject's history tells of its class,
     a row makes one case for each class."""
 
     data: Data  # every field has a leading axis of cases, then one row

@@ -128,15 +128,17 @@ def _integrated(distribution: dist.Distribution, y: Array) -> tuple[Array, Array
     """A law with a density, which is mapped to the real line and integrated where it falls."""
     to_support = biject_to(distribution.support)
 
-    def log_height(x: Array) -> Array:
+    def log_density(x: Array) -> Array:
         value = to_support(x)
         return distribution.log_prob(value) + to_support.log_abs_det_jacobian(x, value)
 
     x = to_support.inv(y)
     unit = jnp.maximum(jnp.abs(x), 1.0)
-    is_lower = log_height(x - _PROBE * unit) < log_height(x + _PROBE * unit)
+    is_lower = log_density(x - _PROBE * unit) < log_density(x + _PROBE * unit)
     away = jnp.where(is_lower, -unit, unit)
-    tail = _log_sum(lambda step: log_height(x + away * step), _DISTANCES, _LOG_STEP * _DISTANCES, y)
+    tail = _log_sum(
+        lambda step: log_density(x + away * step), _DISTANCES, _LOG_STEP * _DISTANCES, y
+    )
     is_lower ^= to_support(x + 1) < to_support(x - 1)  # the map to an upper bound turns the line
     below, at, above = _with_rest(tail + jnp.log(unit), jnp.full(y.shape, -jnp.inf), is_lower)
     try:  # a density with several peaks needs its own distribution function

@@ -136,8 +136,8 @@ def _check_readers(field: str, column: str, readers: list[str], sites: Trace) ->
 
 def _is_quadratic(name: str, traces: list[Trace]) -> bool:
     """Whether u leaves the site alone, or moves only the location of a normal, linearly."""
-    heights = [trace[name]["fn"].log_prob(trace[name]["value"]) for trace in traces]
-    if all(np.array_equal(heights[0], height) for height in heights[1:]):
+    log_densities = [trace[name]["fn"].log_prob(trace[name]["value"]) for trace in traces]
+    if all(np.array_equal(log_densities[0], other) for other in log_densities[1:]):
         return True
     distributions = [tracing.unwrap(trace[name]["fn"]) for trace in traces]
     if not all(

@@ -74,7 +74,7 @@ def sample(
         check_count(name, count)
     if not 0 < prior_sd < np.inf:
         raise DataError(f"prior_sd must be a positive number, not {prior_sd!r}.")
-    inference_data.check_pointwise(pointwise)
+    inference_data.check_pointwise(solution, pointwise)
     rng, prior = np.random.default_rng(seed), Prior.of(solution, prior_sd)
     with one_blas_thread():
         run = run_chains(solution, prior, draws, warmup, chains, rng, progress)

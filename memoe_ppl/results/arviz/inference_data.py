@@ -37,8 +37,10 @@ _UNITS = {
 }
 
 
-def check_pointwise(pointwise: str) -> None:
+def check_pointwise(solution: Solution, pointwise: str) -> None:
     check_choice("pointwise", pointwise, tuple(_UNITS))
+    if pointwise == "row":
+        solution.problem.density.refuse_ordered_rows("pointwise='row'")
 
 
 def groups(
@@ -52,7 +54,9 @@ def groups(
 ) -> dict[str, xr.Dataset]:
     """Every group: from the posterior for the kind "model", and otherwise from a normal law."""
     count, kind = check_count("draws", count), check_kind(kind, "covariance")
-    check_pointwise(pointwise)
+    check_pointwise(solution, pointwise)
+    if new is not None:
+        solution.problem.density.refuse_ordered_rows("new=")
     rng = np.random.default_rng(seed)
     design = None if new is None else solution.encoder.encode(new)
     if kind != "model":

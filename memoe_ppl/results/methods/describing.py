@@ -208,6 +208,7 @@ class Describing(Fitted):
 
 def population_rows(solution: Solution, new: Any, latent: bool) -> Design:
     """Rows that belong to no subject. The built-in model's means do not read the gate."""
+    solution.problem.density.refuse_ordered_rows("A population mean")
     encoder = solution.encoder
     design, outcome = solution.measured.design, encoder.outcome
     if new is not None:

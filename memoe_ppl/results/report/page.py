@@ -16,13 +16,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from memoe_ppl.errors import (
-    DataError,
-    ProgramError,
-    ReportWarning,
-    held_warnings,
-    warn,
-)
+from memoe_ppl.errors import DataError, ProgramError, ReportWarning, held_warnings, warn
 from memoe_ppl.files import Destination, atomically
 
 # Should markup ever get in, the browser would still run and fetch nothing.

@@ -24,6 +24,7 @@ from memoe_ppl.files import Destination, atomically
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.plane import Plane
 from memoe_ppl.program.density import Affine
+from memoe_ppl.program.noise import BY_EXPERT
 from memoe_ppl.results.arviz import inference_data
 from memoe_ppl.results.methods.fit_results import FitResults
 from memoe_ppl.results.methods.fitted import solution_of
@@ -46,6 +47,8 @@ class Stored(NamedTuple):
 def save(path: Destination, fit: FitResults, draws: int, complete: bool) -> None:
     import h5netcdf  # only files need it
 
+    if (noise := solution_of(fit).problem.spec.noise) != BY_EXPERT:
+        raise DataError(f"A file has no place for the noise model {type(noise).__name__}.")
     with atomically(path) as buffer:  # first, so that a wrong path costs no work
         groups = _groups(fit, draws, complete)
         with h5netcdf.File(buffer, "w") as file:  # older xarrays write no groups to a buffer

@@ -136,7 +136,7 @@ def integrate(pairs: Pairs, log_gate: np.ndarray, accuracy: Accuracy) -> Integra
 
 
 def _modes(pairs: Pairs) -> tuple[PairFrames, np.ndarray, np.ndarray]:
-    """Each pair's frame, the height of its mode, and the trace of the precision there."""
+    """Each pair's frame, its mode's log density, and the trace of the precision there."""
     count, q = len(pairs.counts), len(pairs.loading)
     e, step, log_peak = np.zeros((count, q)), np.zeros((count, q)), np.full(count, -np.inf)
     precision, moving, some = np.tile(np.eye(q), (count, 1, 1)), np.arange(count), pairs
