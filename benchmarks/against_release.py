@@ -36,6 +36,7 @@ DRAWS, NEW_SUBJECTS, BATCHES = 200, 5, 20
 TOLERANCE = {"prediction_sets": 0.02, "quantile_residuals": 0.01, "residual_correlation": 0.05}
 TOLERANCE |= {"diagnostics": 0.05, "predictive_check": 0.1, None: 2e-3}
 RANDOM = ("simulate", "to_inference_data", "nuts")
+SLOWER, NOISE = 1.1, 0.1  # a step is listed if it takes a tenth longer, and these seconds more
 LARGEST_Z = 6.0  # with errors from 20 batches, chance passes it once in some 100,000 quantities
 
 
@@ -192,6 +193,11 @@ def compare(then, now):
         for name, part in result["numbers"].items()
     }
     before, after = (sum(step["seconds"] for step in side.values()) for side in (then, now))
+    slower = [
+        f"{step} {old['seconds']:.1f} to {now[step]['seconds']:.1f} s"
+        for step, old in then.items()
+        if now[step]["seconds"] > SLOWER * old["seconds"] + NOISE
+    ]
     return {
         "quantities": len(far),
         "identical": sum(value == 0 for value in far.values()),
@@ -200,6 +206,7 @@ def compare(then, now):
         "fit, now s": round(now["fit"]["seconds"], 1),
         "all, then s": round(before),
         "all, now s": round(after),
+        "slower": "; ".join(slower),
     }
 
 

@@ -145,3 +145,15 @@ def test_the_main_thread_compiles_nothing():
 
     assert (double(1.0).item(), double(2.0).item()) == (2, 4) and double(2.0).dtype == float
     assert len(threads) == 1 and threads[0] is not threading.main_thread()
+
+
+def test_compiled_code_is_then_called_without_jaxs_slow_path():
+    double, calls = compiled()(lambda x: 2 * x), []
+    for _ in range(2):
+        double(1.0)
+    sys.setprofile(lambda frame, event, _: event == "call" and calls.append(frame.f_code.co_name))
+    try:
+        double(1.0)
+    finally:
+        sys.setprofile(None)
+    assert "run" in calls and "cache_miss" not in calls

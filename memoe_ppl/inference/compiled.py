@@ -2,11 +2,11 @@
 
 import functools
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
 
 from memoe_ppl.interrupts import aside, on_main_thread
 from memoe_ppl.running import refuse_forked_jax, works_alone
@@ -21,8 +21,15 @@ def once_a_compilation(check: Callable[[], None]) -> None:
         done.add(check)
 
 
-class _NotCompiledError(Exception):
-    """Stops a call before it begins to compile."""
+def _signature(leaves: list[object], structure: Hashable) -> int:
+    """Calls with the same one run the same compiled code. As a number, it keeps nothing alive."""
+
+    def kind(leaf: object) -> object:
+        if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+            return leaf.shape, leaf.dtype
+        return float if isinstance(leaf, float) else leaf
+
+    return hash((structure, *map(kind, leaves)))
 
 
 def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -32,27 +39,26 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def traced(*args: Any, **kwargs: Any) -> Any:
-            if _THIS_CALL.only_if_compiled:
-                raise _NotCompiledError
-            return function(*args, **kwargs)
+        jitted, seen = jax.jit(function, static_argnames=static), set[int]()
 
-        jitted = jax.jit(traced, static_argnames=static)
-
-        def run(only_if_compiled: bool, args: Any, kwargs: Any) -> Any:
-            _THIS_CALL.only_if_compiled, _THIS_CALL.checks = only_if_compiled, set()
+        def run(args: Any, kwargs: Any) -> Any:
+            _THIS_CALL.checks = set()
             with jax.enable_x64(True):
                 return jitted(*args, **kwargs)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             refuse_forked_jax()
-            with suppress(_NotCompiledError):
-                return run(on_main_thread() and not works_alone(), args, kwargs)
-            work = functools.partial(run, False, args, kwargs)
-            within = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((args, kwargs)))
-            return work() if within or jax.config.jax_disable_jit else aside(work)  # type: ignore[attr-defined]
+            if not on_main_thread() or works_alone() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+                return run(args, kwargs)
+            # To find out by stopping the trace would shut JAX's quick dispatch for good.
+            leaves, structure = jax.tree.flatten((args, kwargs))
+            within = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+            if within or (signature := _signature(leaves, structure)) in seen:
+                return run(args, kwargs)
+            result = aside(functools.partial(run, args, kwargs))
+            seen.add(signature)
+            return result
 
         return call
 
