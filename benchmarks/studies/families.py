@@ -1,17 +1,17 @@
 """The families and censor=: how often intervals and sets cover, and the time beside a Gaussian fit.
 
-python benchmarks/families.py --part coverage --replicates 200
-python benchmarks/families.py --part speed
+python -m benchmarks.studies.families --part coverage --replicates 200
+python -m benchmarks.studies.families --part speed
 """
 
 import time
 
 import numpy as np
 import pandas as pd
-from common import markdown, match, run_parts, study
 from scipy.special import expit
 
 import memoe_ppl as mm
+from benchmarks.common import markdown, match, run_parts, study
 
 BETA, SD_U, SHARE = np.array([[0.5, 0.8], [2.5, -0.8]]), 0.6, 0.4
 CUTPOINTS, SIZE, SIGMA, DF, LIMITS = np.array([0, 1.0, 2.2, 3.5]), 5.0, 0.5, 5.0, (0.0, 3.5)

@@ -1,15 +1,15 @@
 """Coverage of `compare_classes` and `expert_means`, and the size of the former's tests.
 
-python benchmarks/classes.py --replicates 200
+python -m benchmarks.studies.classes --replicates 200
 """
 
 import numpy as np
 import pandas as pd
 import scipy.special
 import scipy.stats
-from common import arguments, markdown, match, study
 
 import memoe_ppl as mm
+from benchmarks.common import arguments, markdown, match, study
 
 TIMES = np.arange(5) / 2
 LINES = np.array([[0.0, 0.0], [0.6, 1.0], [-0.6, -1.0]])  # intercept and slope, times `apart`

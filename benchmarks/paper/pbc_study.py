@@ -3,10 +3,10 @@
 import argparse
 
 import numpy as np
-from common import PBC_MODEL, PBC_TERMS, markdown, run_parts, study
 from scipy.special import log_softmax, logsumexp
 
 import memoe_ppl as mm
+from benchmarks.common import PBC_MODEL, PBC_TERMS, markdown, run_parts, study
 
 MODELS = {
     "MEMoE": PBC_MODEL,

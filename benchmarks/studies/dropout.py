@@ -4,16 +4,12 @@ Subjects with steep slopes leave early, and the noise is too large for their few
 """
 
 import argparse
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import markdown, run_parts, study
 
 import memoe_ppl as mm
-
-sys.path.append(str(Path(__file__).parents[1]))
+from benchmarks.common import markdown, run_parts, study
 from models.shared_dropout import shared_dropout
 
 SLOPE, SUBJECTS, VISITS = 0.5, 300, 6

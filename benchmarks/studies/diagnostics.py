@@ -5,11 +5,11 @@ import time
 
 import numpy as np
 import pandas as pd
-from common import markdown, run_parts, study
-from faults import FAULTS, MODEL, SOUND, simulate
 from scipy.special import expit
 
 import memoe_ppl as mm
+from benchmarks.common import markdown, run_parts, study
+from benchmarks.faults import FAULTS, MODEL, SOUND, simulate
 
 LEVEL = 0.01  # at which the report warns
 

@@ -4,10 +4,10 @@ import time
 
 import numpy as np
 import pandas as pd
-from common import markdown, match, run_parts, study
 from scipy.special import expit
 
 import memoe_ppl as mm
+from benchmarks.common import markdown, match, run_parts, study
 
 SUBJECTS, VISITS, UNSEEN = 300, 6, 100
 BETA, ALPHA, SIGMA = np.array([[0.0, 0.0], [2.5, 1.0]]), np.array([-0.5, 0.8]), np.array([0.5, 0.7])

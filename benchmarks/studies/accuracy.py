@@ -4,9 +4,9 @@ import argparse
 
 import numpy as np
 import pandas as pd
-from common import markdown, match, run_parts, study
 
 import memoe_ppl as mm
+from benchmarks.common import markdown, match, run_parts, study
 
 KINDS = ("small-sample", "sandwich", "model")
 

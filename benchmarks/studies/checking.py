@@ -7,10 +7,10 @@ import argparse
 import time
 
 import pandas as pd
-from common import PBC_MODEL, markdown, run_parts
-from panels import PANELS
 
 import memoe_ppl as mm
+from benchmarks.common import PBC_MODEL, markdown, run_parts
+from benchmarks.panels import PANELS
 
 VISITS = mm.datasets.pbc()
 TRAIN = VISITS.drop(VISITS.sample(frac=0.2, random_state=0).index)

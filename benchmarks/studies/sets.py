@@ -9,12 +9,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
-from common import markdown, run_parts, study
 from numpyro.distributions import constraints
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, ndtr, softmax
 
 import memoe_ppl as mm
+from benchmarks.common import markdown, run_parts, study
 
 TERMS = {1: "1", 2: "1 + t", 3: "1 + t + I(t**2)"}
 SPREAD = np.array([1.0, 0.5, 0.3])  # of the random terms

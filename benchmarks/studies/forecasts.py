@@ -5,10 +5,10 @@ Every figure is of subjects that played no part in their forecasts' fit, or in i
 
 import numpy as np
 import pandas as pd
-from common import markdown, run_parts, study
-from forecast_panels import PANELS, table_of
 
 import memoe_ppl as mm
+from benchmarks.common import markdown, run_parts, study
+from benchmarks.forecast_panels import PANELS, table_of
 from memoe_ppl.evaluation.forecast_scores import score_forecasts
 from memoe_ppl.prediction.conditioning.horizons import choose_edges
 from memoe_ppl.prediction.sets.calibration import Calibration, Scores, identify

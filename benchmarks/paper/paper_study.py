@@ -1,10 +1,10 @@
 """Rerun the paper's simulation studies, and write their tables and figures."""
 
 import numpy as np
-from common import arguments, match, study
-from paper_report import report
 
 import memoe_ppl as mm
+from benchmarks.common import arguments, match, study
+from benchmarks.paper.paper_report import report
 
 TAUS = (0.01, 0.1, 0.25, 1.0, 2.5, 5.0)
 SCENARIOS = [

@@ -1,13 +1,14 @@
 """How often `Fit.test` rejects a true hypothesis, in the designs of classes.py.
 
-python benchmarks/contrasts.py --replicates 600
+python -m benchmarks.studies.contrasts --replicates 600
 """
 
 import functools
 
 import numpy as np
-from classes import SCENARIOS, model_for, simulate
-from common import arguments, markdown, study
+
+from benchmarks.common import arguments, markdown, study
+from benchmarks.studies.classes import SCENARIOS, model_for, simulate
 
 
 @functools.cache

@@ -5,7 +5,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from common import markdown
+
+from benchmarks.common import markdown
 
 MODELS = ["LMM", "MoE", "ReMoE", "MEMoE"]
 COLOURS = dict(zip(MODELS, ["#999999", "#E69F00", "#009E73", "#0072B2"], strict=True))
