@@ -12,6 +12,7 @@ from memoe_ppl.prediction.conditioning.horizons import as_intervals, band_of
 from memoe_ppl.prediction.sets.calibration import Calibration, by_model
 
 _SAME_RESPONSE = 1e-9  # relative; undoing a transform leaves a rounding error
+_MOST_DIGITS = 1e7  # a larger error, or a smaller inverse, reads better with an exponent
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -177,7 +178,7 @@ def _as_text(table: pd.DataFrame) -> str:
 
 def _with_error(estimate: float, error: float) -> str:
     """To the error's second digit."""
-    if not 1e-7 < error < 1e7:
+    if not 1 / _MOST_DIGITS < error < _MOST_DIGITS:
         return f"{estimate:.4g}" + f" ({error:.2g})" * bool(np.isfinite(error))
     decimals = max(0, 1 - int(np.floor(np.log10(error))))
     return f"{estimate:.{decimals}f} ({error:.{decimals}f})"

@@ -20,6 +20,7 @@ from memoe_ppl.results.fit import Fit
 from memoe_ppl.results.methods.fitted import findings_of, solution_of
 
 _BAD_K = 0.7  # importance sampling with a larger Pareto k is of no use
+_ROUNDING = 1e-12  # relative; undoing a transform changes a response by less
 
 
 class _LeftOutScores(NamedTuple):
@@ -201,15 +202,8 @@ def _units(name: str, scaled: _Scaled, reference_name: str, base: _Scaled) -> np
 
     if len(ours.y) != len(theirs.y):
         raise refuse(f"{len(ours.y)} rows against {len(theirs.y)}")
-    if (
-        len(
-            {
-                solution_of(f).problem.density.support in ("count", "binary")
-                for f in (fit, reference)
-            }
-        )
-        > 1
-    ):
+    supports = [solution_of(f).problem.density.support for f in (fit, reference)]
+    if len({support in ("count", "binary") for support in supports}) > 1:
         raise refuse("one takes the response as discrete and the other as continuous")
     if solution_of(fit).encoder.formulas.subject_column:
         unit = match_ids(theirs.subject_ids, ours.subject_ids)
@@ -244,7 +238,9 @@ def _units(name: str, scaled: _Scaled, reference_name: str, base: _Scaled) -> np
 def _alike(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Equal, or one is the other in single precision, as a fit of format 2 holds it."""
     single = (a.astype(np.float32) == b) | (b.astype(np.float32) == a)
-    return np.isclose(a, b, rtol=1e-12, atol=0, equal_nan=True) | (single & (a % 1 * (b % 1) > 0))
+    return np.isclose(a, b, rtol=_ROUNDING, atol=0, equal_nan=True) | (
+        single & (a % 1 * (b % 1) > 0)
+    )
 
 
 def _seen(fit: Fit) -> dict[str, np.ndarray]:

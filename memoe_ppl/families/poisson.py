@@ -20,6 +20,7 @@ from memoe_ppl.inference.standard_columns import Standardised
 # JAX draws counts in single precision, which distorts their spread from rates of about 1e5, so
 # NumPy draws them. From this rate it fails in turn, where a count is normal to one in a million.
 _NORMAL_RATE = 1e12
+_LEAST_CHORD = 1e-3  # over a shorter one, the slope would lose digits
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class PoissonForm(ClosedForm):
 
     def weight(self, rows: RowValues) -> Array:
         """Below the count, the slope of the chord up to it."""
-        mean, gap = self._mean(rows), jnp.maximum(rows.residual, 1e-3)
+        mean, gap = self._mean(rows), jnp.maximum(rows.residual, _LEAST_CHORD)
         return jnp.maximum(mean, (rows.observed[0] - mean) / gap)
 
     def expand(self, rows: RowValues) -> Expansion:

@@ -84,8 +84,8 @@ def _tails(t: np.ndarray, df: np.ndarray) -> Tails:
     tail = np.log(scipy.special.stdtr(df, -np.abs(t)))
     if (lost := np.isneginf(tail)).any():  # past 1e-308, the first term of the expansion
         nu, ratio = df[lost], t[lost] ** 2 / df[lost]
-        height = -nu / 2 * np.log1p(ratio) + np.log1p(1 / ratio) / 2
-        tail[lost] = height - np.log(nu) - scipy.special.betaln(nu / 2, 0.5)
+        leading = -nu / 2 * np.log1p(ratio) + np.log1p(1 / ratio) / 2
+        tail[lost] = leading - np.log(nu) - scipy.special.betaln(nu / 2, 0.5)
     return from_one_tail(tail, np.full(t.shape, -np.inf), t < 0)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.inference.array_types import AnyArray
+from memoe_ppl.inference.floors import TINY
 
 COVARIANCES = ("shared", "proportional", "separate")
 SMALLEST_LOG_SIGMA = float(np.log(1e-8))  # of the response's scale; a fit that gets here collapsed
@@ -20,9 +21,7 @@ class Blocks(NamedTuple):
     beta: AnyArray  # [K, own]
     shared: AnyArray  # [shared] coefficients common to the experts; kappa's come last
     log_sigma: AnyArray  # [K]
-    root: (
-        AnyArray  # [q, q], or by expert [K, q, q]; lower triangular, signs free; Sigma = root root'
-    )
+    root: AnyArray  # [q, q] or by expert [K, q, q]; lower triangular, signs free; Sigma's root
     alpha: AnyArray  # [K, gate]; the first row is 0
 
 
@@ -144,7 +143,7 @@ class Layout:
         """
         new = np.append(theta, 0.0)
         if self.covariance == "proportional":
-            sizes = np.linalg.norm(roots, axis=(1, 2)) + 1e-300
+            sizes = np.linalg.norm(roots, axis=(1, 2)) + TINY
             signs = np.where((roots * roots[sizes.argmax()]).sum(1, keepdims=True) < 0, -1, 1)
             new[self.spread_places], roots = sizes[1:] / sizes.mean() - 1, (signs * roots).mean(0)
         new[self.index.root] = roots

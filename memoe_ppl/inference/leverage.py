@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from memoe_ppl.inference.floors import TINY
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.interface import SubjectDerivatives
 from memoe_ppl.inference.likelihoods.subjects.growth_terms import square, times
@@ -32,6 +33,7 @@ _TELLING = 0.01  # the least leverage, over all its copies, at which a subject's
 _AT_ONCE = 2**22  # numbers in one piece of work
 _ROUNDING = 1e-9  # of a triangle's first entry; a last one below it is 0
 _NO_LEVERAGE = 1e-10  # directions with less in every subject need no correction
+_NO_INFORMATION = 1e-8  # whitening a direction with less would magnify rounding
 
 
 class _Group(NamedTuple):
@@ -60,9 +62,7 @@ class _Apart(NamedTuple):
 class Leverage:
     """Its methods take a quantity's `influence` [N, P]: its derivative times H^-1."""
 
-    squared_scores: (
-        np.ndarray
-    )  # of the scaled scores; where one subject informs alone, its information
+    squared_scores: np.ndarray  # scaled; where one subject informs alone, its information
     groups: list[_Group]
     copies: np.ndarray  # [M] of each subject kept apart, the highest leverage first
     n_pooled: float
@@ -72,7 +72,7 @@ class Leverage:
         """The share of each quantity's variance that single subjects determine alone."""
         whitened = [influence[:, group.places] @ group.root for group in self.groups]
         lone = sum(square(c @ group.lone) for c, group in zip(whitened, self.groups, strict=True))
-        return lone / np.maximum(sum(map(square, whitened)), 1e-300)
+        return lone / np.maximum(sum(map(square, whitened)), TINY)
 
     def silent_share(self, influence: np.ndarray) -> np.ndarray:
         """The share of each quantity's variance that is held by subjects whose terms are 0.
@@ -87,7 +87,7 @@ class Leverage:
             whitened = [part[:, group.places] @ group.root for group in self.groups]
             expected = sum(square(c @ a) for c, a in zip(whitened, axes, strict=True))  # [M, N]
             silent = (self.scores[heeded] @ part.T) ** 2 < _SILENT**2 * expected
-            total = np.maximum(sum(map(square, whitened)), 1e-300)
+            total = np.maximum(sum(map(square, whitened)), TINY)
             shares.append(self.copies[heeded] @ (expected * silent) / total)
         return np.concatenate(shares)
 
@@ -163,7 +163,7 @@ def _sort_out(
     weights: np.ndarray,
     part: SubjectDerivatives,
 ) -> tuple[_Apart, np.ndarray, list[np.ndarray]]:
-    """The subjects to keep apart; and the others' meat, and their information in each group."""
+    """The subjects to keep apart; and the others' squared scores, and information by group."""
     weight = weights[part.subjects]
     own = [_block(part.information, at) for at in places]
     shares = [_share(*pair, np.minimum(weight, 1)) for pair in zip(own, frames, strict=True)]
@@ -173,10 +173,8 @@ def _sort_out(
         root = _positive_root(small[apart])
         factors.append(root if basis is None else basis[apart] @ root)
     rest = weight * ~apart
-    squared_scores, pooled = (
-        (part.scores.T * rest) @ part.scores,
-        [np.tensordot(rest, o, 1) for o in own],
-    )
+    squared_scores = (part.scores.T * rest) @ part.scores
+    pooled = [np.tensordot(rest, o, 1) for o in own]
     return _Apart(weight[apart], part.scores[apart], factors), squared_scores, pooled
 
 
@@ -244,7 +242,7 @@ def _normalise(
     """
     pooled, prior = (root @ root.T for root in map(_positive_root, others))
     values, vectors = np.linalg.eigh(_outer_sum(factors, copies) + pooled + prior)
-    whitener = vectors / np.sqrt(np.maximum(values, 1e-8))
+    whitener = vectors / np.sqrt(np.maximum(values, _NO_INFORMATION))
     factors = whitener.T @ factors
     leverage, turn = np.linalg.eigh(factors.mT @ factors)
     axes, lone = factors @ turn, leverage > _LONE

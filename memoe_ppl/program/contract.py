@@ -27,6 +27,7 @@ from memoe_ppl.program.sites import STANDARD, Site
 from memoe_ppl.program.tracing import Trace
 
 _RESULT_NAMES = {"cov_u", "sd_u", "cor_u", "chain", "draw", "subject", "row"}
+_NUDGE = 1e-3  # of unconstrained parameters, since a zero could hide what a program reads
 
 
 def inspect(bare: ProgramDensity, sample: Data) -> tuple[ProgramDensity, dict[str, np.ndarray]]:
@@ -313,7 +314,7 @@ def _nudged(
     rng = np.random.default_rng(0)
     return params | {
         site.name: site.constrain(
-            jnp.asarray(initial[site.name].ravel() + 1e-3 * rng.normal(size=site.size))
+            jnp.asarray(initial[site.name].ravel() + _NUDGE * rng.normal(size=site.size))
         )
         for site in sites
     }
@@ -343,7 +344,7 @@ def _check_rows_are_separate(bare: ProgramDensity, sample: Data, params: tracing
     whole, alone = _log_terms(bare, sample, params, e), _log_terms(bare, part, params, e[keep])
     for name, values in whole.items():
         expected = values[:, keep[: values.shape[1]]]
-        if not np.allclose(expected, alone[name], rtol=1e-9, atol=1e-12, equal_nan=True):
+        if not tracing.same(expected, alone[name]):
             raise ProgramError(
                 f"Site {name!r}: a row's density depends on other rows (a mean, a maximum or a "
                 "position in the data?). The engine passes the data in pieces, so compute such "

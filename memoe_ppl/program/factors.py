@@ -23,6 +23,7 @@ _AT_ONCE = 256  # points in one call of compiled code
 _STEPS = (0.1, -0.1, 3.0, -3.0, 30.0, -30.0)  # unconstrained; the long ones reach a support's ends
 _SAME = 1e-8  # two runs of a factor differ by no more through rounding
 _FALLING = 1e-6  # a log prior that falls by less between two far points is flat there
+_UNMOVED = 1e-12  # a factor that a long step changes by less does not read the entry
 
 
 class Factors(NamedTuple):
@@ -131,7 +132,7 @@ def constrained_entries_read(
     free = [int(place) for group in groups for place in group if matrix[place].any()]
     moves = np.eye(len(raw))[free][:, None] * np.array(_STEPS)[:, None]
     values = log_priors(density, factors, np.vstack([raw, raw + moves.reshape(-1, len(raw))]))
-    unmoved = np.isclose(values[1:], values[0], 1e-12, 1e-12).reshape(-1, len(_STEPS)).all(1)
+    unmoved = np.isclose(values[1:], values[0], _UNMOVED, _UNMOVED).reshape(-1, len(_STEPS)).all(1)
     read = np.array(free, int)[~unmoved]
     found = np.array(
         [place for group in groups if np.isin(group, read).any() for place in group], int

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
@@ -24,6 +25,7 @@ Trace = dict[str, Message]
 Params = dict[str, Array]  # the values of a program's parameters
 
 _HANDLER_STACK = threading.RLock()  # NumPyro has one for all threads
+_ROUNDING = 1e-9, 1e-12  # relative and absolute; sums in another order differ by less
 
 
 @contextmanager
@@ -164,6 +166,11 @@ def factors(trace: Trace, scaled: bool = True) -> dict[str, Array]:
         for name, site in trace.items()
         if is_factor(site)
     }
+
+
+def same(first: AnyArray, second: AnyArray) -> bool:
+    """Whether two runs of a program gave the same values."""
+    return bool(np.allclose(first, second, *_ROUNDING, equal_nan=True))
 
 
 def is_factor(site: Message) -> bool:

@@ -19,6 +19,7 @@ from memoe_ppl.errors import DataError
 
 _ROUNDING = 1e-15  # relative; two ways to compute one logarithm differ by less
 _WHOLE = 1e-9  # a count computed as share times trials is this near a whole number
+_SAME_LIMIT = 1e-6  # relative; a limit that was stored in single precision is nearer
 
 
 def check_left_side(formulas: Formulas, kind: str) -> None:
@@ -184,7 +185,7 @@ def _check_scale(
     left = _perhaps_infinite(response, evaluator)
     for limit, sign in zip(limits.T, (1, -1), strict=True):
         ends_there = (column == limit).any() and not (sign * column < sign * limit).any()
-        if ends_there and not np.isclose(left, limit, rtol=1e-6, atol=0).any():
+        if ends_there and not np.isclose(left, limit, rtol=_SAME_LIMIT, atol=0).any():
             value = limit[column == limit][0]
             raise DataError(
                 f"censor= takes its limits on the scale of the left side, {response.text}, but "

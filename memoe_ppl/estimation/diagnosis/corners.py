@@ -8,6 +8,7 @@ import numpy as np
 import scipy.stats
 
 from memoe_ppl.estimation.fitting.solution import Solution
+from memoe_ppl.inference.floors import HUGE
 from memoe_ppl.inference.integration.quadrature import COARSE, Nodes, integrate, log_joint_at
 
 _SUBJECTS = 64  # that are looked at
@@ -29,12 +30,11 @@ def has_corners(solution: Solution) -> bool:
     for step in 2 * _REACH / (_POINTS - 1) / 8.0 ** np.arange(_ZOOMS + 1):
         grid = middle + step * (np.arange(_POINTS) - _POINTS // 2)
         points = np.concatenate(centres + grid[..., None] * axes)
-        log_densities = log_joint_at(target, theta, subjects.repeat(_POINTS), points).reshape(
-            grid.shape
-        )
+        log_densities = log_joint_at(target, theta, subjects.repeat(_POINTS), points)
+        log_densities = log_densities.reshape(grid.shape)
         # At a corner the fourth difference is about the step times the change of slope.
         with np.errstate(invalid="ignore"):
-            bends = np.nan_to_num(np.abs(np.diff(log_densities, 4)) / step, posinf=1e300)
+            bends = np.nan_to_num(np.abs(np.diff(log_densities, 4)) / step, posinf=HUGE)
         lost = bends * scipy.stats.norm.pdf(grid[:, 2:-2])
         middle = np.take_along_axis(grid[:, 2:-2], lost.argmax(1)[:, None], 1)
     return bool(np.minimum(lost.max(1), 1).mean() > _MOST_LOST)

@@ -36,9 +36,8 @@ def _between(solution: Solution, j: int, k: int, weights: np.ndarray) -> float:
         log_sigma = blocks.log_sigma
         return apart * np.exp(-2 * log_sigma[j]) + 2 * (log_sigma[j] - log_sigma[k]) ** 2
     design, own = solution.design, site_values(solution.problem, solution.theta)
-    return apart * solution.problem.density.family.information(
-        design.y, design.bounds, weights, own
-    )
+    family = solution.problem.density.family
+    return apart * family.information(design.y, design.bounds, weights, own)
 
 
 def _log_densities(solution: Solution) -> np.ndarray:

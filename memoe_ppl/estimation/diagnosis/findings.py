@@ -22,6 +22,7 @@ from memoe_ppl.estimation.setup.ignored import contradictions, unread_columns
 from memoe_ppl.estimation.setup.large_counts import DOUBTFUL_TOTAL, large_counts
 from memoe_ppl.estimation.setup.parameters import jacobians
 from memoe_ppl.estimation.uncertainty.standard_errors import FEWEST_SUBJECTS, has_sandwich
+from memoe_ppl.inference.floors import TINY
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.search.newton import CONVERGED_GAIN
 
@@ -34,6 +35,7 @@ _FLAT_IN_SIGMA = 0.05  # information on log sigma; a single row has 2
 _MOST_SUBJECTS = 0.75  # an expert that rests on this share of them is not a few outliers
 _DRIVEN = 0.25  # of a variance; from here a separated direction decides the interval
 _MOVED = 0.01  # of a slope's length; less along a flat direction is the error of finding it
+_NO_DEVIATION = 1e-3  # of the noise; no data could tell such a random effect from none
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,7 +201,7 @@ def _covariances_apart(solution: Solution, j: int, k: int) -> float:
     noise = np.exp(2 * blocks.log_sigma[[j, k]]).mean() if layout.scales else 1.0
     seen = blocks.root @ blocks.root.mT + noise / length * np.eye(layout.n_random)
     ratios = np.abs(np.linalg.eigvals(np.linalg.lstsq(seen[j], seen[k])[0]))
-    return 0.5 * float(np.sum(np.log(np.maximum(ratios, 1e-300)) ** 2)) / length
+    return 0.5 * float(np.sum(np.log(np.maximum(ratios, TINY)) ** 2)) / length
 
 
 def _small_experts(solution: Solution, sound: np.ndarray) -> Iterator[Finding]:
@@ -262,7 +264,7 @@ def _on_the_boundary(
     """For a singular root with derivative `slopes`: cause and remedy, and the entries concerned."""
     layout = solution.problem.layout
     log_sigma = layout.unpack(solution.theta).log_sigma
-    tiny = 1e-3 * (min(1.0, np.exp(log_sigma.max())) if layout.scales else 1.0)
+    tiny = _NO_DEVIATION * (min(1.0, np.exp(log_sigma.max())) if layout.scales else 1.0)
     left, sizes, right = np.linalg.svd(root)
     slope = np.einsum("a,b,abp->p", left[:, -1], right[-1], slopes)
     error = np.linalg.norm(slope @ solution.covariances.root)

@@ -23,6 +23,7 @@ _MOST_OPTIMISED = 3
 _WITHIN_REACH = 25.0  # in log-likelihood; a climb from further below seldom ends near the fit
 _AS_GOOD = 5.0  # in log-likelihood; chance favours the wrong pairing by that much at times
 _EXCLUDED = 25.0  # the loss in log-likelihood that the standard errors claim for the other pairing
+_SPANNED = 1e-6  # an indicator that the gate's columns miss by less is missed by rounding
 
 
 def other_pairing(solution: Solution) -> str:
@@ -36,9 +37,8 @@ def other_pairing(solution: Solution) -> str:
     top = solution.objective.value(theta, COARSE)
     tried = [(solution.objective.value(e[1], COARSE), *e[1:]) for e in exchanges]
     near = [each for each in tried if each[0] > top - _WITHIN_REACH]
-    for _, start, (name, level), (j, k) in sorted(near, key=lambda each: -each[0])[
-        :_MOST_OPTIMISED
-    ]:
+    near.sort(key=lambda each: -each[0])
+    for _, start, (name, level), (j, k) in near[:_MOST_OPTIMISED]:
         end = optimise_roughly(problem, solution.objective, start)
         if end.value > top - _AS_GOOD and _is_excluded(solution, end.theta):
             return (
@@ -95,5 +95,5 @@ def _exchanges(solution: Solution) -> Iterator[tuple[float, np.ndarray, tuple, t
 def _writes(gate: np.ndarray, rows: np.ndarray) -> bool:
     """Whether the gate can give these rows shares of their own."""
     return bool(
-        gate.size and np.allclose(gate @ np.linalg.lstsq(gate, 1.0 * rows)[0], rows, 0, 1e-6)
+        gate.size and np.allclose(gate @ np.linalg.lstsq(gate, 1.0 * rows)[0], rows, 0, _SPANNED)
     )

@@ -13,6 +13,7 @@ _WEAK = 0.5  # information; the default prior leaves a separated direction about
 _VAGUE = 1.5  # the standard error of a linear predictor beyond which Wald's interval is checked
 _Z = 1.96  # standard errors out, where Wald's quadratic loses 1.92 in log-likelihood
 _OVERSHOOT = 8.0  # the true loss there, above which the interval holds what the data rule out
+_NO_INFORMATION = 1e-12  # a direction with less would be scaled by rounding
 
 
 def separating_directions(solution: Solution) -> np.ndarray:
@@ -54,7 +55,9 @@ def separating_directions(solution: Solution) -> np.ndarray:
                 found = axes[:, :count]
                 break
     directions = np.zeros((len(solution.theta), found.shape[1]))
-    directions[part] = found / np.sqrt(np.maximum((information @ found * found).sum(0), 1e-12))
+    directions[part] = found / np.sqrt(
+        np.maximum((information @ found * found).sum(0), _NO_INFORMATION)
+    )
     return directions
 
 

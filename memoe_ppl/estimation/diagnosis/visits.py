@@ -22,6 +22,7 @@ _NO_SCATTER = 0.01  # of a rival's; a copy that was rounded or transformed keeps
 _NEARLY_ALL = 0.9  # of the rows; a rival that misses fewer could be the source too
 _ROUNDING_SCATTER = 1e-12  # where both fit exactly, neither is the better
 _SAME_VALUE = 1e-6  # a copy that was stored in single precision is nearer
+_FAR = 1e100  # stands for an infinite limit; its square is still finite
 
 
 class Baseline(NamedTuple):
@@ -54,7 +55,7 @@ class Visits:
 
         def numbers(name: str) -> np.ndarray:
             if pd.api.types.is_numeric_dtype(table[name]):
-                return np.nan_to_num(table[name].to_numpy(float), posinf=1e100, neginf=-1e100)
+                return np.nan_to_num(table[name].to_numpy(float), posinf=_FAR, neginf=-_FAR)
             return pd.factorize(table[name], sort=True)[0].astype(float)
 
         names = dict.fromkeys(name for factor in factors_of(formulas) for name in factor.columns)

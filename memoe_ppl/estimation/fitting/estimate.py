@@ -33,6 +33,10 @@ _SHARPER = 2, 10  # times less noise than the rest is suspect: with no row to sp
 # A run is given up if it would stay so far behind after so many times its predicted gain.
 _BEHIND, _BEYOND_QUADRATIC = 3, 5
 _SAMPLING_SLACK = 20  # in log-likelihood; optima this close on a sample may swap on all rows
+_AT_FLOOR = 1e-6  # a log sigma this near its floor was clipped to it
+# The finest gain that is sought: on few rows, and as a multiple of the squared number of rows.
+_LEAST_GAIN, _NOISE = 1e-8, 2e-16
+_ROUGH_GAIN = 3e-3  # in log-likelihood; far below what tells two optima apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +126,7 @@ def estimate(
 
 def has_collapsed(layout: Layout, theta: np.ndarray) -> bool:
     log_sigma = theta[layout.slices["log_sigma"]]
-    floor = max(SMALLEST_LOG_SIGMA + 1e-6, log_sigma.max(initial=-np.inf) + np.log(_COLLAPSED))
+    floor = max(SMALLEST_LOG_SIGMA + _AT_FLOOR, log_sigma.max(initial=-np.inf) + np.log(_COLLAPSED))
     return bool((log_sigma < floor).any())
 
 
@@ -166,11 +170,11 @@ def _newton(
         return point
 
     # The quadrature's own error grows with the rows, and on many a last step polishes only noise.
-    fine = min(CONVERGED_GAIN, max(1e-8, 2e-16 * objective.target.panel.n_rows**2))
+    fine = min(CONVERGED_GAIN, max(_LEAST_GAIN, _NOISE * objective.target.panel.n_rows**2))
     return maximise(
         evaluate,
         theta,
-        tolerance=fine if accuracy is FINE else 3e-3,
+        tolerance=fine if accuracy is FINE else _ROUGH_GAIN,
         max_steps=(200 if accuracy is FINE else 60) * (1 if objective.cheap_hessian else 2),
         collapsed=functools.partial(has_collapsed, problem.layout),
         hessian_every=1 if objective.cheap_hessian else 1 + len(theta) // 4,

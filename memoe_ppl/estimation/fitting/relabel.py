@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from memoe_ppl.design import Design
 from memoe_ppl.estimation.setup.problem import Problem
+from memoe_ppl.inference.floors import TINY
 from memoe_ppl.inference.integration.quadrature import COARSE
 from memoe_ppl.inference.likelihoods.interface import Likelihood
 from memoe_ppl.program.sites import STANDARD, Site, places
@@ -17,6 +18,7 @@ Axis = tuple[str, int]  # a parameter's name, and one of its axes
 _MOST_GUESSES = 16  # each costs one evaluation of the likelihood
 _SAME_MODEL = 0.05  # in log-likelihood; what a coarse rule may change when experts swap places
 _ROUND_TRIP = 1e-9  # what a constraint's transform and its inverse may lose between them
+_NO_ERROR = 1e-12  # stands for the standard error of what is held fixed
 
 
 def extra_places(problem: Problem) -> dict[str, np.ndarray]:
@@ -64,7 +66,7 @@ def nearest_order(
     )
     errors = np.sqrt(np.abs((traits @ covariance * traits).sum(-1)))
     gaps = (traits @ reference)[:, None] - traits @ theta
-    scale = np.average(errors, 0, reference_shares) + 1e-12
+    scale = np.average(errors, 0, reference_shares) + _NO_ERROR
     distance = shares * np.log1p(((gaps / scale) ** 2).mean(-1))
     kinds = problem.coordinates.kinds
     return linear_sum_assignment(np.where(kinds[:, None] == kinds, distance, np.inf))[1]
@@ -122,7 +124,7 @@ def by_size(
     """
     weighted = gamma * design.weights[design.subject, None]
     rows = weighted.sum(0)
-    level = np.nan_to_num(design.y) @ weighted / np.maximum(rows, 1e-300)
+    level = np.nan_to_num(design.y) @ weighted / np.maximum(rows, TINY)
     order = np.lexsort((level, -np.round(rows / rows.sum(), 4)))
     kinds, ranked = problem.coordinates.kinds, order.copy()
     for kind in np.unique(kinds):

@@ -70,8 +70,8 @@ class Problem:
         slow = self._form is None or (by_subject and not self._form.quadratic)
         if not slow or not layout.own or layout.n_experts == 1:
             return None
-        family, scales = nearest_family(self.density.support, bounded_by), layout.scales
-        scales = scales or layout.n_experts
+        family = nearest_family(self.density.support, bounded_by)
+        scales = layout.scales or layout.n_experts
         if not family.scaled or bounded_by:  # each expert's variance would collapse onto ties
             family, scales = (FAMILIES["gaussian"], 1) if by_subject else (family, 0)
         gate = design.gate.shape[1]

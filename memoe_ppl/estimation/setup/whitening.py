@@ -7,9 +7,11 @@ import numpy as np
 import scipy.linalg
 
 from memoe_ppl.design import Design
+from memoe_ppl.inference.floors import TINY
 
 _ALIASED = 1e-7  # a column this close to the span of others, relative to its size, lies in it
 _REPEATED = 1e-12  # and this close, but for rounding: it lies in it by construction
+_SPANNED = _ALIASED / 100  # stricter, so that no column which the design accepted is lost
 
 
 def whitener(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -46,7 +48,7 @@ def kappa_space(design: Design, x_white: np.ndarray) -> KappaSpace:
         return KappaSpace(empty, empty, np.zeros((0, p)), np.zeros((q, d), bool))
     weights = design.weights[design.subject]
     z_factor = _triangle(design.z, weights)
-    lengths = np.maximum(np.linalg.norm(z_factor, axis=0), 1e-300)
+    lengths = np.maximum(np.linalg.norm(z_factor, axis=0), TINY)
     if not (kept := _independent(z_factor / lengths, _REPEATED)).all():
         # A column of z that is 0, or that earlier bar terms span, has no mean of its own.
         space, rows = kappa_space(replace(design, z=design.z[:, kept]), x_white), np.eye(q)[:, kept]
@@ -72,7 +74,7 @@ def kappa_space(design: Design, x_white: np.ndarray) -> KappaSpace:
     return KappaSpace(basis, kappa.reshape(shape), carried, free.reshape(q, d))
 
 
-def _independent(columns: np.ndarray, tolerance: float = 1e-2 * _ALIASED) -> np.ndarray:
+def _independent(columns: np.ndarray, tolerance: float = _SPANNED) -> np.ndarray:
     """Mark each column that is not spanned by those before it."""
     rest, free = columns.copy(), np.zeros(columns.shape[1], bool)
     for index in range(columns.shape[1]):

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.inference.array_types import Constants
+from memoe_ppl.inference.floors import HUGE
 from memoe_ppl.inference.integration import small_matrices
 from memoe_ppl.inference.integration.integrand import (
     Density,
@@ -198,7 +199,7 @@ def _modes(
 ) -> Modes:
     tasks = range(first_tasks(target.density.n_experts) + FURTHER_TASKS * further)
     modes = distinct_modes(find_peaks(target, theta, subjects, tasks))
-    mass = np.nan_to_num(modes.log_peak + _log_volume(modes), nan=-1e300, neginf=-1e300)
+    mass = np.nan_to_num(modes.log_peak + _log_volume(modes), nan=-HUGE, neginf=-HUGE)
     kept = mass >= mass[np.searchsorted(modes.owner, modes.owner)] + np.log(smallest)
     return modes._replace(owner=subjects[modes.owner]).take(kept)
 

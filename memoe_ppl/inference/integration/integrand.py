@@ -10,6 +10,7 @@ from jax import Array
 
 from memoe_ppl.inference.array_types import AnyArray, Constants
 from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.floors import HUGE
 from memoe_ppl.inference.integration.panel import Batch, Panel, add_slices
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -115,7 +116,7 @@ def normalise(log_weights: Array, single: bool = False) -> tuple[Array, Array, A
     With `single`, the last two are in single precision. They err by 1e-7 whatever the maximum.
     """
     top = functools.reduce(jnp.maximum, jnp.unstack(log_weights))
-    top = jnp.maximum(top, -1e300)
+    top = jnp.maximum(top, -HUGE)
     scaled = jnp.exp((log_weights - top).astype(jnp.float32 if single else top.dtype))
     total = add_slices(scaled)
     return top, total, scaled * (1 / total)

@@ -15,6 +15,7 @@ from jax import Array
 
 from memoe_ppl.inference.array_types import Constants
 from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.floors import HUGE
 from memoe_ppl.inference.integration import small_matrices
 from memoe_ppl.inference.integration.integrand import Density, Local, Target, log_prior
 from memoe_ppl.inference.integration.panel import Batch
@@ -31,6 +32,7 @@ _CONTENDING = 1.5 * _NEGLIGIBLE  # a start further below the best is not waited 
 _ROUNDING = 1e-9  # a step that loses no more has not gone downhill
 _LEAST_DAMPING = 1e-20  # a step shortened so far moves nothing
 _SAME_WIDTH = 0.7  # in log volume: within a factor of 2
+_NEAR_MODE = 5e-2  # in squared deviations; a rule of quadrature needs its centre no more exactly
 
 
 class Peaks(NamedTuple):
@@ -152,7 +154,7 @@ def _peaks(
     given = jnp.where(labels == _FOLLOW_GATE, gate, chosen)
     steps = 7 if density.quadratic else _MOST_STEPS
     e, precision, log_peak = find_modes(
-        density, local, batch, e, given, free_steps=steps, tolerance=5e-2
+        density, local, batch, e, given, free_steps=steps, tolerance=_NEAR_MODE
     )
     return e.T, precision.T, log_peak.T
 
@@ -174,7 +176,7 @@ def distinct_modes(peaks: Peaks) -> Modes:
     """Keep, heaviest first, the peaks that differ in place or width from all kept before."""
     root = _cholesky(peaks.precision)
     log_width = -np.log(np.einsum("smaa->sma", root)).sum(-1)
-    mass = np.nan_to_num(peaks.log_peak + log_width, nan=-1e300, neginf=-1e300)
+    mass = np.nan_to_num(peaks.log_peak + log_width, nan=-HUGE, neginf=-HUGE)
     mass[mass < mass.max(1, keepdims=True) - _NEGLIGIBLE] = -np.inf
     open_, owners = np.arange(len(mass)), []
     picks: list[np.ndarray] = []

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from memoe_ppl.inference.floors import LEAST_TOLERANCE
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.integrand import Target, log_joint
 from memoe_ppl.inference.integration.modes import (
@@ -184,7 +185,7 @@ def _refine_until_agreed(
     # The observed information is a difference of two terms as large as the posterior precision,
     # so a subject whose effects are known sharply needs its moments more exactly.
     sharpness = np.minimum(1.0, 100 / (frame.root**2).sum((1, 2)))
-    tolerance = np.maximum(accuracy.tolerance * sharpness, 1e-11)
+    tolerance = np.maximum(accuracy.tolerance * sharpness, LEAST_TOLERANCE)
     log_marginal, error, rung = np.zeros(count), np.zeros(count), np.zeros(count, int)
     pending, kept = np.ones(count, bool), []
 

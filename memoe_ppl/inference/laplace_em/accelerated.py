@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.floors import TINY
 from memoe_ppl.inference.laplace_em.updates import (
     State,
     SweepData,
@@ -73,7 +74,7 @@ def run_sweeps(
         before = layout.pack(state.blocks)
         step = (layout.pack(new.blocks) - before) * (count >= held)
         # EM creeps. While its steps keep their direction, take up to three at once.
-        cosine = step @ last / (jnp.linalg.norm(step) * jnp.linalg.norm(last) + 1e-300)
+        cosine = step @ last / (jnp.linalg.norm(step) * jnp.linalg.norm(last) + TINY)
         further = 2 * jnp.maximum(cosine, 0) ** 4
         blocks = layout.unpack(layout.pack(new.blocks) + further * step)
         blocks = blocks._replace(log_sigma=jnp.maximum(blocks.log_sigma, SMALLEST_LOG_SIGMA))
@@ -94,10 +95,8 @@ def _update_extra(layout: Layout, data: SweepData, state: State) -> Array:
     """A scoring step in the law's own parameters, with u one deviation to each side of its mode."""
     if not (data.form.swept and len(data.extra)):
         return data.extra
-    at, covariance = (
-        row_residuals(layout, data, state.blocks, state.e),
-        mode_step(layout, data, state)[1],
-    )
+    at = row_residuals(layout, data, state.blocks, state.e)
+    covariance = mode_step(layout, data, state)[1]
     deviation = jnp.sqrt(effect_variance(layout, data, state.blocks, covariance))
     at = at._replace(residual=jnp.stack([at.residual - deviation, at.residual + deviation]))
     scores = jax.jacfwd(lambda extra: data.form.log_density(at._replace(extra=extra)))(data.extra)

@@ -31,6 +31,7 @@ from memoe_ppl.inference.integration.modes import find_modes
 from memoe_ppl.inference.integration.panel import Batch
 
 _REFINEMENTS = 20  # half steps, which leave about a millionth of the way
+_AT_MODE = 1e-16  # in squared deviations; a fixed point is only as exact as its modes
 
 
 class EffectsDensity(Density, Protocol):
@@ -68,7 +69,7 @@ def e_step(
     free_steps = 0 if by_expert else jnp.where(held, 0, 50)
     local = density.local(theta, constants, batch)
     e, precision, log_peak = find_modes(
-        density, local, batch, e, given, free_steps=free_steps, tolerance=1e-16
+        density, local, batch, e, given, free_steps=free_steps, tolerance=_AT_MODE
     )
     factor = jnp.linalg.cholesky(precision.T)  # [slots, modes, q, q]
     if by_expert:

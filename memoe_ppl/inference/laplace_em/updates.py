@@ -10,6 +10,7 @@ from jax import Array
 
 from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.closed_form import ClosedForm, RowValues
+from memoe_ppl.inference.floors import RIDGE
 from memoe_ppl.inference.integration import small_matrices
 from memoe_ppl.inference.integration.integrand import log_softmax, normalise
 from memoe_ppl.inference.integration.panel import Batch, add_slices
@@ -78,7 +79,7 @@ def damped_solve(matrix: Array, vector: Array, along: Array | None = None, first
     if along is not None:
         free = along[first : first + len(vector), first : first + len(vector)]
         matrix, vector = free @ matrix @ free + jnp.eye(len(free)) - free, free @ vector
-    damped = matrix + jnp.diag(1e-12 * jnp.diag(matrix) + 1e-12)
+    damped = matrix + jnp.diag(RIDGE * jnp.diag(matrix) + RIDGE)
     return jnp.linalg.solve(damped, vector)
 
 
@@ -181,11 +182,8 @@ def update_alpha(layout: Layout, data: SweepData, state: State) -> State:
     """One Newton step of the multinomial logit, halved until it gains."""
     if not (layout.n_experts - 1) * layout.gate:
         return state
-    gate, weights, alpha = (
-        StandardColumns.of(layout, data.batch).gate,
-        data.row_weights,
-        state.blocks.alpha,
-    )
+    gate = StandardColumns.of(layout, data.batch).gate
+    weights, alpha = data.row_weights, state.blocks.alpha
 
     def objective(alpha: Array) -> tuple[Array, Array]:
         log_pi, free = log_softmax(combine(alpha, gate)), alpha[1:].ravel()

@@ -28,9 +28,7 @@ class Point(NamedTuple):
     value: float
     gradient: np.ndarray
     information: np.ndarray | None  # minus the Hessian
-    squared_scores: (
-        np.ndarray | None
-    )  # the sum of squared subject scores, plus the penalty's Hessian
+    squared_scores: np.ndarray | None  # summed over the subjects, plus the penalty's Hessian
     log_likelihood: float
     error: float  # of integration, summed over subjects
     noise: float  # the same, added in quadrature

@@ -15,6 +15,9 @@ from memoe_ppl.inference.likelihoods.marginal import Integrated
 
 _MOST_SWEEPS = 2000  # to a fixed point; counts with large random effects take several hundred
 _SHORT_STILL = 5e-3  # sweeps that move less do not change how starts rank
+_HOPELESS = 1e30  # a loss from which L-BFGS steps back, as it cannot from infinity
+# An M-step ends by its gradient or its count of steps, as a loss near a fixed point hardly falls.
+_LBFGS = {"maxcor": 30, "ftol": 1e-15, "gtol": 1e-7}
 
 
 @lru_cache(maxsize=64)
@@ -81,8 +84,8 @@ class AnyDensity(Integrated):
             penalty, slope, _ = self.penalty(theta)
             value, gradient = penalty - float(value), slope - np.asarray(gradient)
             usable = np.isfinite(value) and np.isfinite(gradient).all()
-            return (value, gradient) if usable else (1e30, np.zeros_like(theta))
+            return (value, gradient) if usable else (_HOPELESS, np.zeros_like(theta))
 
-        options = {"maxiter": steps, "maxcor": 30, "ftol": 1e-15, "gtol": 1e-7}
+        options = {"maxiter": steps, **_LBFGS}
         result = scipy.optimize.minimize(loss, theta, jac=True, method="L-BFGS-B", options=options)
         return result.x, np.asarray(expectation.gamma)

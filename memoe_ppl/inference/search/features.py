@@ -12,8 +12,12 @@ from functools import cached_property
 
 import numpy as np
 
+from memoe_ppl.inference.floors import TINY
+
 _DRAWS = 4096  # subjects whose ranks lie closer than one part in this many share a random number
 _CONSTANT = 1e-6  # a standardised column with a smaller range is the intercept
+_LEAST_SQUARES = 1e-3  # of the residuals' variance; a subject fitted exactly is then no outlier
+_TIE_BREAK = 1e-4  # of a score's size; small enough to reorder little but ties
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class Features:
         """Each subject's trend, further slopes and log spread, standardised."""
         slopes = [self._subject_means(self.residual * column) for column in self.x.T]
         squares = self._subject_means(self.residual**2)
-        spread = np.log(squares + 1e-3 * self._spread**2 + 1e-300)
+        spread = np.log(squares + _LEAST_SQUARES * self._spread**2 + TINY)
         return self._standardised(np.column_stack([self.trends, *slopes, spread]))
 
     @cached_property
@@ -70,7 +74,7 @@ class Features:
 
     def ranks(self, score: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """Weighted mid-ranks in (0, 1); ties go by the residual, and then stay ties."""
-        score = score / max(np.abs(score).max(), 1e-300) + 1e-4 * np.tanh(self.residual)
+        score = score / max(np.abs(score).max(), TINY) + _TIE_BREAK * np.tanh(self.residual)
         score = self._subject_means(score) if self.by_subject else score
         return _mid_ranks(score, self.weights if weights is None else weights)
 
@@ -113,7 +117,7 @@ class Features:
 
     @cached_property
     def _spread(self) -> float:
-        return np.sqrt(np.average(self.residual**2, weights=self.weights)) + 1e-300
+        return np.sqrt(np.average(self.residual**2, weights=self.weights)) + TINY
 
     @cached_property
     def _subject_ranks(self) -> np.ndarray:
@@ -130,10 +134,10 @@ class Features:
 
     def _standardised(self, columns: np.ndarray) -> np.ndarray:
         centred = columns - np.average(columns, 0, self.weights)
-        return centred / (np.sqrt(np.average(centred**2, 0, self.weights)) + 1e-6)
+        return centred / (np.sqrt(np.average(centred**2, 0, self.weights)) + _CONSTANT)
 
 
 def _mid_ranks(score: np.ndarray, weights: np.ndarray) -> np.ndarray:
     _, group = np.unique(np.round(score, 9), return_inverse=True)
     mass = np.bincount(group, weights)
-    return ((np.cumsum(mass) - mass / 2) / max(mass.sum(), 1e-300))[group]
+    return ((np.cumsum(mass) - mass / 2) / max(mass.sum(), TINY))[group]

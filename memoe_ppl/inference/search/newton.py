@@ -25,6 +25,9 @@ _NO_GAIN = 1e-3  # twice what a step along a ridge may gain
 _ON_THE_EDGE = 1.01  # of the radius; the trust region needs no more precision
 _SADDLE = -1e-2  # a curvature nearer to 0 may be the quadrature's error
 _LEAST_COSINE = 1e-4  # below it, an update of rank one would divide by nearly 0
+_FLAT = 1e-5  # a smaller curvature counts as this, so that a step along it is finite
+_ROUNDING = 1e-9  # of the largest curvature; a smaller one is lost in the Hessian's error
+_LEAST_NOISE = 1e-2  # in log-likelihood; gradients measure a smaller gain better than values do
 
 
 class Finish(NamedTuple):
@@ -37,8 +40,8 @@ class Finish(NamedTuple):
 def remaining_gain(gradient: np.ndarray, information: np.ndarray) -> float:
     """g' H^-1 g / 2, the gradient's size in a form free of units. At a saddle it is not 0."""
     values, vectors = np.linalg.eigh(information)
-    newton = 0.5 * np.sum((gradient @ vectors) ** 2 / np.maximum(np.abs(values), 1e-5))
-    return float(newton + 0.5 * max(0.0, -values[0] - 1e-2 - 1e-9 * values[-1]))
+    newton = 0.5 * np.sum((gradient @ vectors) ** 2 / np.maximum(np.abs(values), _FLAT))
+    return float(newton + 0.5 * max(0.0, -values[0] + _SADDLE - _ROUNDING * values[-1]))
 
 
 def maximise(
@@ -123,7 +126,7 @@ def _rise(point: Point, trial: Point, predicted: float) -> float:
     rise = trial.value - point.value
     if not np.isfinite(rise):
         return -np.inf
-    noise = max(point.noise, 1e-2)
+    noise = max(point.noise, _LEAST_NOISE)
     if predicted < noise and abs(rise) < 3 * noise:
         return 0.5 * float((point.gradient + trial.gradient) @ (trial.theta - point.theta))
     return rise
@@ -133,7 +136,7 @@ def _trust_step(gradient: np.ndarray, information: np.ndarray, radius: float) ->
     """The maximum of the quadratic model within `radius`."""
     values, vectors = np.linalg.eigh(information)
     slope = gradient @ vectors
-    shifted = values - values[0] + max(values[0], 1e-5)  # in this order, rounding leaves no 0
+    shifted = values - values[0] + max(values[0], _FLAT)  # in this order, rounding leaves no 0
     for _ in range(50):  # Newton on 1 / |step| - 1 / radius, which approaches from one side
         step = slope / shifted
         length = np.linalg.norm(step)

@@ -89,9 +89,7 @@ class Search:
     layout: Layout
     features: Features
     theta: np.ndarray  # before any fitting
-    optimise: Callable[
-        [Run, float, bool], Finish
-    ]  # given the value to beat, and if no rival is near
+    optimise: Callable[[Run, float, bool], Finish]  # given the value to beat, and if it is alone
     degenerate: Callable[[np.ndarray, np.ndarray, bool], bool]  # theta, experts' rows, if stalled
     report: Callable[[str], None]
     map: Callable[..., Iterable[Run]]  # the built-in map, or one that works in parallel

@@ -37,6 +37,8 @@ _CORNER_EDGE = 5.0, 20.0  # logits for each standard deviation across a corner's
 _SOFT = 0.01  # of each row, shared among all experts
 _TRACE = 1e-4  # the same beside a small expert, whose own rows more would outweigh
 _EVEN, _UNEVEN = 6.0, 1.0  # Dirichlet concentrations of the experts' shares
+_NONZERO = 1e-9  # added to a size that divides, since an expert or a gate may be empty
+_SHARP_TRACE = 1e-6  # of each row, left to every expert; more would blunt a sharpened gate
 
 
 class StartingPoint(NamedTuple):
@@ -120,9 +122,9 @@ class Proposer:
         if kind == "relabel subjects":
             return StartingPoint(kind, theta, soften(self._relabelled(gamma)))
         # The other changes take one expert away, most often a small one, and put it elsewhere.
-        size = self.features.weights @ gamma + 1e-9
+        size = self.features.weights @ gamma + _NONZERO
         gone = int(rng.choice(len(size), p=size**-0.5 / (size**-0.5).sum()))
-        rest = (gamma + 1e-9) * (np.arange(len(size)) != gone)
+        rest = (gamma + _NONZERO) * (np.arange(len(size)) != gone)
         rest /= rest.sum(1, keepdims=True)
         begin, trace = self.theta, _TRACE
         if kind == "split and merge":
@@ -173,7 +175,7 @@ class Proposer:
         steep, gated = rng.uniform(*_CORNER_EDGE), rng.random() < 0.5
         if not gated or inside.all() or not inside.any():
             return self.theta, inside * 1.0
-        spread = np.sqrt(np.cov(place, aweights=features.weights, ddof=0)) + 1e-9
+        spread = np.sqrt(np.cov(place, aweights=features.weights, ddof=0)) + _NONZERO
         depth = ((place[inside].max() + place[~inside].min()) / 2 - place) / spread
         alpha, root = self.layout.unpack(theta).alpha, np.sqrt(features.weights)
         neighbours = np.average(rest, 0, features.weights / (1 + 10 * depth**2))
@@ -211,7 +213,7 @@ class Proposer:
     def _sharpened(self, theta: np.ndarray) -> Optimum:
         """The gate made to separate the rows, and tilted."""
         alpha, rng = self.layout.unpack(theta).alpha, self.rng
-        size = np.linalg.norm(alpha - alpha.mean(0)) + 1e-9
+        size = np.linalg.norm(alpha - alpha.mean(0)) + _NONZERO
         alpha *= np.clip(rng.uniform(*_SHARP_GATE) / size, 1, 30)
         alpha += rng.uniform(0, 3) * rng.normal(size=alpha.shape) / alpha.shape[1] ** 0.5
         if rng.random() < 0.5:  # move one expert's boundary far
@@ -222,7 +224,9 @@ class Proposer:
     def _with_gate(self, theta: np.ndarray, alpha: np.ndarray) -> Optimum:
         theta = theta.copy()
         theta[self.layout.slices["alpha"]] = (alpha[1:] - alpha[0]).ravel()
-        return Optimum(theta, soften(scipy.special.softmax(self.features.gate @ alpha.T, 1), 1e-6))
+        return Optimum(
+            theta, soften(scipy.special.softmax(self.features.gate @ alpha.T, 1), _SHARP_TRACE)
+        )
 
 
 def even_splits(

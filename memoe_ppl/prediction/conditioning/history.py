@@ -19,6 +19,7 @@ _SAY_SO = (
     "To say so outright, pass history_includes_training=True or False "
     "(in the command, --history-includes-training yes or no)."
 )
+_SAME_VALUE = 1e-6  # relative; a copy that was stored in single precision is nearer
 
 
 class History(NamedTuple):
@@ -75,10 +76,8 @@ def _bring_up_to_date(solution: Solution, seen_rows: Design, history: Any) -> No
     """What the history observes of a subject, such as longer follow-up, replaces the training's."""
     names = solution.encoder.formulas.subject_observed
     ids, later = solution.encoder.observed_of_subjects(history)
-    place, known = (
-        match_ids(ids, seen_rows.subject_ids)[seen_rows.subject],
-        seen_rows.observed[:, -len(names) :],
-    )
+    place = match_ids(ids, seen_rows.subject_ids)[seen_rows.subject]
+    known = seen_rows.observed[:, -len(names) :]
     news = np.full(known.shape, np.nan)
     news[place >= 0] = later[place[place >= 0]]
     given, earlier = ~np.isnan(news), ~np.isnan(known)
@@ -206,7 +205,7 @@ def _check_constant(
     if solution.problem.spec.label_process.by_subject:
         pairs.append((encoder.gate_terms, source.gate[rows], subject_values(new, new.gate)[place]))
     for terms, before, now in pairs:
-        slack = 1e-6 * np.abs(before).max(0, initial=0)
+        slack = _SAME_VALUE * np.abs(before).max(0, initial=0)
         for row, column in np.argwhere(np.abs(before - now) > slack)[:1]:
             raise DataError(
                 f"{terms[column]!r} must be constant within a subject, but subject "

@@ -26,6 +26,8 @@ _CLOSE = 1e-4  # in standard deviations; values further apart differ, however la
 _MOST_DIGITS = 7  # finer rounding is within single precision
 _BACKGROUND_ROWS = 20_000  # enough to learn how often responses tie
 _WHOLE = 1e-6  # a multiple this near a whole number is one, but for rounding
+_NO_CHANCE = 1e-12  # a floor for probabilities that divide, or whose logarithms are added
+_CONCENTRATIONS = 1e-3, 1e8  # of a beta-binomial; beyond them it hardly changes, and loses digits
 
 
 class Overlap(NamedTuple):
@@ -143,13 +145,13 @@ def _count_ties(
     unit = cell if replicated else rows.subject
     anywhere = frequency[rows.table == 2].mean()
     within = (_pairs(rows, _groups(unit, value)) + anywhere) / (_pairs(rows, unit) + 1)
-    others = np.clip((1 - within) / max(within - anywhere, 1e-12), 1e-3, 1e8)
+    others = np.clip((1 - within) / max(within - anywhere, _NO_CHANCE), *_CONCENTRATIONS)
     at = first & (theirs[place] > 0)
     alike = equal[kind[at]] + others * frequency[at]
     unlike = ours[place[at]] + others - alike
     cases = np.column_stack([copy[at], theirs[place[at]], alike, unlike])
     distinct, which = np.unique(cases, axis=0, return_inverse=True)
-    each = np.clip(betabinom.sf(*distinct.T), 1e-12, 1)[which.ravel()]
+    each = np.clip(betabinom.sf(*distinct.T), _NO_CHANCE, 1)[which.ravel()]
     chance = np.exp(np.log(each).sum())
     if tied.sum() < len(each):  # equal probabilities give the heaviest tail (Hoeffding, 1956)
         chance = binom.sf(tied.sum() - 1, len(each), each.mean())

@@ -16,6 +16,7 @@ from memoe_ppl.estimation.setup.parameters import site_values
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.array_types import Constants
 from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.floors import TINY
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.integrand import Density, Target, log_softmax
 from memoe_ppl.inference.integration.panel import Batch
@@ -45,6 +46,7 @@ _SOFTNESS = 0.5  # of the components' own spread; it makes them overlap, and so 
 _FAILED = 0.1  # a change in a subject's log-likelihood this large between the two finest rules
 _RARE_CLASS = 1e-6  # a class less probable has too few nodes to tell the shape of its posterior
 _OTHER_MODES = 1e-4  # with more mass in them, one normal would misplace a set's far ends
+_LEAST_BLUR = 1e-20  # gives a component of one node a covariance that can be inverted
 
 
 class Normals(NamedTuple):
@@ -90,7 +92,7 @@ def nodes_along_lines(
     """
     root = site_values(problem, theta)["scale_u"]
     line, rule = z @ (root[expert] if root.ndim == 3 else root), prior_rule(1)
-    line /= np.maximum(np.linalg.norm(line, axis=1, keepdims=True), 1e-300)
+    line /= np.maximum(np.linalg.norm(line, axis=1, keepdims=True), TINY)
     return line[:, None] * rule.points, rule.normal_weights
 
 
@@ -127,7 +129,7 @@ def moments(
     """Each group's mass, mean and covariance."""
     q = points.shape[1]
     mass = np.bincount(group, weights, count)
-    share = weights / np.maximum(mass, 1e-300)[group]
+    share = weights / np.maximum(mass, TINY)[group]
     mean, covariance = np.zeros((count, q)), np.zeros((count, q, q))
     for a in range(q):
         mean[:, a] = np.bincount(group, share * points[:, a], count)
@@ -188,13 +190,13 @@ def condition_effects(
         _, centres, spreads = moments(mode, points, weights, len(seen) * n_modes)
         drawn_in = centres[mode] + np.sqrt(1 - blur)[subject, None] * (points - centres[mode])
         spreads = blur[:, None, None, None] * spreads.reshape(len(seen), n_modes, q, q)
-        own = Nodes(subject, drawn_in, weights / np.maximum(mass, 1e-300)[subject], nodes.mode)
+        own = Nodes(subject, drawn_in, weights / np.maximum(mass, TINY)[subject], nodes.mode)
         shares = _components(own, non_normal & (mass > _RARE_CLASS) & (components > 1) & (q > 0))
         for j, share in enumerate(shares.T[:components]):
             at, found = (seen, j, c), moments(subject, drawn_in, weights * share, len(seen))
             normals.weights[at], normals.means[at], normals.covariances[at] = found
             by_mode = np.bincount(mode, weights * share, len(seen) * n_modes).reshape(-1, n_modes)
-            by_mode /= np.maximum(found[0], 1e-300)[:, None]
+            by_mode /= np.maximum(found[0], TINY)[:, None]
             normals.covariances[at] += np.einsum("sm,smab->sab", by_mode, spreads)
     if not directions.shape[1]:
         return posterior
@@ -202,7 +204,7 @@ def condition_effects(
     # Weight that passes from one class or mode to another moves the overall mean, but makes
     # neither of them wider. So the sensitivity is that within each.
     if by_expert:
-        mass = normals.weights[seen].sum(1) + 1e-300
+        mass = normals.weights[seen].sum(1) + TINY
         slopes = _class_slopes(target, theta, nodes, joint / mass[subject], posterior.mean[seen])
         _move_classes(posterior, seen, slopes @ directions)
     else:
@@ -213,7 +215,7 @@ def condition_effects(
 
 def _move_classes(posterior: EffectsPosterior, seen: np.ndarray, slopes: np.ndarray) -> None:
     """Take in `slopes` [seen, K, 1 + q, directions], and average the classes over theta."""
-    mass = posterior.normals.weights[seen].sum(1) + 1e-300
+    mass = posterior.normals.weights[seen].sum(1) + TINY
     posterior.sensitivity[seen] = slopes[:, :, 1:]
     logits = np.log(mass)[..., None] + slopes[:, :, 0] @ standard_draws(slopes.shape[-1])
     change = np.where(mass > _RARE_CLASS, softmax(logits, axis=1).mean(-1) / mass, 1)
@@ -295,14 +297,13 @@ def _components(nodes: Nodes, non_normal: np.ndarray) -> np.ndarray:
         label[beyond & (label == widest[subject])] = fresh
     soft = np.eye(_COMPONENTS)[label]
     fits = [moments(subject, points, weights * share, count) for share in soft.T]
-    blur = _SOFTNESS * sum(m[:, None, None] * c for m, _, c in fits) + 1e-20 * np.eye(
-        points.shape[1]
-    )
+    blur = _SOFTNESS * sum(m[:, None, None] * c for m, _, c in fits)
+    blur = blur + _LEAST_BLUR * np.eye(points.shape[1])
     for _ in range(12):  # EM, blurred so that no normal shrinks onto a single node
         log_terms = []
         for mass, mean, covariance in fits:
             gap, precision = points - mean[subject], np.linalg.inv(covariance + blur)
-            level = np.log(mass + 1e-300) + 0.5 * np.linalg.slogdet(precision)[1]
+            level = np.log(mass + TINY) + 0.5 * np.linalg.slogdet(precision)[1]
             distance = np.einsum("na,nab,nb->n", gap, precision[subject], gap)
             log_terms.append(level[subject] - 0.5 * distance)
         soft = np.exp(np.maximum(log_terms - np.max(log_terms, axis=0), -100)).T

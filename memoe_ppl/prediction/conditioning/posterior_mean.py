@@ -32,6 +32,7 @@ _WIDEN = 1.4  # of a mode's spread, to cover a skewed posterior's longer tail
 _LIGHT_MODE = 1e-6  # of a subject's posterior
 _SUBJECTS = 256  # at a time, which bounds memory
 _TOLERANCE = 0.02  # between the points' log marginal likelihood and the quadrature's
+_BORROWED = 1e-3  # of the heaviest mode's spread, as a light one may have kept too few nodes
 
 
 def posterior_mean(
@@ -83,7 +84,7 @@ def _dense_nodes(target: Target, theta: np.ndarray, integral: Integral) -> tuple
     )
     spread = spread.reshape(count, n_modes, q, q)
     heaviest = spread[np.arange(count), mass.reshape(count, n_modes).argmax(1)]
-    spread = spread + 1e-3 * heaviest[:, None]  # a light mode may have kept too few nodes
+    spread = spread + _BORROWED * heaviest[:, None]
     root, centre = _WIDEN * np.linalg.cholesky(spread), centre.reshape(count, n_modes, q)
     kept = mass.reshape(count, n_modes) > _LIGHT_MODE
     owner, mode = np.nonzero(kept)

@@ -13,6 +13,7 @@ from memoe_ppl.design.messages import count
 from memoe_ppl.errors import DataError, ScaleWarning, warn
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.floors import NO_GATE
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.integration.quadrature import split_into_tasks
 from memoe_ppl.prediction.conditioning import posterior
@@ -24,7 +25,6 @@ from memoe_ppl.program.density import Affine, ProgramDensity
 
 _MANY_STRAYS = 0.05  # beyond this much probability outside y's range, the model fits a row badly
 _NO_CLASS = 1e-100  # a class's least probability, so that its mean is still defined
-_NO_GATE = 1e-200  # the same for a gate, and negligible beside that
 
 
 class _Effects(NamedTuple):
@@ -168,7 +168,7 @@ def _expected(
             )
         share = jnp.broadcast_to(weight[data.subject], gate.shape)
         sums = jnp.stack([share, *expect(distribution, transform, share)])
-        return jnp.where(share > 0, jnp.maximum(gate, _NO_GATE) * sums, 0)
+        return jnp.where(share > 0, jnp.maximum(gate, NO_GATE) * sums, 0)
 
     with tracing.exclusively():
         sums = jax.vmap(at_node, 1)(means, covariances, weights, classes).sum(0)

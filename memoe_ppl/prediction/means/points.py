@@ -13,6 +13,7 @@ from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.errors import ProgramError
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.floors import NO_GATE
 from memoe_ppl.inference.integration.panel import Batch, ragged_range
 from memoe_ppl.inference.integration.quadrature import Nodes, split_into_tasks
 from memoe_ppl.prediction.conditioning import posterior
@@ -108,7 +109,7 @@ def _expected(
                 f"Site 'y': NumPyro knows no mean for {density.distribution}. Use "
                 "prediction_sets()."
             ) from None
-        share = jnp.maximum(gate, 1e-200) * weight[data.subject]
+        share = jnp.maximum(gate, NO_GATE) * weight[data.subject]
         return jnp.concatenate([share, jnp.where(share > 0, share * mean, 0)])
 
     sums = jax.vmap(at_node, 1)(nodes, weights, classes).sum(0)

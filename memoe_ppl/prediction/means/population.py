@@ -19,6 +19,7 @@ from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.setup.parameters import jacobians, values
 from memoe_ppl.estimation.uncertainty.standard_errors import errors_of
 from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.floors import NO_GATE
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.prediction.means.original_means import warn_of_scale
@@ -32,7 +33,6 @@ _AT_ONCE = 2**23  # derivatives held at a time
 _SPACING, _REACH = 0.125, 12.0
 _INNER_ORDER = 24  # of the coarser rule, where each node takes an integral of its own
 _ACROSS_ORDERS = {1: 9, 2: 5, 3: 3}  # by the number of directions other than the steepest
-_NO_GATE = 1e-200  # a gate's least value, so that the expert's mean is still defined
 
 
 class _Means(NamedTuple):
@@ -207,7 +207,7 @@ def _expected(
         share = ones = jnp.ones(shape)
         if gated:
             log_gate = density.log_gate(density.trace(theta, constants, data, e), data)
-            share = jnp.maximum(jnp.exp(log_gate), _NO_GATE)
+            share = jnp.maximum(jnp.exp(log_gate), NO_GATE)
         if transform is None:
             return jnp.stack([share, share * mean_at(theta, e), *[jnp.zeros(shape)] * 4], -1)
         distribution = distribution_at(theta, e)

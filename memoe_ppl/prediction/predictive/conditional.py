@@ -100,14 +100,16 @@ class Conditional:
         finished = [finish_draws(self.density, v, np.random.default_rng(0)) for v in values]
         return np.array(finished), weights / count
 
-    def heights(self, cases: Cases, grid: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def densities(
+        self, cases: Cases, grid: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each expert's part of the density on `grid` [cases, K, points], and its probability.
 
         Both have a last axis of `PARTS` independent estimates.
         """
-        found = self._run(_heights, self.draws(count), cases, grid)
-        height, share = (part.reshape(*part.shape[:-1], PARTS, -1).mean(-1) for part in found)
-        return height, share
+        found = self._run(_densities, self.draws(count), cases, grid)
+        pdf, share = (part.reshape(*part.shape[:-1], PARTS, -1).mean(-1) for part in found)
+        return pdf, share
 
     def aligned(self, cases: Cases, y: np.ndarray) -> Cases:
         """The same laws, with the first axis of each root the one that moves the response most.
@@ -194,27 +196,26 @@ def _responses(
 ) -> tuple[Array, Array]:
     def one(case: Cases, draw: Draws) -> tuple[Array, Array]:
         distribution, weight = _distribution(density, constants, case, draw, _effects(case, draw))
-        return start_draws(distribution, weight[:, None].shape, jax.random.key(draw.seeds))[
-            :, 0
-        ], weight
+        begun = start_draws(distribution, weight[:, None].shape, jax.random.key(draw.seeds))
+        return begun[:, 0], weight
 
     return jax.vmap(jax.vmap(one, (None, 0), -1), (0, None))(cases, draws)
 
 
 @compiled("density")
-def _heights(
+def _densities(
     density: ProgramDensity, constants: Affine, draws: Draws, cases: Cases, grid: Array
 ) -> tuple[Array, Array]:
     def one(case: Cases, grid: Array, draw: Draws) -> tuple[Array, Array]:
         distribution, weight = _distribution(density, constants, case, draw, _effects(case, draw))
         y = grid.T[..., None]
-        height = jnp.exp(distribution.log_prob(y))
-        usable = distribution.support(y) & jnp.isfinite(height)
-        return (jnp.where(usable, height, 0)[..., 0] * weight).T, weight
+        pdf = jnp.exp(distribution.log_prob(y))
+        usable = distribution.support(y) & jnp.isfinite(pdf)
+        return (jnp.where(usable, pdf, 0)[..., 0] * weight).T, weight
 
     found = jax.vmap(jax.vmap(one, (None, None, 0), -1), (0, 0, None))(cases, grid, draws)
-    height, share = (part.reshape(*part.shape[:-1], PARTS, -1).mean(-1) for part in found)
-    return height, share
+    pdf, share = (part.reshape(*part.shape[:-1], PARTS, -1).mean(-1) for part in found)
+    return pdf, share
 
 
 @compiled("density")

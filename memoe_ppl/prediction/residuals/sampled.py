@@ -18,6 +18,7 @@ from memoe_ppl.design import Design
 from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.families.tails import Tails
+from memoe_ppl.inference.floors import HUGE
 from memoe_ppl.inference.integration.panel import ragged_range
 from memoe_ppl.inference.integration.quadrature import COARSE, integrate, join
 from memoe_ppl.prediction.conditioning.posterior import moments
@@ -271,5 +272,5 @@ def _sums(log_weight: np.ndarray, distributions: RowDistributions) -> tuple[np.n
 
 def _log_sum(terms: np.ndarray, axis: int) -> np.ndarray:
     """SciPy's `logsumexp`, in a fifth of its time."""
-    top = np.maximum(terms.max(axis, keepdims=True), -1e300)
+    top = np.maximum(terms.max(axis, keepdims=True), -HUGE)
     return np.log(np.exp(terms - top).sum(axis)) + top.squeeze(axis)

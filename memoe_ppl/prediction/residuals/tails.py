@@ -39,20 +39,14 @@ def describe(distribution: dist.Distribution, y: Array) -> tuple[Description, Ar
     censored (-1 below, 1 above, 0 on neither)."""
     distribution, side = tracing.unwrap(distribution), jnp.zeros_like(y)
     if isinstance(distribution, Censored):
-        distribution, side = (
-            distribution.base,
-            1.0 * (y >= distribution.upper) - 1.0 * (y <= distribution.lower),
-        )
+        side = 1.0 * (y >= distribution.upper) - 1.0 * (y <= distribution.lower)
+        distribution = distribution.base
     elif isinstance(distribution, dist.LeftCensoredDistribution | dist.RightCensoredDistribution):
         sign = -1.0 if isinstance(distribution, dist.LeftCensoredDistribution) else 1.0
-        distribution, side = (
-            tracing.unwrap(distribution.base_dist),
-            jnp.where(distribution.censored, sign, 0.0),
-        )
-    for name, family in FAMILIES.items():
-        if (
-            family.tails and type(distribution) in family.distributions
-        ):  # a subclass may be another law
+        side = jnp.where(distribution.censored, sign, 0.0)
+        distribution = tracing.unwrap(distribution.base_dist)
+    for name, family in FAMILIES.items():  # by exact class: a subclass may have another density
+        if family.tails and type(distribution) in family.distributions:
             return {name: family.tail_arguments(distribution, y)}, side
     at = distribution.log_prob(y)
     if has_mass_at_zero(distribution):

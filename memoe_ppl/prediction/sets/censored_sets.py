@@ -19,6 +19,7 @@ from memoe_ppl.prediction.sets.highest_density import (
 _NEGLIGIBLE = 0.05  # of the tail; a limit that is less probable is part of that tail
 _PRECISION = 1e-3  # of a log tail
 _SHALLOWEST = -1e-6  # the log tail of a set that is the mode, for every purpose
+_ROUNDING = 1e-6  # an atom just at the point of being dropped counts as dropped
 
 
 def censored_sets(mixture: Mixture, limits: np.ndarray, log_tail: np.ndarray) -> Pieces:
@@ -67,7 +68,7 @@ def _allowed(atoms: np.ndarray, log_tail: np.ndarray) -> np.ndarray:
 
     def rest(tail: np.ndarray) -> np.ndarray:
         shares = np.exp(atoms - tail[:, None])
-        return tail + np.log1p(-np.where(shares < _NEGLIGIBLE * (1 + 1e-6), shares, 0).sum(1))
+        return tail + np.log1p(-np.where(shares < _NEGLIGIBLE * (1 + _ROUNDING), shares, 0).sum(1))
 
     dropped_at = atoms.T - np.log(_NEGLIGIBLE)
     return np.min([rest(log_tail), *(rest(np.maximum(at, log_tail)) for at in dropped_at)], 0)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
+from memoe_ppl.inference.floors import TINY
 from memoe_ppl.running import in_threads
 
 _AROUND_MEANS = 1.2  # every mode is within 1 sd of some mean
@@ -28,6 +29,8 @@ _CELLS_AT_ONCE = 100_000  # rows times components; it keeps the work in the proc
 _TOO_FEW = 10_000  # pairs of components; padding by fewer costs less than solving apart
 _SHRINKING = 0.9  # a Newton step that is not this much shorter than the last gives way to bisection
 _AT_ROOT, _NO_WIDTH = 1e-7, 1e-13  # one more Newton step squares the first; the second is rounding
+_NEGLIGIBLE = 1e-7  # of the mass left out; a lighter component cannot move a set's ends
+_FLAT, _NO_SLOPE = 1e-12, 1e-200  # floors of slopes that divide; bisection takes over from there
 
 
 class Mixture(NamedTuple):
@@ -68,7 +71,7 @@ def sets_leaving(mixture: Mixture, log_tail: np.ndarray) -> Pieces:
         ends = part.centre[row] + part.unit[row] * np.array([lower, upper])
         return part.rows, Pieces(row, *ends)
 
-    return join_pieces(list(in_threads(solve, _parts(mixture, 1e-7 * np.exp(log_tail)))))
+    return join_pieces(list(in_threads(solve, _parts(mixture, _NEGLIGIBLE * np.exp(log_tail)))))
 
 
 def log_tails(mixture: Mixture, y: np.ndarray) -> np.ndarray:
@@ -138,7 +141,7 @@ class _ByComponent(NamedTuple):
 
     @classmethod
     def of(cls, weights: np.ndarray, means: np.ndarray, sds: np.ndarray) -> "_ByComponent":
-        parts = weights, means, 1 / sds, np.log(weights / sds + 1e-300) - _HALF_LOG_2PI
+        parts = weights, means, 1 / sds, np.log(weights / sds + TINY) - _HALF_LOG_2PI
         return cls(*map(np.ascontiguousarray, parts))
 
     def take(self, row: np.ndarray) -> "_ByComponent":
@@ -203,12 +206,12 @@ class _Slopes:
         row = np.concatenate([everyone, turn_row, everyone])[order]
         place = np.concatenate([left, turn, right])[order]
         first = np.flatnonzero(row[:-1] == row[1:])
-        heights = mixture.take(row).log_density(place)[0][[first, first + 1]]
+        at_ends = mixture.take(row).log_density(place)[0][[first, first + 1]]
 
         self.mixture, self.span = mixture, right - left
         self.row, self.start, self.stop = row[first], place[first], place[first + 1]
-        self.sign = np.where(heights[1] > heights[0], 1.0, -1.0)
-        self.bottom, self.top = heights.min(0), heights.max(0)
+        self.sign = np.where(at_ends[1] > at_ends[0], 1.0, -1.0)
+        self.bottom, self.top = at_ends.min(0), at_ends.max(0)
         self.radius = -ndtri_exp(-depth - np.log(2))  # of a normal's set whose log tail is -depth
         middle, radius = (self.start + self.stop) / 2, self.radius[self.row]
         self.ends = np.where(
@@ -248,7 +251,7 @@ class _Slopes:
         """The same, for sets that leave out much more than a rounding error."""
         row = self.row[crossed]
         mass = -self.sign[crossed] * self.mixture.cdf(row, self.ends[crossed])
-        return np.log(np.maximum(1 - np.bincount(row, mass, len(self.span)), 1e-300))
+        return np.log(np.maximum(1 - np.bincount(row, mass, len(self.span)), TINY))
 
 
 def _solve(mixture: _ByComponent, log_tail: np.ndarray, grids: tuple[int, ...] = _GRIDS) -> Pieces:
@@ -258,7 +261,7 @@ def _solve(mixture: _ByComponent, log_tail: np.ndarray, grids: tuple[int, ...] =
 
     def shortfall(rows: np.ndarray, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         crossed, steepness = slopes.cross(rows, threshold)
-        outside, flatness = log_outside(crossed)[rows], 1 / np.maximum(np.abs(steepness), 1e-12)
+        outside, flatness = log_outside(crossed)[rows], 1 / np.maximum(np.abs(steepness), _FLAT)
         missed[rows] = outside - log_tail[rows]
         rate = np.bincount(slopes.row[crossed], flatness, len(everyone))[rows]
         return missed[rows], rate * np.exp(np.minimum(threshold - outside, 600))
@@ -293,7 +296,7 @@ def _roots(
             break
         value, slope = function(which, x)
         low, high = np.where(value < 0, x, low), np.where(value > 0, x, high)
-        step = -value / np.maximum(slope, 1e-200)
+        step = -value / np.maximum(slope, _NO_SLOPE)
         newton = (low <= x + step) & (x + step <= high) & (np.abs(step) < _SHRINKING * last)
         step = np.where(newton, step, (low + high) / 2 - x)
         roots[which] = x = x + step

@@ -8,6 +8,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import expit, logit
 
 from memoe_ppl.families.family import Support
+from memoe_ppl.inference.floors import TINY
 from memoe_ppl.prediction.sets.paper import runs
 
 GRID = 64  # points at which a density is evaluated: 0.13 sd apart at a normal's centre
@@ -15,6 +16,7 @@ _CELLS = 8  # between two such points
 _QUANTILES = (1 - np.cos(np.linspace(0, np.pi, 513))) / 2  # cells of a sample; finer in the tails
 
 Transform = Callable[[np.ndarray], np.ndarray]
+_NEAR_ZERO = 1e-280  # the next number from 0 itself is so near that a density would overflow
 
 
 class Histogram(NamedTuple):
@@ -58,14 +60,19 @@ def grid_around(draws: np.ndarray, scale: Scale, whole: bool) -> np.ndarray:
     return np.maximum.accumulate(np.round(grid) - place, axis=-1) + place  # without repeats
 
 
-def from_density(grid: np.ndarray, height: np.ndarray, scale: Scale, whole: bool) -> Histogram:
+def least_width(values: np.ndarray) -> np.ndarray:
+    """Of a cell at each of `values`."""
+    return np.spacing(np.abs(values) + _NEAR_ZERO)
+
+
+def from_density(grid: np.ndarray, pdf: np.ndarray, scale: Scale, whole: bool) -> Histogram:
     """Cells from a density's values on `grid`, by cubics through their logarithms."""
     steps = np.diff(grid)[..., None] * np.linspace(0, 1, _CELLS + 1)
     edges = grid[..., :-1, None] + (np.round(steps) - 0.5 if whole else steps)
     middle = scale.forward((edges[..., 1:] + edges[..., :-1]) / 2)
     window = np.clip(np.arange(-1, GRID - 2), 0, GRID - 4) + np.arange(4)[:, None]
-    log_height = np.log(np.maximum(height, 1e-300))
-    knots, terms = ([part[..., at] for at in window] for part in (scale.forward(grid), log_height))
+    log_pdf = np.log(np.maximum(pdf, TINY))
+    knots, terms = ([part[..., at] for at in window] for part in (scale.forward(grid), log_pdf))
     for order in range(1, 4):  # Newton's divided differences
         for i in range(3, order - 1, -1):
             terms[i] = (terms[i] - terms[i - 1]) / (knots[i] - knots[i - order])
@@ -73,7 +80,7 @@ def from_density(grid: np.ndarray, height: np.ndarray, scale: Scale, whole: bool
     for i in (2, 1, 0):
         cubic = terms[i][..., None] + (middle - knots[i][..., None]) * cubic
     # Beside a jump a cubic overshoots; at a smooth mode it passes its two ends by far less.
-    ceiling = np.maximum(log_height[..., 1:], log_height[..., :-1])[..., None] + 0.1
+    ceiling = np.maximum(log_pdf[..., 1:], log_pdf[..., :-1])[..., None] + 0.1
     masses = np.exp(np.minimum(cubic, ceiling)) * np.diff(edges)
     flat = (*grid.shape[:-1], -1)
     edges = np.concatenate([edges[..., :-1].reshape(flat), edges[..., -1, -1:]], axis=-1)
@@ -85,7 +92,7 @@ def from_sample(draws: np.ndarray, weights: np.ndarray, whole: bool) -> Histogra
     ordered = np.sort(draws, axis=None)
     tops = ordered[np.round(_QUANTILES * (len(ordered) - 1)).astype(int)]
     atoms = np.append(tops[0], tops[1:][np.diff(tops) == 0])  # each gets a cell to itself
-    bottoms = atoms - np.maximum(0.5 * whole, np.spacing(np.abs(atoms) + 1e-280))
+    bottoms = atoms - np.maximum(0.5 * whole, least_width(atoms))
     edges = np.union1d(tops + 0.5 * whole, bottoms)
     cells = np.searchsorted(edges, draws) - 1
     masses = [np.bincount(*part, len(edges) - 1) for part in zip(cells, weights, strict=True)]
@@ -99,15 +106,15 @@ def shortest_set(
 
     A dip or a bump of less mass than `error` may be noise, so it does not part two pieces.
     """
-    edges, height = _add(parts)
+    edges, pdf = _add(parts)
     width = np.diff(edges)
-    mass = height * width
-    order = np.argsort(-height, kind="stable")
+    mass = pdf * width
+    order = np.argsort(-pdf, kind="stable")
     order, excess = _enough(order, mass, level)
     if np.ptp(order) >= len(order) or order.min() < order[-1] < order.max():
-        order, excess = _enough(_smooth_order(height, width, order, error), mass, level)
+        order, excess = _enough(_smooth_order(pdf, width, order, error), mass, level)
     last, cells = order[-1], np.sort(order)
-    lower, upper, spare = edges[:-1].copy(), edges[1:].copy(), excess / height[last]
+    lower, upper, spare = edges[:-1].copy(), edges[1:].copy(), excess / pdf[last]
     spare = min(np.floor(spare), width[last] - 1) if whole else spare
     if last - 1 in cells:
         upper[last] -= spare
@@ -122,11 +129,11 @@ def shortest_set(
 def _add(parts: list[Histogram]) -> tuple[np.ndarray, np.ndarray]:
     """The edges of all parts, and the density between them."""
     edges = np.unique(np.concatenate([part.edges for part in parts]))
-    height = np.zeros(len(edges) - 1)
+    pdf = np.zeros(len(edges) - 1)
     for own, masses in parts:
-        heights = np.concatenate([[0], masses / np.maximum(np.diff(own), 1e-300), [0]])
-        height += heights[np.searchsorted(own, edges[:-1], "right")]
-    return edges, height
+        densities = np.concatenate([[0], masses / np.maximum(np.diff(own), TINY), [0]])
+        pdf += densities[np.searchsorted(own, edges[:-1], "right")]
+    return edges, pdf
 
 
 def _enough(order: np.ndarray, mass: np.ndarray, level: float) -> tuple[np.ndarray, float]:
@@ -137,37 +144,35 @@ def _enough(order: np.ndarray, mass: np.ndarray, level: float) -> tuple[np.ndarr
 
 
 def _smooth_order(
-    height: np.ndarray, width: np.ndarray, chosen: np.ndarray, error: float
+    pdf: np.ndarray, width: np.ndarray, chosen: np.ndarray, error: float
 ) -> np.ndarray:
     """Cells by falling density, once that is made monotone between its real turning points."""
-    first, after = _real_pieces(height, width, chosen, error)
-    place = np.arange(len(height))
-    valleys = [a + height[a:b].argmin() for a, b in zip(after, first[1:], strict=False)]
-    smooth, distance = np.empty(len(height)), np.empty(len(height))
-    for start, stop, a, b in zip([0, *valleys], [*valleys, len(height)], first, after, strict=True):
-        peak = a + height[a:b].argmax()
+    first, after = _real_pieces(pdf, width, chosen, error)
+    place = np.arange(len(pdf))
+    valleys = [a + pdf[a:b].argmin() for a, b in zip(after, first[1:], strict=False)]
+    smooth, distance = np.empty(len(pdf)), np.empty(len(pdf))
+    for start, stop, a, b in zip([0, *valleys], [*valleys, len(pdf)], first, after, strict=True):
+        peak = a + pdf[a:b].argmax()
         for side, rising in (slice(start, peak + 1), True), (slice(peak, stop), False):
-            smooth[side] = isotonic_regression(
-                height[side], weights=width[side], increasing=rising
-            ).x
+            smooth[side] = isotonic_regression(pdf[side], weights=width[side], increasing=rising).x
             distance[side] = np.abs(place[side] - peak)
     return np.lexsort((distance, -smooth))
 
 
 def _real_pieces(
-    height: np.ndarray, width: np.ndarray, chosen: np.ndarray, error: float
+    pdf: np.ndarray, width: np.ndarray, chosen: np.ndarray, error: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The runs of `chosen` cells, as `runs` gives them, joined where noise may part them."""
-    marked = np.zeros((1, len(height)), bool)
+    marked = np.zeros((1, len(pdf)), bool)
     marked[0, chosen] = True
     _, first, after = runs(marked)
-    held, span = np.append(0, np.cumsum(height * width)), np.append(0, np.cumsum(width))
+    held, span = np.append(0, np.cumsum(pdf * width)), np.append(0, np.cumsum(width))
 
     def between(start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return held[stop] - held[start], span[stop] - span[start]
 
     mass, length = between(after[:-1], first[1:])
-    real = height[chosen[-1]] * length - mass > error  # the gap lacks this much of the threshold
+    real = pdf[chosen[-1]] * length - mass > error  # the gap lacks this much of the threshold
     first, after = first[np.append(True, real)], after[np.append(real, True)]
     while len(first) > 1:
         floor, (mass, length) = np.divide(*between(after[:-1], first[1:])), between(first, after)

@@ -25,6 +25,7 @@ from memoe_ppl.program import tracing
 from memoe_ppl.program.density import Affine, ProgramDensity
 
 _STUDENT_NODES = 20
+_STUDENT_RANGE = 2e-5, 1 - 2e-5  # quantiles of the precision; a wider range would thin the nodes
 
 
 class _Experts(NamedTuple):
@@ -90,7 +91,7 @@ def _student_scales(df: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.
     """Student's t as normals whose precision is gamma: weights, and log factors on the variance."""
     half = df / 2
     unique, place = np.unique(half, return_inverse=True)
-    low, high = (np.log(scipy.stats.gamma.ppf(p, unique) / unique)[place] for p in (2e-5, 1 - 2e-5))
+    low, high = (np.log(scipy.stats.gamma.ppf(p, unique) / unique)[place] for p in _STUDENT_RANGE)
     log_precision = low + (high - low) * np.linspace(0, 1, _STUDENT_NODES)
     shares = scipy.special.softmax(half * (log_precision - np.exp(log_precision)), axis=-1)
     centre = (shares * log_precision).sum(-1, keepdims=True)

@@ -15,7 +15,7 @@ from memoe_ppl.prediction.conditioning.history import History
 from memoe_ppl.prediction.conditioning.posterior import condition_effects
 from memoe_ppl.prediction.sets.censored_sets import censored_log_tails, censored_sets
 from memoe_ppl.prediction.sets.highest_density import Pieces, log_tails, sets_leaving
-from memoe_ppl.prediction.sets.histograms import Histogram
+from memoe_ppl.prediction.sets.histograms import Histogram, least_width
 from memoe_ppl.prediction.sets.mixtures import predictive_mixture
 from memoe_ppl.prediction.sets.numerical import RowPredictive, as_pieces, numerical_predictives
 
@@ -82,10 +82,8 @@ class _Tailed(NamedTuple):
     @classmethod
     def of(cls, distribution: RowPredictive, support: str) -> "_Tailed":
         whole = support in ("count", "binary")
-        low, high = (
-            min(p.edges[0] for p in distribution.parts),
-            max(p.edges[-1] for p in distribution.parts),
-        )
+        low = min(part.edges[0] for part in distribution.parts)
+        high = max(part.edges[-1] for part in distribution.parts)
         floor = 0.0 if support != "real" and low >= -0.5 * whole else -np.inf
         unit = support == "binary" or (support == "bounded" and floor == 0 and high <= 1)
         ceiling = 1.0 if unit else distribution.top
@@ -93,7 +91,7 @@ class _Tailed(NamedTuple):
         centre = heaviest.edges[
             np.searchsorted(heaviest.masses.cumsum(), heaviest.masses.sum() / 2)
         ]
-        width = max(high - low, np.spacing(np.abs(centre) + 1e-280))
+        width = max(high - low, least_width(centre))
         reach = np.arcsinh(_FAINT_REACH)
         edges = centre + width * np.sinh(np.linspace(-reach, reach, 2 * _FAINT_CELLS + 1))
         edges = np.floor(edges) + 0.5 if whole else edges

@@ -16,6 +16,7 @@ from memoe_ppl.design import Design
 from memoe_ppl.errors import IntegrationWarning, warn
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.estimation.setup.programs import single_rows
+from memoe_ppl.inference.floors import TINY
 from memoe_ppl.prediction.conditioning.posterior import EffectsPosterior
 from memoe_ppl.prediction.predictive.conditional import BLOCK, CHUNK, Cases, Conditional
 from memoe_ppl.prediction.sets import histograms
@@ -34,6 +35,7 @@ _SMOOTH_GAIN = 2
 _FEW_VALUES = (2, 8, 16, GRID)  # sizes of a grid of all values; each is compiled once
 _ROWS_AT_ONCE = 256  # it bounds the memory
 _NEGLIGIBLE_CLASS = 1e-4  # of the mass that a set leaves out
+_NOISE_RANGE = 2e-3, 0.1  # of the mass left out; how much a gap may lack and still be closed
 
 
 class _CasePredictive(NamedTuple):
@@ -53,7 +55,7 @@ class RowPredictive(NamedTuple):
     levels: np.ndarray | None = None  # an ordinal response's scores; `parts` are of their places
 
     def shortest_set(self, level: float, whole: bool) -> tuple[np.ndarray, np.ndarray]:
-        noise = np.clip(self.error, 2e-3 * (1 - level), 0.1 * (1 - level))
+        noise = np.clip(self.error, *(share * (1 - level) for share in _NOISE_RANGE))
         return self.possible(*histograms.shortest_set(self.parts, level, noise, whole))
 
     def possible(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -179,8 +181,8 @@ def _averaged(
     most_lost = np.clip(0.01 * (1 - level), 0.1 * _MASS_ERROR, 0.5 * _MASS_ERROR)
     for count in _AVERAGED:
         grid = grids[left]
-        height, probability = model.heights(cases.take(left), grid, count)
-        masses = height.mean(-1)
+        pdf, probability = model.densities(cases.take(left), grid, count)
+        masses = pdf.mean(-1)
         if few:
             edges = np.concatenate([grid - 0.5, grid[..., -1:] + 0.5], -1)
         else:  # no cubic may run through the jump to 0
@@ -191,11 +193,11 @@ def _averaged(
         total, probability = masses.sum(-1), probability.mean(-1)
         # A grid that misses a spike or a tail does not find the expert's whole mass.
         lost = np.abs(total - probability).sum(1) * share[left] / most_lost
-        coarse = np.moveaxis(height * np.gradient(grid, axis=-1)[..., None], -1, 0)
+        coarse = np.moveaxis(pdf * np.gradient(grid, axis=-1)[..., None], -1, 0)
         error, excess = _errors(coarse, share[left], level)
         excess /= _SMOOTH_GAIN
         good = (lost < 1) & (excess < 1)
-        masses *= (probability / np.maximum(total, 1e-300))[..., None]
+        masses *= (probability / np.maximum(total, TINY))[..., None]
         for i in np.flatnonzero(good):
             experts = np.flatnonzero(total[i] > 0)
             distributions[left[i]] = _CasePredictive(
@@ -237,7 +239,7 @@ def _errors(masses: np.ndarray, share: np.ndarray, level: float) -> tuple[np.nda
     """From separate estimates [parts, cases, K, cells]: each case's greatest standard error in the
     distribution function, and the greatest ratio of that error to what is allowed."""
     below = np.cumsum(masses, axis=-1)
-    probability = np.maximum(below[..., -1:], 1e-300)
+    probability = np.maximum(below[..., -1:], TINY)
     below, probability = below / probability, probability.mean(0)
     mean, variance = below.mean(0), below.var(0, ddof=1) / len(masses) * probability**2
     draws = max(max(level * (1 - level), 0.05) / _MASS_ERROR**2, _DRAWS_OUTSIDE / (1 - level))

@@ -40,17 +40,17 @@ def grid_sets(mixture: Mixture, level: float, cells: int = 1000) -> Pieces:
         edges = low + (high - low) * np.linspace(0, 1, cells + 1)
         z = (edges[:, None] - means) / sds
         mass = np.diff((weights * ndtr(z)).sum(1))
-        height = (weights / sds * np.exp(-((z[..., 1:] + z[..., :-1]) ** 2) / 8)).sum(1)
-        row, first, after = runs(densest(height, mass, level))
+        pdf = (weights / sds * np.exp(-((z[..., 1:] + z[..., :-1]) ** 2) / 8)).sum(1)
+        row, first, after = runs(densest(pdf, mass, level))
         parts.append((rows, Pieces(row, edges[row, first], edges[row, after])))
     return join_pieces(parts)
 
 
-def densest(height: np.ndarray, mass: np.ndarray, level: float) -> np.ndarray:
+def densest(pdf: np.ndarray, mass: np.ndarray, level: float) -> np.ndarray:
     """Mark the highest cells of each row, as few as hold `level`."""
-    order = np.argsort(-height, axis=1, kind="stable")
+    order = np.argsort(-pdf, axis=1, kind="stable")
     ranked = np.take_along_axis(mass, order, 1)
-    chosen = np.empty(height.shape, bool)
+    chosen = np.empty(pdf.shape, bool)
     np.put_along_axis(chosen, order, np.cumsum(ranked, axis=1) - ranked < level, 1)
     return chosen
 

@@ -24,6 +24,7 @@ from memoe_ppl.prediction.sets.paper import grid_sets, paper_mixture
 
 SET_METHODS = ("exact", "plug-in", "paper")
 _NEARER = 2  # values so many times nearer the sets on the other scale are probably on it
+_ROUNDING = 1e-12  # relative; undoing a transform changes a response by less
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,7 +129,7 @@ class PredictionSets:
         row, lower, upper = self._on(scale)
         whole = np.round(values[row])
         if self.discrete:  # undoing a transform may leave a whole number a rounding error off
-            exact = np.isclose(values[row], whole, rtol=1e-12 * bool(response), atol=0)
+            exact = np.isclose(values[row], whole, rtol=_ROUNDING * bool(response), atol=0)
             inside = exact & (lower <= whole) & (whole <= upper)
         else:
             inside = (lower <= values[row]) & (values[row] <= upper)

@@ -35,9 +35,8 @@ class MarkovLabels(dist.CategoricalLogits):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
         noise = jax.random.gumbel(key, (len(self.transition), *sample_shape, self.logits.shape[-1]))
-        labels = jax.lax.scan(_next_label, jnp.zeros(sample_shape, int), (self.transition, noise))[
-            1
-        ]
+        first = jnp.zeros(sample_shape, int)
+        _, labels = jax.lax.scan(_next_label, first, (self.transition, noise))
         return jnp.moveaxis(labels, 0, -1)
 
 

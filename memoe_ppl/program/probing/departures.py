@@ -1,7 +1,7 @@
 """Where the engine's density would not be NumPyro's own, found by probing the program."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,9 @@ import numpy as np
 import scipy.stats
 from jax import Array
 
-from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
-from memoe_ppl.program.tracing import Trace
+from memoe_ppl.program.tracing import Trace, same
 
 Run = Callable[..., Trace]  # (data, params, e, centre)
 _SAME_DENSITY = 1e-6  # constants that a program writes in single precision are nearer
@@ -29,12 +28,13 @@ def find(run: Run, data: Data, params: tracing.Params, e: Array, unchecked: bool
         root = tracing.as_cholesky(jnp.tril(params["scale_u"]))
         params = params | {"scale_u": root + 0.1 * jnp.tril(jnp.diag(root)[:, None] + 0 * root, -1)}
     trace = run(data, params, e)
-    flaws = [*_improper_distributions(trace), *_factors_of_data(run, trace, data, params, e)]
+    factors = tracing.factors(trace)
+    flaws = [*_improper_distributions(trace), *_factors_of_data(run, factors, data, params, e)]
     readers = _readers_of_root(run, trace, data, params)
     if unchecked:
         flaws += [
             f"Factor {name!r} counts without its scale. Fit the model again."
-            for name in tracing.factors(trace)
+            for name in factors
             if trace[name]["scale"] is not None
         ]
         flaws += [
@@ -42,10 +42,10 @@ def find(run: Run, data: Data, params: tracing.Params, e: Array, unchecked: bool
             "of Sigma. Fit the model again."
             for name in readers
         ]
-    if "scale_u" in params and tracing.factors(trace):
+    if "scale_u" in params and factors:
         # Even a prior that sees only Sigma is a density of its Cholesky factor.
         wider = tracing.factors(run(data, params | {"scale_u": _stretched(params["scale_u"])}, e))
-        readers += [n for n, value in tracing.factors(trace).items() if not _same(value, wider[n])]
+        readers += [n for n, value in factors.items() if not same(value, wider[n])]
     return Departures(tuple(flaws), bool(readers) and not unchecked)
 
 
@@ -74,17 +74,17 @@ def _improper_distributions(trace: Trace) -> Iterator[str]:
 
 
 def _factors_of_data(
-    run: Run, trace: Trace, data: Data, params: tracing.Params, e: Array
+    run: Run, before: dict[str, Array], data: Data, params: tracing.Params, e: Array
 ) -> Iterator[str]:
     """The engine sees the data in pieces, and takes a factor once."""
-    if not (before := tracing.factors(trace)):
+    if not before:
         return
     rows = len(data.y) // 2
     fewer = jax.tree.map(lambda part: part[: rows + len(part) - len(data.y)], data)
     moved = jax.tree.map(lambda part: 1.5 * part + 1 if part.dtype.kind == "f" else part, data)
     traces = [run(fewer, params, e[: rows + 1]), run(moved, params, e), run(data, params, 1 - e)]
     for name, value in before.items():
-        if not all(_same(value, tracing.factors(other)[name]) for other in traces):
+        if not all(same(value, tracing.factors(other)[name]) for other in traces):
             yield (
                 f"Factor {name!r} depends on the data, on their size, on u or on the labels, but a "
                 "factor is a prior on the parameters alone. Compute what it needs of the data "
@@ -99,7 +99,7 @@ def _readers_of_root(run: Run, trace: Trace, data: Data, params: tracing.Params)
     q, u = len(params["scale_u"]), trace["u"]["value"] if "u" in trace else None
     turn = -np.linalg.qr(np.random.default_rng(0).normal(size=(q, q)))[0] if q > 1 else -np.eye(1)
 
-    def outputs(trace: Trace) -> dict[str, Any]:
+    def outputs(trace: Trace) -> dict[str, Array]:
         found = {n: tracing.log_prob(s) for n, s in trace.items() if s["type"] == "sample"}
         if u is not None:
             location, root = tracing.location_and_root(trace["u"]["fn"])
@@ -110,8 +110,4 @@ def _readers_of_root(run: Run, trace: Trace, data: Data, params: tracing.Params)
         outputs(run(data, params | {"scale_u": params["scale_u"] @ by}, None, u))
         for by in (np.eye(q), turn)
     )
-    return [name for name in before if not _same(before[name], after[name])]
-
-
-def _same(first: AnyArray, second: AnyArray) -> bool:
-    return bool(np.allclose(first, second, 1e-9, 1e-12, equal_nan=True))
+    return [name for name in before if not same(before[name], after[name])]

@@ -12,6 +12,8 @@ from memoe_ppl.program.tracing import Trace, unwrap
 # Multiples of some effects at which a program is probed. Its parameters are not yet in the data's
 # units, so a corner may lie very far out.
 SIZES = (0.0, 1.0, -30.0, 1e6)
+# Of the values and of their slopes, what rounding may leave of a straight line.
+_ROUNDING, _SAME_SLOPE = 1e-12, 1e-8
 
 
 def support_of(distribution: dist.Distribution) -> Support:
@@ -37,9 +39,9 @@ def has_mass_at_zero(distribution: dist.Distribution) -> bool:
 
 def is_line(values: list[Any]) -> bool:
     """Whether `values`, one for each of `SIZES`, are linear in them."""
-    slope, slack = values[1] - values[0], 1e-12 * np.abs(values[0]).max()
+    slope, slack = values[1] - values[0], _ROUNDING * np.abs(values[0]).max()
     return all(
-        np.allclose(slope, (value - values[0]) / size, 1e-8, slack)
+        np.allclose(slope, (value - values[0]) / size, _SAME_SLOPE, slack)
         for size, value in zip(SIZES[2:], values[2:], strict=True)
     )
 

@@ -8,6 +8,7 @@ import scipy.special
 from memoe_ppl.arviz_lines import LARGEST_K, pareto_k
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.setup.parameters import dimensions
+from memoe_ppl.inference.floors import TINY
 from memoe_ppl.results.tables.estimates import coordinates, entry_name
 from memoe_ppl.sampling.draws.importance import quantiles, tempered
 from memoe_ppl.sampling.draws.parameters import Sample
@@ -77,7 +78,7 @@ def _gaps(sample: Sample) -> np.ndarray:
     drawn, ends = sample.values[sample.chosen], _LEVELS + np.outer([-1, 1], margin)
     low, high = np.quantile(drawn, ends.clip(0, 1), axis=0)
     low[ends[0] < 0], high[ends[1] > 1] = -np.inf, np.inf
-    deviation = (wanted[-1] - wanted[0]) / (2 * scipy.special.ndtri(_LEVELS[-1])) + 1e-300
+    deviation = (wanted[-1] - wanted[0]) / (2 * scipy.special.ndtri(_LEVELS[-1])) + TINY
     return np.maximum(low - wanted, wanted - high).max(0) / deviation
 
 
@@ -90,5 +91,5 @@ def _reach(sample: Sample) -> np.ndarray:
     usual = sample.values[pool.log_ratios > np.median(pool.log_ratios)]
     low, middle, high = np.quantile(usual, scipy.special.ndtr([-1, 0, 1]), axis=0)
     gaps = sample.values[heaviest] - middle
-    distance = np.abs(gaps) / (np.where(gaps > 0, high - middle, middle - low) + 1e-300)
+    distance = np.abs(gaps) / (np.where(gaps > 0, high - middle, middle - low) + TINY)
     return np.maximum(weights @ np.minimum(distance, 10) ** 2 - 1, 0)

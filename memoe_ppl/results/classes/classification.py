@@ -11,6 +11,7 @@ from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.design.messages import count, listing, suggestion
 from memoe_ppl.errors import DataError, MissingDataWarning, warn
 from memoe_ppl.estimation.fitting.solution import Solution
+from memoe_ppl.inference.floors import TINY
 from memoe_ppl.results.tables.summary import Summary
 from memoe_ppl.running import one_blas_thread
 
@@ -115,7 +116,7 @@ def _changes_by_error(design: Design, gamma: np.ndarray, members: np.ndarray) ->
     responsibilities say that rows are. `members` [K, rows] weights each row at its likeliest."""
     confusion = (members @ gamma).T  # by true and by assigned expert
     totals = confusion.sum(1)
-    shares, assigned = totals / totals.sum(), confusion / np.maximum(totals, 1e-300)[:, None]
+    shares, assigned = totals / totals.sum(), confusion / np.maximum(totals, TINY)[:, None]
     lengths = np.bincount(design.subject)
     distinct, place = np.unique(np.append(2, lengths), return_inverse=True)
     ever = (1 - (assigned ** distinct[:, None, None]).sum(-1) @ shares)[place].clip(0)

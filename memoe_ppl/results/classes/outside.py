@@ -29,6 +29,7 @@ from memoe_ppl.design.tables.subjects import with_joined_ids
 from memoe_ppl.errors import ApproximationWarning, DataError, MissingDataWarning, warn
 from memoe_ppl.estimation.diagnosis.findings import Finding
 from memoe_ppl.estimation.fitting.solution import Solution
+from memoe_ppl.inference.floors import TINY
 from memoe_ppl.results.classes.classification import first_rows
 from memoe_ppl.results.tables.summary import Summary
 from memoe_ppl.results.tables.wald import Joint, WaldTest, joint_test
@@ -101,7 +102,7 @@ class _Variation(NamedTuple):
     def df(self, contrasts: np.ndarray) -> np.ndarray:
         """[C] Satterthwaite's. For one class of n certain members it is n - 1."""
         squares = (self.fit.shares @ contrasts.T) ** 2
-        effective = (self.weights @ squares) ** 2 / np.maximum(self.weights @ squares**2, 1e-300)
+        effective = (self.weights @ squares) ** 2 / np.maximum(self.weights @ squares**2, TINY)
         return np.maximum(effective - 1, 1)
 
 
@@ -182,7 +183,7 @@ def _given(solution: Solution) -> np.ndarray:
 
 
 def _regress(p: np.ndarray, g: np.ndarray, z: np.ndarray, weights: np.ndarray) -> _Regression:
-    (n, k), sizes = p.shape, np.maximum(weights @ p, 1e-300)
+    (n, k), sizes = p.shape, np.maximum(weights @ p, TINY)
     x = (p[:, :, None] * g[:, None]).reshape(n, -1)
     _, values, right = np.linalg.svd(np.sqrt(weights)[:, None] * x, full_matrices=False)
     kept = values > _COLLINEAR * values[0]
@@ -295,7 +296,7 @@ def _recovered(
     quantile = scipy.stats.t.ppf((1 + level) / 2, variation.df(each))[:, None]
     per_trial = (variation.weights @ variation.fit.shares**2)[:, None]
     down, up = np.abs(np.stack(_score_interval(share, own, quantile, per_trial)) - share)
-    shared = (own[a] ** 2 + own[b] ** 2 - error**2) / np.maximum(2 * own[a] * own[b], 1e-300)
+    shared = (own[a] ** 2 + own[b] ** 2 - error**2) / np.maximum(2 * own[a] * own[b], TINY)
     r = np.clip(shared, -1, 1)
     below, above = (
         np.sqrt(np.maximum(x**2 + y**2 - 2 * r * x * y, 0))

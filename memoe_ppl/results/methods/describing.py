@@ -212,10 +212,7 @@ def population_rows(solution: Solution, new: Any, latent: bool) -> Design:
     encoder = solution.encoder
     design, outcome = solution.measured.design, encoder.outcome
     if new is not None:
-        new, inputs = (
-            as_table(new),
-            {c for f in factors_of(encoder.formulas) for c in f.columns},
-        )
+        new, inputs = as_table(new), {c for f in factors_of(encoder.formulas) for c in f.columns}
         ids = set(id_parts(new, encoder.formulas.subject_column)) - inputs
         new = new.loc[:, [name not in ids for name in new.columns]]
         own = [name for name in outcome.bound_columns if name not in inputs]

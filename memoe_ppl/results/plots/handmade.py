@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from memoe_ppl.inference.floors import HUGE
+
 _ROUNDING = 0.03  # of a column's spread; times with one decimal leave about 0.01 in their square
 _MOST_TURNS = 3  # of a column that is taken for a function of time, such as its square
 _TIMES_A_TURN = 25  # with so many, more turns are a wave's; noise turns at two times in three
@@ -32,8 +34,8 @@ def _slack(values: np.ndarray) -> float:
 def follows(column: pd.Series, t: np.ndarray) -> bool:
     """Whether the column is a function of time, as its square or a period's name is."""
     values = column.to_numpy(float) if _is_numeric(column) else pd.factorize(column)[0]
-    values = np.nan_to_num(values, posinf=1e300, neginf=-1e300)  # of limits
-    slack = _slack(values) * _is_numeric(column) + 1e-9 * np.median(np.abs(values))
+    values = np.nan_to_num(values, posinf=HUGE, neginf=-HUGE)  # of limits
+    slack = _slack(values) * _is_numeric(column) + _SAME_VALUE * np.median(np.abs(values))
     times, first, place = np.unique(t, return_index=True, return_inverse=True)
     if values.min() == values.max() or np.abs(values - values[first][place]).max() > slack:
         return False
@@ -107,7 +109,7 @@ class _Product:
         terms = product._terms(table)
         if not np.isfinite(terms).all() or len(values) < _ROWS_A_TERM * terms.shape[1]:
             return None
-        slack = _slack(values) + 1e-9 * np.abs(values).max()
+        slack = _slack(values) + _SAME_VALUE * np.abs(values).max()
         return product if np.abs(product(table, snap=False) - values).max() <= slack else None
 
     def __call__(self, new: pd.DataFrame, snap: bool = True) -> np.ndarray:

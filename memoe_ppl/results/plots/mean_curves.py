@@ -295,10 +295,8 @@ def joined(solution: Solution, rows: np.ndarray, *columns: np.ndarray) -> list[n
 def _series(ax: Axes, solution: Solution, t: np.ndarray, y: np.ndarray, rows: np.ndarray) -> str:
     rows, part = rows_to_show(solution, t, rows)
     subject, expert = solution.design.subject[rows], solution.responsibilities[rows].argmax(1)
-    whole, single = (
-        solution.problem.spec.label_process.by_subject,
-        np.bincount(subject)[subject] == 1,
-    )
+    whole = solution.problem.spec.label_process.by_subject
+    single = np.bincount(subject)[subject] == 1
     if not whole:
         ax.plot(*joined(solution, rows, t, y), color="0.88", linewidth=0.4, zorder=1)
     alpha = 0.3 if len(rows) > _FEW_ROWS else 0.55

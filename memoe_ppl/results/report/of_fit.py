@@ -131,11 +131,8 @@ def _add_classification(page: Page, fit: FitResults, time: str | None) -> None:
 
 
 def _add_trajectories(page: Page, fit: FitResults, time: str | None, kind: str) -> None:
-    section, plot, k = (
-        page.section("Trajectories"),
-        Plots(fit, solution_of(fit).measured),
-        fit.model.n_experts,
-    )
+    section, plot = page.section("Trajectories"), Plots(fit, solution_of(fit).measured)
+    k = fit.model.n_experts
     with section.part("Mean curves"):
         column = require_time(time)
         section.figure(
@@ -160,7 +157,7 @@ def _add_trajectories(page: Page, fit: FitResults, time: str | None, kind: str) 
 def _one_expert(fit: FitResults, time: str, kind: str, expert: int, ax: Axes) -> None:
     solution = solution_of(fit).measured
     t, y = diagnostics.time_values(solution, time), Curves(fit, time).observed()[0]
-    Plots(fit, solution_of(fit).measured).means(time, ax=ax, kind=kind, observed=False)
+    Plots(fit, solution).means(time, ax=ax, kind=kind, observed=False)
     own = np.flatnonzero(solution.responsibilities.argmax(1) == expert)
     rows, part = rows_to_show(solution, t, own)
     if solution.problem.spec.label_process.by_subject:
@@ -172,11 +169,8 @@ def _one_expert(fit: FitResults, time: str, kind: str, expert: int, ax: Axes) ->
 
 
 def _add_diagnostics(page: Page, fit: FitResults, time: str | None) -> None:
-    section, plot, seed = (
-        page.section("Diagnostics"),
-        Plots(fit, solution_of(fit).measured),
-        fit.seed,
-    )
+    section, plot = page.section("Diagnostics"), Plots(fit, solution_of(fit).measured)
+    seed = fit.seed
     order = "the table's order" if time is None else f"the order of {time}"
     section.text(
         f"A quantile residual places a response in the model's law for it, given the subject's "

@@ -23,6 +23,7 @@ from memoe_ppl.files import Destination, atomically
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _PROSE = 25  # characters; a column of longer texts keeps some width on a narrow screen
 _INCHES, _DPI = (5.6, 4.6), 150  # narrow enough to be read on a phone
+_IN_FULL = 100, 1e12  # four digits would blur a log-likelihood; beyond, an exponent reads better
 
 
 def show(value: object) -> str:
@@ -31,7 +32,7 @@ def show(value: object) -> str:
         return str(value)
     if isinstance(value, Integral):
         return f"{value:,}"
-    if 100 <= abs(float(value)) < 1e12:
+    if _IN_FULL[0] <= abs(float(value)) < _IN_FULL[1]:
         return f"{value:,.2f}"
     return "" if pd.isna(value) else f"{value:.4g}"
 

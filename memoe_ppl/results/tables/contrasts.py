@@ -29,6 +29,7 @@ _CONTRADICTION = 1e-4  # standard errors by which a redundant hypothesis may mis
 _FAR = 1e6  # a quantile at which an interval has reached the ends of the parameter's range
 _FIXED = "fixed"
 _DERIVED = ("sd_u", "cor_u", "sd_ratio")  # nonlinear functions of other names
+_AT_ROOT = 1e-12  # far below any printed digit of an interval's end
 
 
 class _Row(NamedTuple):
@@ -226,7 +227,7 @@ def _reaching_zero(ends: Callable[[float], np.ndarray], far: float) -> float:
 
     if shortfall(0.0) <= 0:
         return 0.0
-    return scipy.optimize.bisect(shortfall, 0.0, far, xtol=1e-12, maxiter=200)
+    return scipy.optimize.bisect(shortfall, 0.0, far, xtol=_AT_ROOT, maxiter=200)
 
 
 def _untested(row: _Row, note: str) -> _Row:

@@ -13,6 +13,7 @@ import scipy.optimize
 import scipy.special
 
 from memoe_ppl.arviz_lines import pareto_k
+from memoe_ppl.inference.floors import TINY
 from memoe_ppl.sampling.draws.proposal import StudentMixture, effective
 
 _ROUND = 512  # points
@@ -30,6 +31,8 @@ _LARGEST_POOL = 6  # times the draws, at effort 1
 _FEW_COPIES = 0.05  # the share of the draws that may repeat another
 _LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])  # of the quantiles that the choice preserves
 _IMPROVING = 1.1  # a round of adaptation that gains less has stalled
+_NO_WEIGHT = 1e4  # a log ratio this far below the largest stands for minus infinity
+_SAME_POWER = 1e-6  # tempering needs its power no more exactly
 
 
 class LogDensity(ABC):
@@ -173,8 +176,8 @@ def tempered(log_ratios: np.ndarray, fewest: float) -> np.ndarray:
     def surplus(power: float) -> float:
         return effective(scipy.special.softmax(power * log_ratios)) - fewest
 
-    log_ratios = np.maximum(log_ratios - log_ratios.max(), -1e4)
-    power = 1.0 if surplus(1.0) >= 0 else scipy.optimize.brentq(surplus, 0, 1, xtol=1e-6)
+    log_ratios = np.maximum(log_ratios - log_ratios.max(), -_NO_WEIGHT)
+    power = 1.0 if surplus(1.0) >= 0 else scipy.optimize.brentq(surplus, 0, 1, xtol=_SAME_POWER)
     return scipy.special.softmax(power * log_ratios)
 
 
@@ -190,12 +193,14 @@ def choose(pool: Pool, values: np.ndarray, count: int, rng: np.random.Generator)
     """
     expected = count * pool.weights
     if _copies(expected) > 1.5 * _FEW_COPIES:
-        ratios = np.maximum(pool.log_ratios - pool.log_ratios.max(), -1e4)
+        ratios = np.maximum(pool.log_ratios - pool.log_ratios.max(), -_NO_WEIGHT)
 
         def capped(level: float) -> np.ndarray:
             return np.exp(np.minimum(ratios + level, 0))
 
-        expected = capped(scipy.optimize.brentq(lambda at: capped(at).sum() - count, -50, 1e4))
+        expected = capped(
+            scipy.optimize.brentq(lambda at: capped(at).sum() - count, -50, _NO_WEIGHT)
+        )
     edges = quantiles(values, _LEVELS, expected)
     below = (values[:, None] <= edges) - _LEVELS[:, None]
     features = (below / np.sqrt(_LEVELS * (1 - _LEVELS))[:, None]).reshape(len(values), -1)
@@ -217,7 +222,7 @@ def _round_in_balance(
     for other, luck in zip(others, rng.random(len(others)), strict=True):
         a, b, gap = chances[held], chances[other], features[held] - features[other]
         up, down = min(1 - a, b), min(a, 1 - b)
-        fair = down / (up + down + 1e-300)
+        fair = down / (up + down + TINY)
         lean = max(-1.0, min(1.0, 10 * (drift @ gap) / max(len(gap), 1)))
         step = up if luck < fair - lean * min(fair, 1 - fair) else -down
         chances[held], chances[other] = a + step, b - step

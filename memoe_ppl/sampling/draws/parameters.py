@@ -185,7 +185,7 @@ def _mirrors(solution: Solution, root: np.ndarray, rng: np.random.Generator) -> 
             sign = np.copysign(np.arange(size) == places[c, c], theta)
             consider(sign, np.where(flipped, -point, point))
     own = _own_places(problem)
-    variance = (root**2).sum(1)[own].mean(0) + 1e-24
+    variance = (root**2).sum(1)[own].mean(0) + _NO_VARIANCE
     for a, b in itertools.combinations(range(k), 2):
         normal, order = np.zeros(size), np.arange(k)
         normal[own[a]] += (theta[own[a]] - theta[own[b]]) / variance

@@ -11,6 +11,8 @@ import scipy.linalg
 import scipy.special
 from scipy.stats import qmc
 
+from memoe_ppl.inference.floors import TINY
+
 _HEAVY_DF = 5.0  # of the component that guards the tails, and so keeps the ratios bounded
 _FEWEST_DF, _DF_A_DIMENSION = 12.0, 2.5  # of the others; the tails then cost a fixed efficiency
 _MOST_COMPONENTS = 7
@@ -111,7 +113,7 @@ class StudentMixture(NamedTuple):
         common = _root_near(np.eye(size), np.tensordot(shares, spreads, 1), effective(weights))
         roots = [_root_near(common, *pair) for pair in zip(spreads, counts, strict=True)]
         noise = np.einsum("caa->c", spreads) / counts  # James and Stein's shrinking of the means
-        means *= np.maximum(1 - noise / ((means**2).sum(1) + 1e-300), 0)[:, None]
+        means *= np.maximum(1 - noise / ((means**2).sum(1) + TINY), 0)[:, None]
         return StudentMixture(shares, means, np.array(roots), self.df[kept])
 
 

@@ -27,6 +27,7 @@ _NARROWEST = 1e-20  # a variance that rounding cannot undercut
 _PART = 4096  # tiles that are integrated together; it bounds the memory
 # Draws that are searched for modes: at most, and in a round. A round in vain ends the search.
 _MOST_PROBES, _PROBES = 40, 8
+_NO_SPREAD = 1e-12  # stands for the spread of what is held fixed
 
 
 class Units(NamedTuple):
@@ -135,7 +136,7 @@ def _lattices(
 def far_apart(estimate: np.ndarray, thetas: np.ndarray, most: int) -> list[int]:
     """Some places in `thetas`, each the farthest from the estimate and from those before it."""
     gaps = thetas - estimate
-    gaps /= np.sqrt((gaps**2).mean(0)) + 1e-12
+    gaps /= np.sqrt((gaps**2).mean(0)) + _NO_SPREAD
     distance, places = (gaps**2).sum(1), []
     for _ in range(min(most, len(thetas))):
         places.append(int(distance.argmax()))

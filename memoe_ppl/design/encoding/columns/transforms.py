@@ -12,6 +12,7 @@ from memoe_ppl.design.messages import count
 from memoe_ppl.errors import DataError, ExtrapolationWarning, warn
 
 State = dict[str, Any]
+_EDGE_STEP = 1e-7  # of a spline's range; over it, the slope at an end has about seven digits
 
 
 def learn_state(call: Expression, x: np.ndarray) -> State:
@@ -73,7 +74,7 @@ def apply_state(call: Expression, x: np.ndarray, state: State) -> np.ndarray:
         return _run(call, x, state)  # a natural spline is linear out there already
     basis = _run(call, edge, state)
     if outside.any():
-        inward = edge[outside] + 1e-7 * (high - low) * np.sign(edge - x)[outside]
+        inward = edge[outside] + _EDGE_STEP * (high - low) * np.sign(edge - x)[outside]
         slope = (_run(call, inward, state) - basis[outside]) / (inward - edge[outside])[:, None]
         basis[outside] += slope * (x - edge)[outside, None]
     return basis

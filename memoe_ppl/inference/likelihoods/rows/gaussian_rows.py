@@ -20,6 +20,7 @@ from memoe_ppl.inference.standard_columns import Standardised
 
 _MOST_SWEEPS = 5000  # to a fixed point, quick ones included
 _SHORT_SWEEPS, _SHORT_STILL = 60, 1e-3  # enough to tell starts apart
+_STRETCH_ROWS = 2e6  # times sweeps, between two of the paper's sweeps, which find the modes afresh
 
 
 class GaussianRows(Integrated):
@@ -63,7 +64,7 @@ class GaussianRows(Integrated):
 
     def to_fixed_point(self, theta: np.ndarray) -> tuple[np.ndarray, int, bool]:
         unused = np.zeros((self.layout.n_experts, *self.packed.source.shape))
-        stretch = int(np.clip(2e6 // self.packed.source.size, 5, 100))
+        stretch = int(np.clip(_STRETCH_ROWS // self.packed.source.size, 5, 100))
         e = self._highest_modes(theta)
 
         def hasten(theta: np.ndarray) -> tuple[np.ndarray, int]:

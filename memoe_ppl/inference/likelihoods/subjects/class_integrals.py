@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from memoe_ppl.inference.closed_form import ClosedForm, RowValues
+from memoe_ppl.inference.floors import LEAST_TOLERANCE
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.panel import ragged_range
 from memoe_ppl.inference.integration.quadrature import Accuracy
@@ -107,7 +108,7 @@ def integrate(pairs: Pairs, log_gate: np.ndarray, accuracy: Accuracy) -> Integra
     share = softmax(log_gate + values.reshape(shape), axis=0).ravel()
     pending = np.flatnonzero(~(_LAPLACE_ERROR * share < accuracy.negligible))
     ladder = rules.ladder(q)[: accuracy.rungs] if q else (rules.degree_three(0),)
-    tolerance = np.maximum(accuracy.tolerance * np.minimum(1, _SHARP / sharpness), 1e-11)
+    tolerance = np.maximum(accuracy.tolerance * np.minimum(1, _SHARP / sharpness), LEAST_TOLERANCE)
     moments, pieces = np.zeros((q + 1, len(values))), []
     for rung, rule in enumerate(ladder):
         powers, left = np.vstack([rule.points.T, (rule.points**2).sum(1)]), [pending[:0]]

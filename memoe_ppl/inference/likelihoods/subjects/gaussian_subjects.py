@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from memoe_ppl.inference.floors import TINY
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.quadrature import FINE, Accuracy
 from memoe_ppl.inference.layout import Layout
@@ -93,7 +94,7 @@ class GaussianSubjects(Likelihood):
             given = held if count <= HELD_SWEEPS else None
             step = sweep(self.layout, self.summaries, self.penalty, theta, given, along) - theta
             # EM creeps. While its steps keep their direction, take up to three at once.
-            cosine = step @ last / (np.linalg.norm(step) * np.linalg.norm(last) + 1e-300)
+            cosine = step @ last / (np.linalg.norm(step) * np.linalg.norm(last) + TINY)
             theta = theta + (1 + 2 * max(cosine, 0) ** 4) * step
             if given is None:
                 last = step

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from memoe_ppl.inference.floors import RIDGE
 from memoe_ppl.inference.layout import SMALLEST_LOG_SIGMA, Blocks, Layout
 from memoe_ppl.inference.likelihoods.interface import Penalty
 from memoe_ppl.inference.likelihoods.subjects.growth_summaries import Summaries
@@ -84,9 +85,8 @@ def _variances(
     precision = terms.whitener.mT @ terms.whitener
     gradient = np.einsum("ksab,ksb->ksa", precision, between)
     unknown = q - variance * np.einsum("vsaa->vs", precision)
-    squares = (weights * (square(within) + variance * (variance * square(gradient) + unknown))).sum(
-        1
-    )
+    expected = square(within) + variance * (variance * square(gradient) + unknown)
+    squares = (weights * expected).sum(1)
     rows = weights @ data.counts
     if layout.scales == 1:
         squares, rows = squares.sum(), rows.sum()
@@ -111,7 +111,7 @@ def _growth(
     pooled = (identity + (squares.sum(0) - known.sum(0)) / subjects.sum()) * layout.correlated
     if not layout.roots_by_expert:
         return np.linalg.cholesky(pooled)
-    own = identity + (squares - known) / np.maximum(subjects, 1e-50)[:, None, None]
+    own = identity + (squares - known) / np.maximum(subjects, _NO_ROWS)[:, None, None]
     if layout.covariance == "separate":
         return np.linalg.cholesky(own * layout.correlated)
     sizes = np.einsum("ab,kba->k", np.linalg.inv(pooled), own) / layout.n_random
@@ -125,4 +125,4 @@ def _solve(
     if along is not None:
         free = along[part, part]
         matrix, vector = free @ matrix @ free + np.eye(len(free)) - free, free @ vector
-    return np.linalg.solve(matrix + np.diag(1e-12 * np.diag(matrix) + 1e-12), vector)
+    return np.linalg.solve(matrix + np.diag(RIDGE * np.diag(matrix) + RIDGE), vector)
