@@ -154,8 +154,8 @@ class Model:
         n_starts
             By default 10 or more, and further rounds until the best optimum stands.
         start
-            An earlier fit of the same response, to climb from in place of the search. It may be of
-            other rows, or of a model with other terms or settings. If it has fewer experts, each
+            An earlier fit of the same response, to optimise from in place of the search. It may be
+            of other rows, or of a model with other terms or settings. If it has fewer experts, each
             is split in several ways and the best split is kept. If it has as many, newly ``fixed``
             values speak of its experts, which keep their numbers.
         missing
@@ -228,7 +228,8 @@ class Model:
         if self.program is not None and (self.censor or family.takes == "levels"):
             raise DataError(
                 f"{'censor=' if self.censor else 'family=' + repr(self.family)} is for the "
-                "built-in program. A program of your own gives y its law itself; drop one of them."
+                "built-in program. A program of your own gives y its distribution itself; drop "
+                "one of them."
             )
 
     def _check_kind(self) -> None:

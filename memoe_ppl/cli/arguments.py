@@ -61,7 +61,7 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--out", type=Path, required=True, metavar="FOLDER", help="for the results")
     fit.add_argument("--time", metavar="COLUMN", help="also plot trajectories and gate along it")
     fit.add_argument(
-        "--start", type=Path, metavar="FIT", help="climb from this fit.nc in place of the search"
+        "--start", type=Path, metavar="FIT", help="optimise from this fit.nc in place of the search"
     )
     fit.add_argument(
         "--errors",

@@ -77,11 +77,11 @@ def bootstrap_test(
     executor: Any = None,
     progress: bool | None = None,
 ) -> BootstrapTest:
-    """Test the model's K experts against K + 1, where the chi-square law does not hold.
+    """Test the model's K experts against K + 1, where the chi-square distribution does not hold.
 
     Each replicate draws responses from the K-expert fit and fits both models again. It fails if
     either fit does not converge. K + 1 experts always get the same search as on the data: a lesser
-    one would make the p-value too small. K experts climb from the fit that drew the responses if
+    one would make the p-value too small. K experts optimise from the fit that drew the responses if
     the data clearly hold that many, and are searched for otherwise.
     """
     if isinstance(model, LMM):
@@ -112,7 +112,7 @@ def bootstrap_test(
 
 
 def _has_one_optimum(null: Fit, options: dict[str, Any]) -> bool:
-    """Whether a search on data drawn from `null` would end where a climb from `null` does.
+    """Whether a search on data drawn from `null` would end where an optimisation from `null` does.
 
     Where an expert is barely needed, noise makes higher optima elsewhere. Missing them would
     inflate the replicates.
@@ -138,7 +138,7 @@ def _both(
     options: dict[str, Any],
     start: Fit | None = None,
 ) -> tuple[Fit, Fit]:
-    """The fits of K and K + 1 experts. Only the first may climb from `start`."""
+    """The fits of K and K + 1 experts. Only the first may optimise from `start`."""
     null = fit_design(model, encoder, design, seed, start=start, **options)
     if start is not None and problem_of(null):
         null = fit_design(model, encoder, design, seed, **options)

@@ -82,7 +82,7 @@ def compare(
     """Rank fits of the same responses, best first. The unit is the subject throughout.
 
     A `MoE` without ``subject=`` takes its subjects from the other fits. A fit that did not
-    converge, or whose likelihood owes its height to a collapsed variance, goes last.
+    converge, or whose likelihood is raised by a collapsed variance, goes last.
 
     Parameters
     ----------

@@ -66,7 +66,7 @@ class Censored(dist.Distribution):
         return mean
 
     def _excess(self, t: Array) -> Array:
-        """E max(T - t, 0) for the standard law, at t >= 0."""
+        """E max(T - t, 0) for the standard distribution, at t >= 0."""
         df = self._df
         log_tail, hazard = log_cdf(-t, df)
         return jnp.exp(log_tail) * (hazard * (1 if df is None else (df + t**2) / (df - 1)) - t)

@@ -29,7 +29,7 @@ from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues
 from memoe_ppl.inference.standard_columns import Standardised
 
-LARGEST_SIZE = 1e6  # the law is then Poisson's for every purpose, unless the counts are as large
+LARGEST_SIZE = 1e6  # the counts are then Poisson's for every purpose, unless they are as large
 _START_SIZE = 10.0  # a smaller one would explain away what tells the experts apart
 _LARGE_SIZE = 1e3  # from here a difference of digammas has more digits by its series
 _LEAST_SWEPT = 0.02  # of 1 / sqrt(size); sweeps stay off 0, where the gradient vanishes
@@ -60,7 +60,7 @@ class SizeOfDispersion(ParameterFreeTransform):
         return jnp.sqrt(jnp.maximum(1 / y - 1 / LARGEST_SIZE, 0))
 
     def interval(self, size: np.ndarray, error: np.ndarray, quantile: np.ndarray) -> np.ndarray:
-        """Wald's for 1 / sqrt(size). It may reach infinity, which is Poisson's law."""
+        """Wald's for 1 / sqrt(size). It may reach infinity, which is the Poisson."""
         return size / np.maximum(1 - _BOTH * quantile * error / (2 * size), 0) ** 2
 
 
@@ -68,8 +68,8 @@ class SizeOfDispersion(ParameterFreeTransform):
 class NegativeBinomialForm(ClosedForm):
     """Its one extra parameter is d, with 1 / size = d^2 + 1 / `LARGEST_SIZE`.
 
-    As with Sigma's root, that makes the boundary, Poisson's law, an ordinary point. In the mean it
-    is a binomial law of y + size trials, whose log-odds are log(mean / size).
+    As with Sigma's root, that makes the boundary, the Poisson, an ordinary point. In the mean it
+    is a binomial distribution of y + size trials, whose log-odds are log(mean / size).
     """
 
     swept = True
@@ -141,7 +141,7 @@ class NegativeBinomial(Family):
     drawn_in_two_steps = ("NegativeBinomialLogMean",)
     boundary = (
         "size",
-        "The counts vary no more than Poisson's law allows, so size is at the top of its range, "
+        "The counts vary no more than the Poisson allows, so size is at the top of its range, "
         "where it stands for infinity and has no standard error. The other estimates are valid, "
         "and are those of family='poisson', which has one parameter less.",
     )

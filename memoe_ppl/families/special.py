@@ -59,7 +59,7 @@ def bounding_curvature(log_odds: jax.Array) -> jax.Array:
 
 
 def log_pdf(t: AnyArray, df: AnyArray | None = None) -> AnyArray:
-    """Of the standard normal law, or of Student's."""
+    """Of the standard normal distribution, or of Student's."""
     if df is None:
         return -0.5 * (t**2 + LOG_2PI)
     xp, special = modules(t, df)
@@ -68,7 +68,8 @@ def log_pdf(t: AnyArray, df: AnyArray | None = None) -> AnyArray:
 
 
 def log_cdf(t: AnyArray, df: AnyArray | None = None) -> tuple[AnyArray, AnyArray]:
-    """log F(t) and its slope f / F, for the same laws. It can be differentiated in one `df`."""
+    """log F(t) and its slope f / F, for the same distributions. It can be differentiated in one
+    `df`."""
     xp, _ = modules(t, df)
     size = xp.where(t < 0, -t, t)
     ratio = _normal_ratio(size) if df is None else _student_ratio(size, df)

@@ -16,12 +16,13 @@ from memoe_ppl.inference.standard_columns import Standardised
 
 
 class RowValues(NamedTuple):
-    """What a law is evaluated at. All but `extra` broadcast against `residual`, [K, ...]."""
+    """What a closed form is evaluated at. All but `extra` broadcast against `residual`,
+    [K, ...]."""
 
     residual: AnyArray
     observed: AnyArray  # [columns, ...] from `ClosedForm.observed`
     log_sigma: AnyArray
-    extra: AnyArray  # the law's own entries of theta
+    extra: AnyArray  # the family's own entries of theta
 
 
 class Expansion(NamedTuple):
@@ -43,7 +44,7 @@ class ClosedForm(ABC):
     swept = False  # whether EM sweeps move its extra parameters, by `stepped`
 
     def observed(self, data: Standardised) -> list[np.ndarray]:
-        """What the law needs of the response besides the residual."""
+        """What the closed form needs of the response besides the residual."""
         return []
 
     @abstractmethod
@@ -71,9 +72,9 @@ class ClosedForm(ABC):
         return extra
 
     def extra_columns(self, observed: np.ndarray, extra: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For a law whose rows each feel different extra parameters: the slopes in those of the
+        """For a family whose rows each feel different extra parameters: the slopes in those of the
         row's mean, each its own derivative, and of the one spread that `expand` then has.
 
-        Other laws have no such columns of the mean, and a column of ones for every spread.
+        Other families have no such columns of the mean, and a column of ones for every spread.
         """
         return np.zeros((0, *observed.shape[1:])), np.ones((1, *observed.shape[1:]))

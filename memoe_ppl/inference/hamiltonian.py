@@ -22,9 +22,9 @@ from memoe_ppl.inference.integration.modes import find_modes
 from memoe_ppl.inference.integration.panel import Batch, add_slices
 from memoe_ppl.inference.integration.rules import Rule
 
-_MOST_STEPS = 3  # of the climb from a frame's mean to the mode
+_MOST_STEPS = 3  # of the optimisation from a frame's mean to the mode
 _AT_MODE = 1e-2  # what a further step would gain; quadrature needs the mode only roughly
-_WIDER = 1.2  # the climb's curvature takes the labels as known, and so overstates the precision
+_WIDER = 1.2  # the curvature at a mode takes the labels as known, and so overstates the precision
 
 
 class NoiseFrames(NamedTuple):

@@ -92,7 +92,8 @@ class Leverage:
         return np.concatenate(shares)
 
     def degrees_of_freedom(self, influence: np.ndarray) -> np.ndarray:
-        """Of the chi-square law with the mean and variance of each quantity's squared error."""
+        """Of the chi-square distribution with the mean and variance of each quantity's squared
+        error."""
         count, size = influence.shape
         apart = min(len(self.copies), max(_FEWEST_APART, int(_WORK / (count * size**2 + 1))))
         pieces = -(-count * (apart + 1) * size // _AT_ONCE)

@@ -34,7 +34,7 @@ class StandardColumns(NamedTuple):
     shared: AnyArray  # kappa's columns z_a w_b come last
     z: AnyArray
     gate: AnyArray
-    observed: AnyArray  # what the law needs of the response besides `y`
+    observed: AnyArray  # what the closed form needs of the response besides `y`
 
     @classmethod
     def of(cls, layout: Layout, batch: Batch) -> "StandardColumns":

@@ -1,1 +1,2 @@
-"""Predictions: what is known of each subject, the law of a new response, and its shortest set."""
+"""Predictions: what is known of each subject, the distribution of a new response, and its shortest
+set."""

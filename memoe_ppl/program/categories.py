@@ -8,7 +8,7 @@ from numpyro.distributions import constraints
 
 
 class Categories(dist.Distribution):
-    """A categorical law, or one made of it, for responses that are held as floats."""
+    """A categorical distribution, or one made of it, for responses that are held as floats."""
 
     def __init__(self, base_dist: dist.Distribution) -> None:
         self.base_dist = base_dist

@@ -196,7 +196,7 @@ def _check_distributions(bare: ProgramDensity, samples: Trace) -> None:
         )
     if "u" in samples and len(samples["u"]["fn"].batch_shape) > 1:
         raise ProgramError(
-            "The law of site 'u' depends on the label. Write it for one Sigma, and pass "
+            "The distribution of site 'u' depends on the label. Write it for one Sigma, and pass "
             "expert_covariance='proportional' or 'separate' to the model."
         )
     gate = tracing.unwrap(samples["expert"]["fn"])
@@ -353,7 +353,7 @@ def _check_rows_are_separate(bare: ProgramDensity, sample: Data, params: tracing
 
 
 def _unread(bare: ProgramDensity, sample: Data, params: tracing.Params) -> reading.Unread:
-    def log_densities(data: Data, u: Any) -> list[Any]:
+    def log_densities(data: Data, u: Array | None) -> list[Array]:
         """With the given u, or with None at some fixed standardised effects."""
         trace = _run(bare, data, params, _some_effects(bare, data) if u is None else None, u)
         sites = [s for name, s in trace.items() if s["type"] == "sample" and name != "u"]

@@ -99,7 +99,7 @@ class ProgramDensity:
     stand_ins: tuple[float, ...] = field(default=(), compare=False)
     typical_y: float = field(default=0.0, compare=False)  # the same for y
     unread: Unread = field(default_factory=dict, compare=False)  # what the program never reads
-    wrapped: tuple[type, ...] = ()  # the classes of y's law, and of those inside it
+    wrapped: tuple[type, ...] = ()  # the classes of y's distribution, and of those inside it
     flaws: tuple[str, ...] = field(default=(), compare=False)  # where the density is not NumPyro's
 
     @property

@@ -1,10 +1,9 @@
-"""The law of a time to event, for programs that model dropout."""
-
-from typing import Any
+"""The distribution of a time to event, for programs that model dropout."""
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 
@@ -35,5 +34,5 @@ class Event(dist.Distribution):
         )
         super().__init__(batch_shape=self.log_hazard.shape)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: None = None) -> Array:
         return value * self.log_hazard - self.cumulative_hazard

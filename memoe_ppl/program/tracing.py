@@ -32,8 +32,9 @@ _ROUNDING = 1e-9, 1e-12  # relative and absolute; sums in another order differ b
 def exclusively(checked: bool = False) -> Iterator[None]:
     """Run NumPyro code in one thread at a time, whatever its own setting of validation.
 
-    Only `checked` code gives a value outside a law's support no density. It must be compiled:
-    otherwise NumPyro also refuses `scale_u`, which may be any square root of Sigma, singular too.
+    Only `checked` code gives a value outside a distribution's support no density. It must be
+    compiled: otherwise NumPyro also refuses `scale_u`, which may be any square root of Sigma,
+    singular too.
     """
     refuse_forked_jax()
     with _HANDLER_STACK, unthreaded(), numpyro.validation_enabled(checked):
@@ -60,7 +61,7 @@ def as_cholesky(root: Array) -> Array:
 
 
 def location_and_root(distribution: dist.Distribution) -> tuple[Array, Array]:
-    """Write the law of u as location [subjects, q] + root [subjects or 1, q, q] @ e.
+    """Write the distribution of u as location [subjects, q] + root [subjects or 1, q, q] @ e.
 
     Where each expert has its own Sigma, the root is [K, 1, q, q].
     """
@@ -111,7 +112,7 @@ class _Set(Messenger):
 
 
 def _indexes(distribution: dist.Distribution) -> bool:
-    """Whether the law takes its value as an index, where the data hold floats."""
+    """Whether the distribution takes its value as an index, where the data hold floats."""
     inner = nested_distributions(distribution)[-1]
     inner = getattr(inner, "component_distribution", inner)
     masked = isinstance(distribution, dist.MaskedDistribution)

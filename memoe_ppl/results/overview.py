@@ -30,7 +30,7 @@ def heading(fit: FitResults, solution: Solution) -> list[str]:
         f"Method {fit.method}: {state}; best optimum reached by {agreement(estimate.starts)}",
     ]
     if is_warm(estimate):
-        lines[-1] = f"Method {fit.method}: {state}; climbed from an earlier fit, with no search"
+        lines[-1] = f"Method {fit.method}: {state}; optimised from an earlier fit, with no search"
     if estimate.search_rows < fit.n_rows:
         lines[-1] += f" (compared on {estimate.search_rows} rows)"
     if estimate.error:

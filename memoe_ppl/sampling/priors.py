@@ -13,11 +13,11 @@ PRIOR_SD = 10.0  # on standardised data, wide enough to leave the likelihood in 
 
 
 class Prior(NamedTuple):
-    """On theta: a normal law of mean 0, times a program's own factors."""
+    """On theta: a normal distribution of mean 0, times a program's own factors."""
 
     density: ProgramDensity
     sd: float
-    default: np.ndarray  # the normal law's precision, if there were no factors
+    default: np.ndarray  # the normal distribution's precision, if there were no factors
     precision: np.ndarray  # what is left of it: nothing where a factor takes its place
     factors: Factors | None
 
@@ -34,7 +34,7 @@ class Prior(NamedTuple):
         own = Factors.of(solution.objective.target)
         read = factors.constrained_entries_read(density, own, solution.theta)
         own = own._replace(jacobian=1.0 * np.isin(np.arange(len(own.constants.origin)), read))
-        # Dividing by those entries' marginal law leaves the law of the rest, given them.
+        # Dividing by those entries' marginal density leaves that of the rest, given them.
         rows = own.constants.matrix[
             read[~factors.without_a_tail(density, own, solution.theta, read)]
         ]

@@ -1,4 +1,4 @@
-"""How far apart the experts' laws are."""
+"""How far apart the experts' distributions are."""
 
 import jax.numpy as jnp
 import numpy as np

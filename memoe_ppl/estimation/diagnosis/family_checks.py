@@ -36,9 +36,9 @@ def pile_up(solution: Solution) -> str:
         family = "bernoulli" if len(values) == 2 and not censored.any() else "ordinal"
         return (
             f"{name!r} takes only the values {listing(map(_plain, values), _RATING_LEVELS)}"
-            f"{' between its limits' * bool(censored.any())}. A continuous law does not describe "
-            f"that, and experts can collapse onto single values. Use family={family!r}; for a "
-            "measurement with a floor or a ceiling, censor=."
+            f"{' between its limits' * bool(censored.any())}. A continuous family does not "
+            f"describe that, and experts can collapse onto single values. Use family={family!r}; "
+            "for a measurement with a floor or a ceiling, censor=."
         )
     least = max(_PILE * len(design.y), _FEWEST_TIED)
     ends = {"smallest": (values[0], counts[:4]), "largest": (values[-1], counts[:-5:-1])}

@@ -48,7 +48,7 @@ class Estimate:
     squared_scores: np.ndarray
     log_likelihood: float
     status: Status
-    steps: int  # Newton steps of the last climb, or EM sweeps
+    steps: int  # Newton steps of the last optimisation, or EM sweeps
     gain: float  # the log-likelihood that one more Newton step would add
     error: float  # of integration
     starts: list[dict[str, Any]]
@@ -68,7 +68,7 @@ def estimate(
     given: Sequence[tuple[str, Run]] = (),
     in_place: bool = False,
 ) -> Estimate:
-    """Search for the best optimum, or climb from the `given` (kind, run) pairs alone.
+    """Search for the best optimum, or optimise from the `given` (kind, run) pairs alone.
 
     The experts are put in order of size, unless they are to stay `in_place`.
     """
@@ -144,7 +144,8 @@ def spurious_experts(layout: Layout, theta: np.ndarray, rows: np.ndarray) -> np.
 
 
 def is_spurious(layout: Layout, theta: np.ndarray, rows: np.ndarray, stalled: bool = False) -> bool:
-    """A climb that stalls with one sigma far below the others is on its way to a collapse."""
+    """An optimisation that stalls with one sigma far below the others is on its way to a
+    collapse."""
     log_sigma = theta[layout.slices["log_sigma"]]
     if stalled and layout.scales and log_sigma.min() < min(log_sigma.max(), 0) + np.log(FAR_BELOW):
         return True
@@ -195,7 +196,7 @@ def _at_fixed_point(
 
 
 def _finalists(search: Search, objective: Likelihood, sampled: bool) -> list[Start]:
-    """The climbed starts, best first. Close rivals are ranked on all rows at full accuracy."""
+    """The optimised starts, best first. Close rivals are ranked on all rows at full accuracy."""
     finished = (start for start in search.starts if start.gamma is not None)
     optimised = sorted(finished, key=lambda start: start.rank)[::-1]
 

@@ -1,4 +1,4 @@
-"""A fit that climbs from an earlier fit in place of the search."""
+"""A fit that optimises from an earlier fit in place of the search."""
 
 import dataclasses
 import functools
@@ -29,7 +29,7 @@ _MOVED = ", experts changed places"  # ends the first kind where they did, in sa
 _TRACE = 1e-3  # of each row, left to every expert of an earlier fit
 _SPLITS_AN_EXPERT = 8  # one along each kind of line that the search knows
 _SPLITS_OPTIMISED = 3  # a short run ranks the splits only roughly
-_SAME_ROWS = 0.05  # splits whose experts differ in a smaller share of rows climb to one optimum
+_SAME_ROWS = 0.05  # splits whose experts differ in a smaller share of rows end at one optimum
 _LOSS_A_ROW = 0.05  # in log-likelihood; parameters that lose more did not carry over
 _NO_VARIANCE = 1e-3  # a standardised deviation below which EM cannot leave the boundary
 _SOME_VARIANCE = 0.3  # the deviation given to such a direction: small, and quick to grow or shrink
@@ -39,7 +39,7 @@ Given = tuple[str, Run]
 
 
 def is_warm(found: Estimate) -> bool:
-    """Whether it climbed from an earlier fit, so that its starts are no evidence of a search."""
+    """Whether it optimised from an earlier fit, so that its starts are no evidence of a search."""
     return all(start["kind"].startswith(_EARLIER) for start in found.starts)
 
 
@@ -65,7 +65,7 @@ def warm_solution(
     report: Callable[[str], None],
     map_starts: Callable[..., Iterable[Run]],
 ) -> Solution:
-    """Climb from `earlier`. Experts that it lacks are added one at a time, by splitting."""
+    """Optimise from `earlier`. Experts that it lacks are added one at a time, by splitting."""
     _check(earlier, spec, encoder)
     last = Problem.of(spec, encoder, design)  # first, so that a model too large is refused at once
     for k in range(min(earlier.problem.spec.n_experts + 1, spec.n_experts), spec.n_experts + 1):
@@ -122,7 +122,7 @@ class _Transfer:
         nearest = self._nearest(name, carried)
         splits, screened_out = self._splits(nearest[1], carried.parents[-1]) if grows else ([], [])
         found = self._optimise(splits or [nearest])
-        # A climb from the earlier fit's own parameters cannot end below it. The others can.
+        # An optimisation from the earlier fit's own parameters cannot end below it. The others can.
         fell = found.log_likelihood < self._log_likelihood(carried) - _ROUNDING
         if fell and found.starts[0]["kind"] != name and self.method == "quadrature":
             last = self._optimise([(name, self._at(carried.theta))])

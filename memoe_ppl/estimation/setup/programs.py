@@ -118,7 +118,8 @@ def _stand_in(column: np.ndarray) -> float:
 
 
 def single_rows(density: ProgramDensity, design: Design, rows: np.ndarray) -> Data:
-    """For the law of y in some rows, each alone: every array has a leading axis of those rows."""
+    """For the distribution of y in some rows, each alone: every array has a leading axis of those
+    rows."""
     density.refuse_ordered_rows("This method")
     y = np.full(len(rows), 0.5 * (density.support == "positive"))
     matrices = design.x[rows], design.z[rows], design.gate[rows], design.w[design.subject[rows]]

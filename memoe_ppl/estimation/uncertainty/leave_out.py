@@ -116,7 +116,7 @@ def _newton_steps(solution: Solution) -> _Steps:
 def _refit(
     solution: Solution, method: str, subject: int, step: np.ndarray | None, loss: float
 ) -> _Refit:
-    """Climb to the others' estimate. `step` leads near it at the cost of `loss`, if it is given."""
+    """Find the others' estimate. `step` leads near it at the cost of `loss`, if it is given."""
     weights = solution.design.weights.copy()
     weights[subject] = max(weights[subject] - 1, _ABSENT)
     others = solution.problem.likelihood(replace(solution.design, weights=weights))

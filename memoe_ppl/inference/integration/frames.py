@@ -43,7 +43,7 @@ SMALL_BATCH = 128  # tiles; with a call's cost shared among many thetas, little 
 _COVERED = 3.0  # a mode within so many of a frame's deviations needs no frame of its own,
 _NARROWER = 1.0  # unless the log of its volume is smaller by this much
 _CENTRED = 0.05  # the squared deviations by which a frame may miss its mode; lattices shift by more
-_MOST_SETTLING = 15  # climbs of 8 steps; from far above a count, each step comes down by one unit
+_MOST_SETTLING = 15  # rounds of 8 steps; from far above a count, each step comes down by one unit
 _SETTLED = 1e-2  # prior deviations; a smaller move of the centres changes no lattice's error
 
 

@@ -1,7 +1,7 @@
 """The modes of each subject's integrand.
 
 Given its labels a subject's integrand has one mode, so labellings make the starts: the gate's
-own, all rows to one expert, and fixed pseudo-random ones. Each is climbed with the paper's
+own, all rows to one expert, and fixed pseudo-random ones. Each is optimised with the paper's
 approximate Hessian, which is positive definite where the exact one need not be.
 """
 
@@ -78,7 +78,8 @@ def find_modes(
     """Maximise over `e` with the responsibilities `given`, then for `free_steps` with labels
     summed out. Returns the modes, their precisions and the log integrand there.
 
-    From a start that is `near`, the climb may end at any step that leaves less than `tolerance`.
+    From a start that is `near`, the optimisation may end at any step that leaves less than
+    `tolerance`.
     """
     held_steps, by_experts = 1 if density.quadratic else 8, density.labels.by_subject
 
@@ -160,7 +161,7 @@ def _peaks(
 
 
 def find_peaks(target: Target, theta: np.ndarray, subjects: np.ndarray, tasks: range) -> Peaks:
-    """Climb from the starts of the given tasks, for each subject."""
+    """Optimise from the starts of the given tasks, for each subject."""
     density = target.density
     width = 1 if density.quadratic and density.n_experts == 1 else STARTS_PER_TASK
     starts = np.arange(tasks.start * width, tasks.stop * width).reshape(-1, width)

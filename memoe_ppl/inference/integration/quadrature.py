@@ -1,7 +1,7 @@
 """Each subject's marginal likelihood, by quadrature that adapts to the subject.
 
 The integrand is shared out among its modes in proportion to their Laplace approximations, and
-each share is integrated in its own mode's frame. A subject climbs the ladder of rules until two
+each share is integrated in its own mode's frame. A subject goes up the ladder of rules until two
 in a row agree; their difference is its error estimate.
 """
 

@@ -1,6 +1,6 @@
 """Ladders of ever finer quadrature rules, in units of a mode's standard deviation.
 
-Gauss-Hermite rules come first: they are exact for a normal integrand. A skewed or lumpy one
+Gauss-Hermite rules come first: they are exact for a normal integrand. A skewed or multimodal one
 moves on to trapezoid lattices, whose error on a mixture of normals falls exponentially with the
 spacing and which waste fewer nodes in the tails.
 """

@@ -60,8 +60,8 @@ def run_sweeps(
 ) -> tuple[Array, Array, Array, Array]:
     """Joint sweeps until nothing but the gate moves by `tolerance`, or `most` are done.
 
-    The first `held` use the responsibilities `gamma`. Returns theta with the law's own parameters,
-    the modes, the responsibilities and the number of sweeps.
+    The first `held` use the responsibilities `gamma`. Returns theta with the family's own
+    parameters, the modes, the responsibilities and the number of sweeps.
     """
 
     def advance(carry: _Progress) -> _Progress:
@@ -92,7 +92,8 @@ def run_sweeps(
 
 
 def _update_extra(layout: Layout, data: SweepData, state: State) -> Array:
-    """A scoring step in the law's own parameters, with u one deviation to each side of its mode."""
+    """A scoring step in the family's own parameters, with u one deviation to each side of its
+    mode."""
     if not (data.form.swept and len(data.extra)):
         return data.extra
     at = row_residuals(layout, data, state.blocks, state.e)

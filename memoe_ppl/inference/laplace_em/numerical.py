@@ -61,7 +61,7 @@ def e_step(
     held: Array,
     closest: bool = False,
 ) -> WeightedPoints:
-    """Climb to the modes from the responsibilities `gamma`, and renew those unless `held`."""
+    """Find the modes from the responsibilities `gamma`, and renew those unless `held`."""
     k, q = density.n_experts, density.n_random
     by_expert = density.labels.by_subject
     given = jnp.eye(k)[:, :, None, None] * batch.mask if by_expert else gamma[:, None]

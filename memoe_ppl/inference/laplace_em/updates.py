@@ -32,7 +32,7 @@ class SweepData:
     weights: AnyArray  # [slots], 0 at padding
     gate_precision: AnyArray  # of the prior on alpha[1:], flattened
     form: ClosedForm = field(metadata={"static": True})
-    extra: AnyArray  # the law's own parameters, which only `run_sweeps` may move
+    extra: AnyArray  # the family's own parameters, which only `run_sweeps` may move
     along: AnyArray = None  # [P, P] projects on the steps allowed to `joint_sweep`, if some are not
 
     @property
@@ -98,7 +98,7 @@ def update_coefficients(
 ) -> State:
     """Weighted least squares for beta with u held; or, given H^-1, for beta, kappa and u.
 
-    The law is linearised where the modes were, so that they are exactly the modes of this step.
+    The density is linearised where the modes were, so that they are exactly the modes of this step.
     """
     (blocks, e, gamma), batch = state, data.batch
     columns, k = StandardColumns.of(layout, batch), layout.n_experts

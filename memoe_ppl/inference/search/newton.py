@@ -55,7 +55,7 @@ def maximise(
     hopeless: Callable[[Point, float], bool] = lambda point, gain: False,
     least_rise: float = -np.inf,
 ) -> Finish:
-    """Climb from `theta`. ``evaluate(theta, hessian)`` gives the objective.
+    """Optimise from `theta`. ``evaluate(theta, hessian)`` gives the objective.
 
     Between exact Hessians, symmetric rank-one updates stand in. The last Hessian is exact.
     `hopeless` may end a run early, given the point and its remaining gain. So does a rise of less

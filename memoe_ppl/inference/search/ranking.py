@@ -1,4 +1,5 @@
-"""The search for the best optimum: many short runs, an accurate ranking, a few full climbs."""
+"""The search for the best optimum: many short runs, an accurate ranking, a few full
+optimisations."""
 
 import functools
 import itertools
@@ -25,7 +26,7 @@ FEW_HITS = 4  # an optimum that fewer fresh starts reach may well hide a better 
 _PARENTS = 8  # optima near which further starts are made
 _UNGUIDED = 5  # where there is a guide, one fresh start in this many does without it
 _FOLLOWED = 3  # of a round's distinct sketches
-_FAR_AHEAD = 50.0  # a start with this lead over all others climbs at full accuracy at once
+_FAR_AHEAD = 50.0  # a start with this lead over all others is optimised at full accuracy at once
 _UNANIMOUS = 0.6  # share of the first round; it is enough if all those starts agree
 _SMALL = 0.08  # share of the rows; a smaller expert could sit in many places, whatever agrees
 _NEAR_THE_TOP = 10.0  # of log-likelihood
@@ -46,7 +47,7 @@ class Start:
     same_as: "Start | None" = None  # an earlier start whose short run ended in the same place
     sizes: np.ndarray | None = None  # the experts' rows then, in ascending order
     finish: Finish | None = None
-    gamma: np.ndarray | None = None  # responsibilities after the climb
+    gamma: np.ndarray | None = None  # responsibilities after the optimisation
     degenerate: bool = False
     sketch: Run | None = None  # the guide's short run, if it came first
     follows: bool = False  # whether that ended where an earlier start's did
@@ -63,7 +64,7 @@ class Start:
 
     @property
     def end(self) -> Optimum:
-        """Where it got to, by its climb or else by its short run."""
+        """Where it got to, by its optimisation or else by its short run."""
         if self.finish is None or self.gamma is None:
             return Optimum(self.run.theta, self.run.gamma)
         return Optimum(self.finish.point.theta, self.gamma)
@@ -128,7 +129,7 @@ class Search:
                 return
 
     def optimise_from(self, runs: Iterable[tuple[str, Run]]) -> None:
-        """Climb from each (kind, run) in turn, and make no other start."""
+        """Optimise from each (kind, run) in turn, and make no other start."""
         self.starts = [Start(kind, run) for kind, run in runs]
         for start in self.starts:
             start.screened = self.objective.value(start.run.theta, COARSE)
@@ -179,7 +180,7 @@ class Search:
         return any(max(s.value, s.screened) > best.value - _NEAR_THE_TOP for s in others)
 
     def _optima(self) -> list[Optimum]:
-        """The best of each shape, climbed or not; a degenerate one only if there is no other."""
+        """The best of each shape, optimised or not; a degenerate one only if there is no other."""
         ends = [(start, start.end) for start in self.starts if np.isfinite(start.screened)]
         ends.sort(key=lambda pair: (pair[0].degenerate, -max(pair[0].value, pair[0].screened)))
         found: list[Optimum] = []
@@ -218,7 +219,8 @@ class Search:
         return len(going)
 
     def _optimise_some(self, short_runs: int) -> None:
-        """Climb from the highest starts. At least half of the climbs are kept for new shapes."""
+        """Optimise from the highest starts. At least half of the optimisations are kept for new
+        shapes."""
         allowed = max(2, int(self.objective.effort.optimised * short_runs))
         waiting = [s for s in self.starts if s.finish is None and np.isfinite(s.screened)]
         waiting.sort(key=lambda start: (start.degenerate, -start.screened))
@@ -232,7 +234,7 @@ class Search:
             tries, allowed, repeats = tries - 1, allowed - start.sound, repeats - known
 
     def _familiar(self, start: Start) -> bool:
-        """Whether a start of the same shape, and no lower, has been climbed."""
+        """Whether a start of the same shape, and no lower, has been optimised."""
         return any(
             other.finish is not None
             and other.screened > start.screened - _CLOSE
@@ -264,7 +266,7 @@ class Search:
         return [start for start in starts if not (start.follows or start.passed_over)]
 
     def _screen(self, start: Start, others: list[Start]) -> None:
-        """Give the start a value, or join it to an earlier one, which saves climbing twice."""
+        """Give the start a value, or join it to an earlier one, which saves optimising twice."""
         if not _finite(start.run):
             return
         theta, gamma, _ = start.run
@@ -299,7 +301,8 @@ class Search:
         return bool((weights @ np.abs(ours - matched) < share * sizes).all())
 
     def _promising(self, start: Start) -> bool:
-        """Whether a climb as long as any seen so far, with room to spare, could reach the best."""
+        """Whether an optimisation as long as any seen so far, with room to spare, could reach the
+        best."""
         best = self.best
         if not best.sound:
             return True
@@ -307,7 +310,7 @@ class Search:
         return not start.degenerate and start.screened + 2 * max(rises) + _NEAR_THE_TOP > best.value
 
     def _optimise(self, start: Start) -> None:
-        self.report(f"climbing from start {self.starts.index(start) + 1}")
+        self.report(f"optimising from start {self.starts.index(start) + 1}")
         best, rivals = self.best, (s.screened for s in self.starts if s is not start)
         alone = max(rivals, default=-np.inf) < start.screened - _FAR_AHEAD
         start.finish = self.optimise(start.run, best.value if best.sound else -np.inf, alone)

@@ -16,7 +16,7 @@ from memoe_ppl.design.formulas.formula import factors_of, response_of
 from memoe_ppl.estimation.fitting.solution import Solution
 
 _BEYOND_CHANCE = 1e-3  # ties that chance gives more rarely than this are repeats
-_UNLIKELY = 0.05  # below this, labels that merely count the rows are believed to agree
+_UNLIKELY = 0.05  # below this, labels that merely count the rows are taken to agree
 _NEARLY_ALL = 0.9  # of the possible ties beyond chance; corrected values may explain the rest
 _FEW_BY_CHANCE = 1 / 3  # with a smaller share of chance ties, leaving all out is the lesser error
 _ALMOST_NONE = 0.01  # the same where no cell has two rows, so that chance is poorly known

@@ -58,9 +58,10 @@ class Normals(NamedTuple):
 
 
 class EffectsPosterior(NamedTuple):
-    """The law of e for every subject of some new rows.
+    """The distribution of e for every subject of some new rows.
 
-    Where labels belong to subjects there is a law for each of C = K classes; otherwise C = 1.
+    Where labels belong to subjects there is a distribution for each of C = K classes; otherwise C =
+    1.
     """
 
     normals: Normals
@@ -297,8 +298,8 @@ def _components(nodes: Nodes, non_normal: np.ndarray) -> np.ndarray:
         label[beyond & (label == widest[subject])] = fresh
     soft = np.eye(_COMPONENTS)[label]
     fits = [moments(subject, points, weights * share, count) for share in soft.T]
-    blur = _SOFTNESS * sum(m[:, None, None] * c for m, _, c in fits)
-    blur = blur + _LEAST_BLUR * np.eye(points.shape[1])
+    pooled = sum(m[:, None, None] * c for m, _, c in fits)
+    blur = _SOFTNESS * pooled + _LEAST_BLUR * np.eye(points.shape[1])
     for _ in range(12):  # EM, blurred so that no normal shrinks onto a single node
         log_terms = []
         for mass, mean, covariance in fits:

@@ -83,7 +83,7 @@ def _log_gates(
 def _program_gate(
     density: ProgramDensity, theta: Array, constants: Affine, batch: Batch
 ) -> tuple[Array, Array]:
-    """For subjects of one row each. A gate that reads u is averaged over the law of u."""
+    """For subjects of one row each. A gate that reads u is averaged over the distribution of u."""
     data, q = density.data(batch), density.n_random
 
     def at(e: Array) -> tuple[Array, Array]:

@@ -28,7 +28,8 @@ _NO_CLASS = 1e-100  # a class's least probability, so that its mean is still def
 
 
 class _Effects(NamedTuple):
-    """The law of each subject's e, as weighted normals. Those of covariance 0 are points."""
+    """The distribution of each subject's e, as weighted normals. Those of covariance 0 are
+    points."""
 
     subject: np.ndarray
     means: np.ndarray  # [N, q]
@@ -72,8 +73,8 @@ def warn_of_scale(
         distribution = solution.problem.density.distribution
         cause = "it is infinite within reach" if transform.has_pole else "its tail is too heavy"
         warn(
-            f"With a {distribution} law for {left}, {name} has no mean that can be computed in "
-            f"{count(int((~exists).sum()), 'row')}: {cause}. "
+            f"With a {distribution} distribution for {left}, {name} has no mean that can be "
+            f"computed in {count(int((~exists).sum()), 'row')}: {cause}. "
             "The prediction is NaN there. Sets and scores on the original scale are still valid.",
             ScaleWarning,
         )

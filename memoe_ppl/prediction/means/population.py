@@ -53,8 +53,8 @@ def population_means(
 ) -> np.ndarray:
     """Estimates, lower ends and upper ends side by side, [rows, 3 K].
 
-    The mean is E[y | expert], over the law of u. The intervals are Wald intervals on a scale
-    where the mean has no bounds: its own, the logarithm's or the logit's.
+    The mean is E[y | expert], over the distribution of u. The intervals are Wald intervals on a
+    scale where the mean has no bounds: its own, the logarithm's or the logit's.
     """
     density, rows = solution.problem.density, np.arange(len(new.y))
     curved = None if transform is None or transform.affine else transform
@@ -179,7 +179,7 @@ def _expected(
     gated: bool,
 ) -> tuple[Array, ...]:
     """For subjects of one row each: the total weight and `MeanIntegrals` [rows, K, 6], the
-    mean's slope [rows, K, P], and the ends of the law's range [rows, K].
+    mean's slope [rows, K, P], and the ends of the distribution's range [rows, K].
 
     If `gated`, each u counts by the gate, which may read it.
     """

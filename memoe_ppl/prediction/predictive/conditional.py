@@ -1,4 +1,5 @@
-"""A new row's law given draws of its effects and of the parameters: responses, and densities."""
+"""A new row's distribution given draws of its effects and of the parameters: responses, and
+densities."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -26,8 +27,8 @@ _PROBES = 16  # draws at which the leading effect is sought
 
 
 class Cases(NamedTuple):
-    """Rows, each with the law of its e as J normals. Where a subject's history tells of its class,
-    a row makes one case for each class."""
+    """Rows, each with the distribution of its e as J normals. Where a subject's history tells of
+    its class, a row makes one case for each class."""
 
     data: Data  # every field has a leading axis of cases, then one row
     centre: np.ndarray  # [cases, q] the mean of u; [cases, K, q] where Sigma differs by expert
@@ -112,7 +113,8 @@ class Conditional:
         return pdf, share
 
     def aligned(self, cases: Cases, y: np.ndarray) -> Cases:
-        """The same laws, with the first axis of each root the one that moves the response most.
+        """The same distributions, with the first axis of each root the one that moves the response
+        most.
 
         The first coordinate of the draws is the most even. `y` is [cases, K, draws].
         """
@@ -181,7 +183,7 @@ def _effects(case: Cases, draw: Draws) -> Array:
 def _distribution(
     density: ProgramDensity, constants: Affine, case: Cases, draw: Draws, e: Array
 ) -> tuple[dist.Distribution, Array]:
-    """For one case and one draw: the law of y, [K, 1], and each expert's weight, [K]."""
+    """For one case and one draw: the distribution of y, [K, 1], and each expert's weight, [K]."""
     centre = case.centre + case.sensitivity @ draw.steps
     theta = jnp.asarray(draw.thetas)
     trace = density.trace(theta, constants, case.data, e[None], centre=centre[..., None, :])

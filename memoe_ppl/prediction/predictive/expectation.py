@@ -1,4 +1,5 @@
-"""The mean of y when the program gives the law of a transform of y, and whether it exists."""
+"""The mean of y when the program gives the distribution of a transform of y, and whether it
+exists."""
 
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ _FAR_LOG_MASS = -100.0  # a mean that leans on so improbable a tail is taken not
 _UNDERFLOW = -700.0  # the log of the least mass that counts, unless the tail is a power
 _POWER_TAIL = -1e7  # a power's log density at the last node is above this, any other's far below
 _TOLERANCE = 1e-3  # for the far tail's share of the mean, and for mass that the rule misses
-_TRIALS = 33  # draws that locate a law of which nothing else is known
+_TRIALS = 33  # draws that locate a distribution of which nothing else is known
 
 #: Where y has a pole there is strictly no mean. Values this improbable are left out of it.
 BESIDE_POLE = 1e-10
@@ -31,7 +32,8 @@ _NEAR_POLE = 100 * BESIDE_POLE  # and the mean must not depend on just where tha
 
 
 class MeanIntegrals(NamedTuple):
-    """Integrals over the law, each times its share of the prediction, so that they can be added."""
+    """Integrals over the distribution, each times its share of the prediction, so that they can be
+    added."""
 
     mean: AnyArray
     size: AnyArray  # of |y|
@@ -89,7 +91,8 @@ def expect(distribution: dist.Distribution, transform: Transform, share: Array) 
 
 
 def _locate(distribution: dist.Distribution, onto: Any) -> tuple[Array, Array]:
-    """Roughly the law's centre and spread, on the real line that `onto` maps to its support."""
+    """Roughly the distribution's centre and spread, on the real line that `onto` maps to its
+    support."""
     if isinstance(
         distribution, dist.Normal | dist.StudentT | dist.Laplace | dist.Logistic | dist.LogNormal
     ):

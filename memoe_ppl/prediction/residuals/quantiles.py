@@ -55,7 +55,7 @@ def _pieces(design: Design, order: np.ndarray) -> Iterator[Design]:
 
 
 def place_rows(solution: Solution, order: np.ndarray) -> PredictiveTails:
-    """Each response's place in its law given the rows that come before it in `order`."""
+    """Each response's place in its distribution given the rows that come before it in `order`."""
     problem, theta, design = solution.problem, solution.theta, solution.design
 
     def work(rows: Design) -> PredictiveTails:

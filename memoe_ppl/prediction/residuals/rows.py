@@ -18,10 +18,10 @@ from memoe_ppl.program.density import Affine, ProgramDensity
 
 
 class PredictiveTails(NamedTuple):
-    """By row: the response's place in its predictive law."""
+    """By row: the response's place in its predictive distribution."""
 
     tails: Tails
-    mean: np.ndarray  # of that law; NaN where NumPyro knows none
+    mean: np.ndarray  # of that distribution; NaN where NumPyro knows none
     error: np.ndarray  # the standard error of the normal score, from integration
 
 
@@ -42,10 +42,10 @@ class RowDistributions(NamedTuple):
 def row_distributions(
     target: Target, theta: np.ndarray, subject: np.ndarray, points: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, RowDistributions]]:
-    """The laws at `points` [tasks, Q, q] of e, where each task belongs to a `subject`.
+    """The distributions at `points` [tasks, Q, q] of e, where each task belongs to a `subject`.
 
     Yields, for some whole tasks at a time, each row's task and number in ascending order, and
-    its laws.
+    its distributions.
     """
     for packed, found in target.panel.run(target.bind(_row_distributions, theta), subject, points):
         task = np.broadcast_to(packed.tasks.start + packed.batch.owner, packed.source.shape).ravel()

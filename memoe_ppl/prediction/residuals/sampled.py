@@ -2,9 +2,9 @@
 
 A series is cut into stretches that double in length, so the work grows in step with the rows.
 One set of points serves all rows of a stretch. They lie around the modes of the posterior before
-the stretch and of that after it: the first holds the bulk of a row's predictive law, and the
-second the effects that explain a response far out in its tail. Rows on which the quarters of the
-points disagree are taken again, in shorter stretches and with more points.
+the stretch and of that after it: the first holds the bulk of a row's predictive distribution, and
+the second the effects that explain a response far out in its tail. Rows on which the quarters of
+the points disagree are taken again, in shorter stretches and with more points.
 """
 
 import functools

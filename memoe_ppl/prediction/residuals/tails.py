@@ -26,7 +26,7 @@ _DISTANCES = np.exp(np.arange(-24, 24, _LOG_STEP))
 # The same for whole numbers: each of the nearest, then ever fewer, each standing for those around.
 _STEPS = np.unique(np.round(np.geomspace(1, 1e7, 250)))
 _PROBE = 1e-7  # a relative step that tells on which side a density falls
-_SMALLEST_CDF = 1e-9  # further out, a law's own distribution function may have lost its digits
+_SMALLEST_CDF = 1e-9  # further out, a distribution's own cdf may have lost its digits
 
 # A family's name with its `tail_arguments`, or `_GIVEN` with the tails themselves. Compiled code
 # returns it, and as the key of a dict the name may come along.
@@ -35,8 +35,8 @@ _GIVEN = ""
 
 
 def describe(distribution: dist.Distribution, y: Array) -> tuple[Description, Array]:
-    """In compiled code: what `tails_of` needs of a law at `y`, and the side on which `y` is
-    censored (-1 below, 1 above, 0 on neither)."""
+    """In compiled code: what `tails_of` needs of a distribution at `y`, and the side on which `y`
+    is censored (-1 below, 1 above, 0 on neither)."""
     distribution, side = tracing.unwrap(distribution), jnp.zeros_like(y)
     if isinstance(distribution, Censored):
         side = 1.0 * (y >= distribution.upper) - 1.0 * (y <= distribution.lower)
@@ -94,7 +94,8 @@ def _with_rest(tail: Array, at: Array, is_lower: Array) -> tuple[Array, Array, A
 
 
 def _summed(distribution: dist.Distribution, y: Array) -> tuple[Array, Array, Array]:
-    """A law of whole numbers. With few values both tails are summed, and otherwise the smaller."""
+    """A distribution of whole numbers. With few values both tails are summed, and otherwise the
+    smaller."""
 
     def log_mass(value: Array) -> Array:
         inside = distribution.support(value)
@@ -119,7 +120,8 @@ def _summed(distribution: dist.Distribution, y: Array) -> tuple[Array, Array, Ar
 
 
 def _integrated(distribution: dist.Distribution, y: Array) -> tuple[Array, Array, Array]:
-    """A law with a density, which is mapped to the real line and integrated where it falls."""
+    """A distribution with a density, which is mapped to the real line and integrated where it
+    falls."""
     to_support = biject_to(distribution.support)
 
     def log_density(x: Array) -> Array:

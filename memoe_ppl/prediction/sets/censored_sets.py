@@ -1,4 +1,4 @@
-"""Sets for a censored response, whose law has a point mass at each limit.
+"""Sets for a censored response, whose distribution has a point mass at each limit.
 
 A limit has no length, so the shortest set holds it, and the densest values between the limits for
 the rest of its probability. Only a limit whose probability is negligible is left out. As in
@@ -23,10 +23,11 @@ _ROUNDING = 1e-6  # an atom just at the point of being dropped counts as dropped
 
 
 def censored_sets(mixture: Mixture, limits: np.ndarray, log_tail: np.ndarray) -> Pieces:
-    """`mixture` is the law before censoring, `limits` are [rows, 2] and `log_tail` is [rows]."""
+    """`mixture` is the distribution before censoring, `limits` are [rows, 2] and `log_tail` is
+    [rows]."""
     everyone, atoms = np.arange(len(limits)), _log_atoms(mixture, limits)
     allowed = _allowed(atoms, log_tail)
-    # The uncensored law's set leaves out at least as much as is allowed, and the atoms at most.
+    # The set before censoring leaves out at least as much as is allowed, and the atoms at most.
     deep = np.minimum(allowed, _SHALLOWEST)
     shallow = np.minimum(np.logaddexp(allowed, np.logaddexp(*atoms.T)), _SHALLOWEST)
     needed = _log_mass(mixture, everyone, *limits.T) > allowed
@@ -92,7 +93,7 @@ def _log_mass(
 
 
 def _between(mixture: Mixture, limits: np.ndarray, log_tail: np.ndarray) -> Pieces:
-    """What lies between the limits of the uncensored law's sets."""
+    """What lies between the limits of the uncensored distribution's sets."""
     row, lower, upper = sets_leaving(mixture, log_tail) if len(limits) else join_pieces([])
     lower, upper = np.clip([lower, upper], *limits[row].T)
     return Pieces(row[lower < upper], lower[lower < upper], upper[lower < upper])

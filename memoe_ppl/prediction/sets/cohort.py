@@ -20,7 +20,9 @@ _MATERIAL = 0.25  # deviations between subjects; with very many, any drift is be
 _FEWEST = 5  # subjects; the means of fewer would come close to their own values
 
 
-def describe_cohort(subject: np.ndarray, y: np.ndarray, times: np.ndarray, origins: Any) -> Cohort:
+def describe_cohort(
+    subject: np.ndarray, y: np.ndarray, times: np.ndarray, origins: tuple[float, ...]
+) -> Cohort:
     ends = np.union1d(np.quantile(times, _CUTS, method="lower"), origins).tolist()
     return [(end, _traits(subject, y, ~is_after(times, end))) for end in ends]
 

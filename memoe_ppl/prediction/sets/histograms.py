@@ -1,4 +1,4 @@
-"""Laws of one number as histograms, and the highest-density set of a sum of them."""
+"""Distributions of one number as histograms, and the highest-density set of a sum of them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class Histogram(NamedTuple):
 
 
 class Scale(NamedTuple):
-    """A scale on which a law is roughly bell-shaped, and the way back from it."""
+    """A scale on which a distribution is roughly bell-shaped, and the way back from it."""
 
     forward: Transform
     back: Transform

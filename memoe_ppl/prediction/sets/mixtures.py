@@ -1,4 +1,4 @@
-"""A new response's law as a mixture of normals, for experts that are linear in u.
+"""A new response's distribution as a mixture of normals, for experts that are linear in u.
 
 The parameters' uncertainty enters by the delta method. It adds to each expert's variance; it
 averages the gate; and it turns each variance into two, which gives the tails of Student's t.

@@ -20,11 +20,12 @@ from memoe_ppl.prediction.sets.mixtures import predictive_mixture
 from memoe_ppl.prediction.sets.numerical import RowPredictive, as_pieces, numerical_predictives
 
 _SHALLOWEST = -1e-4  # a set of less mass is the mode, for every purpose
-_ACCURACY = 0.98  # a numerical law is made as for sets of this level, whatever set is asked of it
-# A numerical law ends where its grid or its draws do, and a wrong model's responses lie beyond.
-# So it gets faint tails that fall as Cauchy's do, out to so many times its own range.
+# A numerical distribution is made as for sets of this level, whatever set is asked of it
+_ACCURACY = 0.98
+# A numerical distribution ends where its grid or its draws do, and a wrong model's responses lie
+# beyond. So it gets faint tails that fall as Cauchy's do, out to so many times its own range.
 _FAINT_MASS, _FAINT_REACH, _FAINT_CELLS = 1e-5, 1e6, 200
-_DEEPEST = np.log(1e-12)  # for a numerical law; less mass is lost in the sum of its cells
+_DEEPEST = np.log(1e-12)  # for a numerical distribution; less mass is lost in the sum of its cells
 _BISECTIONS = 14  # they give a score three digits
 
 
@@ -73,7 +74,7 @@ def nested_sets(
 
 
 class _Tailed(NamedTuple):
-    """A numerical law with faint tails."""
+    """A numerical distribution with faint tails."""
 
     distribution: RowPredictive
     whole: bool

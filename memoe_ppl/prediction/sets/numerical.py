@@ -1,9 +1,9 @@
 """Prediction sets for any distribution: counts, binary responses, experts nonlinear in u.
 
-Each expert's predictive law becomes a histogram. Its density is first averaged over quasi-random
-draws of the effects and the parameters. Where the noise is so narrow that the average stays rough,
-responses are simulated at those draws instead, which is most accurate just then. Either way the
-draws grow in number until separate parts of them agree.
+Each expert's predictive distribution becomes a histogram. Its density is first averaged over
+quasi-random draws of the effects and the parameters. Where the noise is so narrow that the average
+stays rough, responses are simulated at those draws instead, which is most accurate just then.
+Either way the draws grow in number until separate parts of them agree.
 """
 
 from collections.abc import Iterator
@@ -35,27 +35,27 @@ _SMOOTH_GAIN = 2
 _FEW_VALUES = (2, 8, 16, GRID)  # sizes of a grid of all values; each is compiled once
 _ROWS_AT_ONCE = 256  # it bounds the memory
 _NEGLIGIBLE_CLASS = 1e-4  # of the mass that a set leaves out
-_NOISE_RANGE = 2e-3, 0.1  # of the mass left out; how much a gap may lack and still be closed
+_LEAST_NOISE, _MOST_NOISE = 2e-3, 0.1  # of the mass left out; a gap that lacks less is closed
 
 
 class _CasePredictive(NamedTuple):
-    """A case's predictive law."""
+    """A case's predictive distribution."""
 
     parts: list[Histogram]  # one an expert, with masses that sum to its probability
     error: float  # the greatest standard error of the distribution function
 
 
 class RowPredictive(NamedTuple):
-    """The predictive law of some new rows that are alike."""
+    """The predictive distribution of some new rows that are alike."""
 
     rows: np.ndarray
-    parts: list[Histogram]  # their sum is the law
+    parts: list[Histogram]  # their sum is the distribution
     error: float  # a bound on that of the distribution function
     top: float = np.inf  # the greatest count: a number of trials, or the last level's place
     levels: np.ndarray | None = None  # an ordinal response's scores; `parts` are of their places
 
     def shortest_set(self, level: float, whole: bool) -> tuple[np.ndarray, np.ndarray]:
-        noise = np.clip(self.error, *(share * (1 - level) for share in _NOISE_RANGE))
+        noise = np.clip(self.error, _LEAST_NOISE * (1 - level), _MOST_NOISE * (1 - level))
         return self.possible(*histograms.shortest_set(self.parts, level, noise, whole))
 
     def possible(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +76,8 @@ def numerical_sets(
     posterior: EffectsPosterior,
     level: float,
 ) -> Pieces:
-    """See `predictive_mixture` for the arguments. For a discrete law the ends are whole numbers."""
+    """See `predictive_mixture` for the arguments. For a discrete distribution the ends are whole
+    numbers."""
     whole = problem.density.support in ("count", "binary")
     ends: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for distribution in numerical_predictives(problem, theta, directions, new, posterior, level):
@@ -99,7 +100,7 @@ def numerical_predictives(
     posterior: EffectsPosterior,
     level: float,
 ) -> Iterator[RowPredictive]:
-    """Every row's law, accurate enough for sets of `level`."""
+    """Every row's distribution, accurate enough for sets of `level`."""
     model = Conditional(problem.density, problem.coordinates.affine, theta, directions)
     levels = new.bounds[0] if problem.density.bounded_by == "levels" else None
     if levels is not None:
@@ -138,7 +139,7 @@ def numerical_predictives(
 def _cases(
     model: Conditional, new: Design, posterior: EffectsPosterior, rows: np.ndarray, level: float
 ) -> tuple[Cases, np.ndarray, np.ndarray]:
-    """The cases of some rows, the row of each, and its share of that row's law."""
+    """The cases of some rows, the row of each, and its share of that row's distribution."""
     labelled = posterior.labelled[new.subject[rows]]
     shares = posterior.normals.weights[new.subject[rows]].sum(1)
     shares[~labelled, 1:] = 0
@@ -165,7 +166,7 @@ def _tops(model: Conditional, cases: Cases) -> np.ndarray:
 def _averaged(
     model: Conditional, cases: Cases, share: np.ndarray, level: float
 ) -> tuple[Cases, dict[int, _CasePredictive]]:
-    """The cases, aligned, and the laws of those whose density can be averaged."""
+    """The cases, aligned, and the distributions of those whose density can be averaged."""
     support, shape = model.density.support, (len(share), model.density.n_experts)
     tops, whole = _tops(model, cases)[:, None, None], support == "count"
     few = tops.max() < GRID  # then every value has a cell of its own
@@ -213,7 +214,7 @@ def _averaged(
 def _simulated(
     model: Conditional, cases: Cases, share: np.ndarray, level: float, left: np.ndarray
 ) -> dict[int, _CasePredictive]:
-    """The laws of the cases `left`, from simulated responses."""
+    """The distributions of the cases `left`, from simulated responses."""
     distributions, whole = {}, model.density.support in ("count", "binary")
     for count in _SIMULATED:
         rough = []

@@ -68,7 +68,7 @@ def _improper_distributions(trace: Trace) -> Iterator[str]:
         normal = scipy.stats.norm.logpdf(e).sum(-1) - np.linalg.slogdet(root)[1]
         if (np.abs(np.asarray(tracing.log_prob(trace["u"])) - normal) > _SAME_DENSITY).any():
             yield (
-                "Site 'u' has another density than the normal law of its location and scale. Use "
+                "Site 'u' has another density than the normal one of its location and scale. Use "
                 "NumPyro's own class, and a scale_tril with constraint=constraints.lower_cholesky."
             )
 

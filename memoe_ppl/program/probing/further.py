@@ -93,7 +93,7 @@ def describe(run: Callable[[Data, float], Trace], data: Data) -> tuple[Further, 
     )
 
 
-def _changed(values: AnyArray) -> tuple[Any, ...]:
+def _changed(values: AnyArray) -> tuple[AnyArray, ...]:
     return values + jnp.nan, values + 1, 0 * values
 
 

@@ -1,9 +1,8 @@
-"""What kind of law a program gives to y."""
-
-from typing import Any
+"""What kind of distribution a program gives to y."""
 
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 from numpyro.distributions import constraints
 
 from memoe_ppl.families.family import Support
@@ -17,7 +16,8 @@ _ROUNDING, _SAME_SLOPE = 1e-12, 1e-8
 
 
 def support_of(distribution: dist.Distribution) -> Support:
-    """A truncated normal law and its like count as real: their location is on y's own scale."""
+    """A truncated normal distribution and its like count as real: their location is on y's own
+    scale."""
     support, base = distribution.support, getattr(unwrap(distribution), "base_dist", None)
     if support is constraints.boolean:
         return "binary"
@@ -37,7 +37,7 @@ def has_mass_at_zero(distribution: dist.Distribution) -> bool:
     return isinstance(distribution, dist.HurdleProbs) and not distribution.support.is_discrete
 
 
-def is_line(values: list[Any]) -> bool:
+def is_line(values: list[Array]) -> bool:
     """Whether `values`, one for each of `SIZES`, are linear in them."""
     slope, slack = values[1] - values[0], _ROUNDING * np.abs(values[0]).max()
     return all(

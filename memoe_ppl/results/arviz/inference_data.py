@@ -52,7 +52,8 @@ def groups(
     progress: bool | None,
     pointwise: str = "subject",
 ) -> dict[str, xr.Dataset]:
-    """Every group: from the posterior for the kind "model", and otherwise from a normal law."""
+    """Every group: from the posterior for the kind "model", and otherwise from a normal
+    distribution."""
     count, kind = check_count("draws", count), check_kind(kind, "covariance")
     check_pointwise(solution, pointwise)
     if new is not None:
@@ -315,11 +316,11 @@ def _row_labels(design: Design) -> np.ndarray:
     return labels(design.index)[design.rows]
 
 
-def _as_response(solution: Solution, y: Any) -> np.ndarray:
+def _as_response(solution: Solution, y: np.ndarray) -> np.ndarray:
     return np.asarray(y, int if solution.problem.density.support in ("count", "binary") else float)
 
 
-def _by_chain(array: Any, chains: int) -> np.ndarray:
+def _by_chain(array: np.ndarray, chains: int) -> np.ndarray:
     array = np.asarray(array)
     return array.reshape(chains, len(array) // chains, *array.shape[1:])
 

@@ -90,8 +90,8 @@ class Describing(Fitted):
     ) -> pd.DataFrame:
         """Each expert's mean response in the population, with a confidence interval.
 
-        It is E[y | expert], averaged over the law of u. So it includes kappa w, and under a log
-        or logit link it is not the inverse link of x' beta.
+        It is E[y | expert], averaged over the distribution of u. So it includes kappa w, and under
+        a log or logit link it is not the inverse link of x' beta.
 
         Parameters
         ----------

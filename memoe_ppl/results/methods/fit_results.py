@@ -77,7 +77,8 @@ class FitResults(PredictingLevels, Describing, Sampling, Checking, ResidualCheck
 
     @property
     def starts(self) -> pd.DataFrame:
-        """One row a start: the objective after its short run and after its climb, and its fate."""
+        """One row a start: the objective after its short run and after its optimisation, and its
+        fate."""
         return pd.DataFrame(self._solution.estimate.starts).rename_axis("start")
 
     @property

@@ -144,7 +144,7 @@ class Predicting(Fitted):
             calibration = calibration_for(settings, calibration)
             if method != "exact" or not condition:
                 raise DataError(
-                    "A calibration is of the exact sets given each subject's past. Leave out "
+                    "A calibration is of the exact sets given each subject's history. Leave out "
                     "method= and condition=False (--population), or else the calibration."
                 )
         design, seen_rows = self._prepare(

@@ -32,9 +32,9 @@ class Sampling(Fitted):
         new
             Rows for a ``predictions`` group. Subjects seen in training keep their random effects.
         covariance
-            With "sandwich" or "small-sample", the draws come instead from a normal law with that
-            kind of `standard_errors`, on the unconstrained scale. They are then no posterior, so
-            LOO from them is not valid.
+            With "sandwich" or "small-sample", the draws come instead from a normal distribution
+            with that kind of `standard_errors`, on the unconstrained scale. They are then no
+            posterior, so LOO from them is not valid.
         pointwise
             The unit of ``log_likelihood``. With "subject", ``az.loo`` leaves out whole subjects,
             and what pairs it with the rows' predictions does not apply. With "row", each row's

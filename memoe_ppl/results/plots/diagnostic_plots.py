@@ -52,7 +52,7 @@ class DiagnosticPlots:
         found, response = residuals_of(self.fit, time, seed), self._solution.encoder.response_name
         if not np.isfinite(found.fitted).all():
             raise DataError(
-                f"There are no fitted values, as no finite mean is known for the law "
+                f"There are no fitted values, as no finite mean is known for the distribution "
                 f"{self._solution.problem.density.distribution}. Use plot.residuals_by_time."
             )
         curves = diagnostics.cubic_in_fitted(self._solution, found)

@@ -71,7 +71,7 @@ def _add_search(page: Page, fit: FitResults, loo: bool) -> None:
         table = ends.head(_MOST_OPTIMA).rename_axis(["objective", "outcome"]).rename("starts")
         section.table(
             table.reset_index("outcome"),
-            f"The highest ends. Starts climbed: {ends.sum()} of {len(starts)}. The objective is "
+            f"The highest ends. Starts optimised: {ends.sum()} of {len(starts)}. The objective is "
             "the log-likelihood with any prior, such as the gate's",
         )
     with section.part("Leave-one-subject-out score"):
@@ -173,9 +173,10 @@ def _add_diagnostics(page: Page, fit: FitResults, time: str | None) -> None:
     seed = fit.seed
     order = "the table's order" if time is None else f"the order of {time}"
     section.text(
-        f"A quantile residual places a response in the model's law for it, given the subject's "
-        f"earlier rows in {order}. If the model is right they are independent and standard "
-        "normal. Grey bands hold 95% at each point, so a few points fall outside by chance."
+        f"A quantile residual places a response in the model's distribution for it, given the "
+        f"subject's earlier rows in {order}. If the model is right they are independent and "
+        "standard normal. Grey bands hold 95% at each point, so a few points fall outside by "
+        "chance."
     )
     with section.part("Checks"):
         table = fit.diagnostics(time, seed)

@@ -30,7 +30,7 @@ class Joint(NamedTuple):
 def joint_test(statistic: float, rank: int, df: float, hotelling: bool = True) -> Joint:
     """Refer Wald's statistic to F, its covariance being estimated on `df` degrees of freedom.
 
-    A sandwich estimates a whole matrix, so the statistic follows Hotelling's law and not rank * F.
+    A sandwich estimates a whole matrix, so the statistic follows Hotelling's T^2 and not rank * F.
     """
     left = df - (rank - 1) * hotelling
     if left <= 0:

@@ -36,17 +36,20 @@ _SAME_POWER = 1e-6  # tempering needs its power no more exactly
 
 
 class LogDensity(ABC):
-    """A law known up to a constant, in coordinates where it is roughly the standard normal."""
+    """A distribution known up to a constant, in coordinates where it is roughly the standard
+    normal."""
 
     size: int
-    effort = 1  # a power of 2; where evaluations are cheap, a hard law gets so many times more
+    # A power of 2; where evaluations are cheap, a hard distribution gets so many times more
+    effort = 1
 
     @abstractmethod
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Minus infinity outside the law's support."""
+        """Minus infinity outside the distribution's support."""
 
     def attend_to(self, points: np.ndarray) -> None:  # noqa: B027 (an exact density need not)
-        """Be told of points that are typical of the law, where the values must be accurate."""
+        """Be told of points that are typical of the distribution, where the values must be
+        accurate."""
 
     def far_places(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The means and roots of covariances of regions far from the mode that may hold mass."""
@@ -72,7 +75,7 @@ class Pool(NamedTuple):
 class Outside(NamedTuple):
     """What points in other places found, when weighted together with a pool."""
 
-    shares: np.ndarray  # of the law's mass, in each place
+    shares: np.ndarray  # of the distribution's mass, in each place
     log_ratios: np.ndarray  # of the pool's points and of these
 
 

@@ -1,7 +1,8 @@
-"""A mixture of Student's t laws that is fitted to weighted points.
+"""A mixture of Student's t distributions that is fitted to weighted points.
 
 It works in coordinates where the normal approximation is the standard normal, and it leaves that
-law only as far as the points give evidence. Several components follow a skew or a shoulder.
+distribution only as far as the points give evidence. Several components follow a skew or a
+shoulder.
 """
 
 from typing import NamedTuple

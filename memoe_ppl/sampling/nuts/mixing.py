@@ -23,9 +23,9 @@ from memoe_ppl.sampling.nuts.chains import Chains
 
 _WORST_R_HAT = 1.05
 _FAR = 3.0  # standard errors between the estimate and a posterior mean
-_ROUGH_GAIN = 0.02  # a climb need only tell optima apart
+_ROUGH_GAIN = 0.02  # an optimisation need only tell optima apart
 _MOST_STEPS = 40
-_SAME_MODE = 0.5  # in log-likelihood, between the ends of such climbs
+_SAME_MODE = 0.5  # in log-likelihood, between the ends of such optimisations
 _MOST_IDLE = 0.05  # of the draws
 _CHECKED_DRAWS = 12
 _MOST_WOBBLE = 0.3  # of the quadrature's error over draws; it moves no mean by more deviations
@@ -115,8 +115,8 @@ def _other_modes(solution: Solution, aligned: np.ndarray) -> tuple[str, bool]:
     )
     return (
         f"The posterior has several modes: the fit's log-likelihood is "
-        f"{solution.estimate.log_likelihood:.1f}, but climbs from where the chains ended reach "
-        f"{ends}.",
+        f"{solution.estimate.log_likelihood:.1f}, but optimisations from where the chains ended "
+        f"reach {ends}.",
         any(summit.sound and summit.value > 0 for summit, _ in modes),
     )
 

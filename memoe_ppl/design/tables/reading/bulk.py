@@ -7,7 +7,7 @@ irregular is left to the row-by-row reader, which words every refusal.
 """
 
 import io
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,7 @@ class _Records(NamedTuple):
     n_fields: np.ndarray
     line: np.ndarray
 
-    def take(self, rows: Any) -> "_Records":
+    def take(self, rows: np.ndarray | slice) -> "_Records":
         return _Records(self.data, self.delimiters, *(values[rows] for values in self[2:]))
 
     def joined(self) -> bytes:

@@ -1,9 +1,9 @@
 """Scores and Hessian of a built-in model with row labels, in closed form.
 
 A row depends on the parameters only through four small groups of coordinates: each expert's mean,
-spread (log sigma and the law's own parameters) and logit, and the root of Sigma. So differentiate
-in those, sum over the nodes, and only then bring in the columns. This is matrix products from end
-to end, which NumPy does as fast as XLA, with nothing to compile.
+spread (log sigma and the family's own parameters) and logit, and the root of Sigma. So
+differentiate in those, sum over the nodes, and only then bring in the columns. This is matrix
+products from end to end, which NumPy does as fast as XLA, with nothing to compile.
 """
 
 import functools
@@ -162,7 +162,7 @@ def _node_scores(
 def _fold(layout: Layout, cutpoints: bool) -> Callable[[np.ndarray], np.ndarray]:
     """Adds each (coordinate, column) pair, along the last axis, into its place in `theta`.
 
-    With `cutpoints` the law's own parameters are columns, and otherwise coordinates.
+    With `cutpoints` the family's own parameters are columns, and otherwise coordinates.
     """
     index, mean = layout.index, layout.mean_places
     extra = np.tile(np.arange(layout.size)[layout.slices["extra"]], (layout.n_experts, 1))

@@ -1,8 +1,8 @@
 """Scores and Hessian of log p(y_i | class), by Fisher's and Louis's identities, in NumPy.
 
 They are first taken in one class's own coordinates: the coefficients of its mean, the entries of
-its root, and its spread (log sigma and the law's own parameters). Each of those is a column of the
-data times one of a few derivatives of the row's log density.
+its root, and its spread (log sigma and the family's own parameters). Each of those is a column of
+the data times one of a few derivatives of the row's log density.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class ClassMap(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout, theta: np.ndarray, k: int, cutpoints: bool) -> "ClassMap":
-        """With `cutpoints`, the law's own parameters move the mean as well."""
+        """With `cutpoints`, the family's own parameters move the mean as well."""
         unit, q, index = np.eye(layout.size), layout.n_random, layout.index
         shape, extra = (layout.n_experts, q, q), unit[layout.slices["extra"]]
         root = np.broadcast_to(layout.root_slopes(theta), (*shape, layout.size))[k]

@@ -1,7 +1,8 @@
 """For each subject and class, the integral over the random effects, in NumPy.
 
-Given its class, a subject's integrand under a log-concave law has one mode. So each such pair gets
-a rule of its own about that mode, and climbs the ladder of rules until two in a row agree.
+Given its class, a subject's integrand under a log-concave distribution has one mode. So each such
+pair gets a rule of its own about that mode, and goes up the ladder of rules until two in a row
+agree.
 """
 
 from collections.abc import Iterator

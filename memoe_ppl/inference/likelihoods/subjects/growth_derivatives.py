@@ -73,7 +73,8 @@ def _through_spread(
 def _given_label(
     layout: Layout, data: Summaries, terms: GrowthModel, k: int, shares: np.ndarray, summed: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A normal law's scores and information in the means, log sigma and the root's entries."""
+    """A normal distribution's scores and information in the means, log sigma and the root's
+    entries."""
     (count, q, width), (row, column) = data.between.shape, layout.root_entries
     p, sigma, gram = width - 1, np.exp(terms.blocks.log_sigma[k]), partial(gram_of, shares, summed)
     whitener, r, noise = terms.whitener[k % len(terms.whitener)], terms.between[k], terms.within[k]
