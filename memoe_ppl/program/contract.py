@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -30,17 +30,23 @@ _RESULT_NAMES = {"cov_u", "sd_u", "cor_u", "chain", "draw", "subject", "row"}
 _NUDGE = 1e-3  # of unconstrained parameters, since a zero could hide what a program reads
 
 
-def inspect(bare: ProgramDensity, sample: Data) -> tuple[ProgramDensity, dict[str, np.ndarray]]:
+def inspect(
+    bare: ProgramDensity, sample: Data, own: Sequence[Parameter] = ()
+) -> tuple[ProgramDensity, dict[str, np.ndarray]]:
     """Fill in `bare` from its program, and return the unconstrained initial values.
 
     `sample` holds rows from all over the data, each as a subject of its own, and one subject
-    more, so that a program that mixes up rows and subjects is found out.
+    more, so that a program that mixes up rows and subjects is found out. A built-in family's `own`
+    parameters take the place of those that the trace shows.
     """
     with jax.enable_x64(True), tracing.exclusively():
         sample = jax.tree.map(jnp.asarray, sample)
         trace = _first_run(bare, sample)
         _check_samples(bare, trace, sample)
         sites, initial = _parameters(bare, trace)
+        known = {parameter.name: _site_of(parameter) for parameter in own}
+        sites = tuple(known.get(site.name, site) for site in sites)
+        initial |= {parameter.name: parameter.start for parameter in own}
         params = {name: site["value"] for name, site in trace.items() if site["type"] == "param"}
         moved = _nudged(sites, initial, params)
         run = functools.partial(_run, bare, checked=not bare.unchecked)
@@ -91,20 +97,21 @@ def describe_built_in(
     for standard in ("beta", "alpha", "kappa", "scale_u", *["sigma"] * family.scaled):
         shape = tuple(sizes[dim] for dim in STANDARD[standard])
         sites.append(Site(standard, STANDARD[standard], shape, shape, ""))
-    for parameter, transform, start, axis in own:
-        coords = dict([axis] if axis else [])
-        shape, constraint = tuple(map(len, coords.values())), repr(transform.codomain)
-        sites.append(
-            Site(parameter, tuple(coords), shape, start.shape, constraint, transform, coords)
-        )
     return dataclasses.replace(
         bare,
-        sites=tuple(sites),
+        sites=(*sites, *map(_site_of, own)),
         support=family.support,
         distribution=family.distributions[0].__name__,
         linear=family.scaled and not bare.bounded_by,
         fingerprint=name,
     ), {parameter.name: parameter.start for parameter in own}
+
+
+def _site_of(parameter: Parameter) -> Site:
+    name, transform, start, axis = parameter
+    coords = dict([axis] if axis else [])
+    shape, constraint = tuple(map(len, coords.values())), repr(transform.codomain)
+    return Site(name, tuple(coords), shape, start.shape, constraint, transform, coords)
 
 
 def _sizes(bare: ProgramDensity) -> dict[str, int]:

@@ -73,7 +73,8 @@ class Problem:
         family = nearest_family(self.density.support, bounded_by)
         scales = layout.scales or layout.n_experts
         if not family.scaled or bounded_by:  # each expert's variance would collapse onto ties
-            family, scales = (FAMILIES["gaussian"], 1) if by_subject else (family, 0)
+            plain = not (by_subject or family.scaled or family.takes == "levels")
+            family, scales = (family, 0) if plain else (FAMILIES["gaussian"], 1)
         gate = design.gate.shape[1]
         layout = replace(layout, scales=scales, n_random=design.z.shape[1], gate=gate, extra=0)
         assert family.closed_form is not None

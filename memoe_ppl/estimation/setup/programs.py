@@ -39,17 +39,17 @@ def program_density(
     bare = ProgramDensity(program, spec.n_experts, widths, spec.label_process, family)
     stand_ins = tuple(map(_stand_in, design.observed.T))
     bare = replace(bare, stand_ins=stand_ins, bounded_by=encoder.outcome.bounded_by)
+    own = _family_parameters(family, encoder, design) if spec.program is None else []
     if spec.has_closed_form:
-        own = _family_parameters(family, encoder, design)
         density, initial = contract.describe_built_in(bare, spec.family, own)
         return with_covariance(density, spec.expert_covariance), initial
     y = design.y[design.measured]
     sample = _sample(bare, design)
     bare = replace(bare, typical_y=_stand_in(y), unchecked=unchecked)
-    density, initial = contract.inspect(bare, sample)
+    density, initial = contract.inspect(bare, sample, own)
     if spec.program is not None:
         density = replace(density, family=nearest_family(density.support, density.bounded_by))
-    if not np.ptp(design.bounds, axis=0).any():  # a program may well know a constant
+    if (design.bounds == design.bounds[:1]).all():  # a program may well know a constant
         density = replace(density, unread=density.unread | {"bounds": ()})
     check_program(density, initial, sample, spec.expert_covariance)
     _check_response(density, y, encoder.response_name)
