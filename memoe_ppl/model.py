@@ -105,10 +105,9 @@ class Model:
         has_effects = self._formulas.parsed.random is not None or bool(self.further_effects)
         process = LABELS[self.labels]
         check_expert_covariance(self.expert_covariance, process.by_subject, has_effects)
-        if (process.by_subject or process.has_memory) and self._formulas.subject_column is None:
-            raise DataError(
-                f"labels={self.labels!r} needs subjects. Name their column with subject=."
-            )
+        if (process.by_subject or self._spec.time) and self._formulas.subject_column is None:
+            what = "The noise model" if self._noise.time else f"labels={self.labels!r}"
+            raise DataError(f"{what} needs subjects. Name their column with subject=.")
 
     def __repr__(self) -> str:
         fields = [f for f in dataclasses.fields(self)[1:] if f.init]

@@ -108,8 +108,8 @@ class ProgramDensity:
 
     @property
     def links_rows(self) -> bool:
-        """Whether a subject's rows say anything of each other, given the parameters."""
-        return bool(self.n_random) or self.labels.by_subject or self.labels.has_memory
+        """Whether a subject's rows bear on each other's density, given the parameters."""
+        return bool(self.n_random or self.labels.by_subject or self.widths.time)
 
     @property
     def quadratic(self) -> bool:
@@ -211,8 +211,8 @@ class ProgramDensity:
         if self.widths.time:
             raise DataError(
                 f"{what} takes rows apart from their series, but this model reads each subject's "
-                f"rows in the order of {self.widths.time}. Use log_score, loo or simulate, which "
-                "take whole series."
+                f"rows in the order of {self.widths.time}. Use log_score(by='subject'), loo or "
+                "simulate, which take whole series."
             )
 
     def local(self, theta: Array, constants: Affine, batch: Batch) -> Local:

@@ -167,3 +167,33 @@ def test_what_takes_rows_apart_is_refused(fit, data):
         fit.model.fit(data.assign(**{"days on": np.where(data.x > 0, "early", "late")}))
     with pytest.raises(mm.DataError, match="two rows at"):
         fit.model.fit(data.round({"days on": 0}))
+
+
+@dataclass(frozen=True)
+class Onward(MarkovProcess):
+    """Expert 0 may turn into expert 1, but never back."""
+
+    def transition(self, gate, gap):
+        stay = jnp.exp(-gap * numpyro.param("rate", 0.3, constraint=constraints.positive))
+        return jnp.array([[stay, 1 - stay], [0 * stay, 1 + 0 * stay]]).transpose(2, 0, 1)
+
+
+@pytest.mark.slow
+def test_a_label_that_cannot_be_entered_again_is_not_lost(monkeypatch):
+    monkeypatch.setitem(LABELS, "onward", Onward(time="t"))
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(40).repeat(6), "t": np.tile(np.arange(6.0), 40)})
+    data["y"] = rng.normal(3.0 * (data.t >= rng.geometric(0.3, 40)[data.id] - 1), 0.3)
+    fit = mm.MoE("y ~ 1", subject="id", labels="onward").fit(data[::-1], n_starts=4)
+    assert fit.responsibilities.min(axis=None) >= 0
+    assert 0.9 < fit.classification().attrs["entropy"] <= 1
+    assert fit.classification().attrs == fit.classification("t").attrs
+
+    p, y = values(fit), np.repeat([3.0, 0.0], [17, 30])
+    paths = 1 * (np.arange(len(y)) >= np.arange(len(y) + 1)[:, None])  # by the time of the change
+    stay = np.exp(-p["rate"])
+    steps = np.array([[stay, 1 - stay], [0, 1]])[paths[:, :-1], paths[:, 1:]]
+    joint = np.log(softmax(p["alpha"])[paths[:, 0]]) + np.log(steps).sum(1)
+    joint += scipy.stats.norm.logpdf(y, p["beta"][paths], p["sigma"][paths]).sum(1)
+    new = pd.DataFrame({"id": -1, "t": np.arange(len(y)), "y": y})
+    assert fit.log_score(new, by="subject").item() == pytest.approx(logsumexp(joint))

@@ -64,3 +64,24 @@ def test_what_would_lose_the_gaps_is_refused(fit, sleep, tmp_path, monkeypatch):
     monkeypatch.setitem(LABELS, "observation", ByRow(time="visit"))
     with pytest.raises(mm.DataError, match="one column for both"):
         fit.model.replace()
+
+
+class SettlingMoE(mm.MoE):
+    _noise = Settling(time="Days")
+
+
+def test_only_what_follows_the_history_is_scored(sleep):
+    """Without random effects, the history still says that a new row is not the first."""
+    with pytest.raises(mm.DataError, match="The noise model needs subjects"):
+        SettlingMoE("log(Reaction) ~ Days", 1)
+    fit = SettlingMoE("log(Reaction) ~ Days", 1, subject="Subject").fit(sleep[sleep.Days < 8])
+    p = {name: value.to_numpy().squeeze() for name, value in fit.params.items()}
+    new = sleep[sleep.Days >= 8]
+    mean = p["beta"][0] + p["beta"][1] * new.Days
+    expected = scipy.stats.norm.logpdf(np.log(new.Reaction), mean, p["sigma"]).reshape(-1, 2)
+    np.testing.assert_allclose(fit.log_score(new, by="subject"), expected.sum(1))
+    np.testing.assert_allclose(fit.log_score(new[::2]), expected[:, 0])
+    with pytest.raises(mm.DataError, match="one row a subject"):
+        fit.log_score(new)
+    with pytest.raises(mm.DataError, match=r"Days = 2\.5, but its history runs to 7"):
+        fit.log_score(new[:1].assign(Days=2.5))

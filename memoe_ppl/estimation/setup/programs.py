@@ -21,6 +21,7 @@ from memoe_ppl.program.density import ProgramDensity, Widths, impossible
 from memoe_ppl.program.memoe import built_in
 
 _SAMPLE_ROWS = 255
+_SAMPLE_GAPS = np.inf, 0.5, 2.0  # a program may treat first and later rows differently
 
 
 def program_density(
@@ -100,7 +101,7 @@ def _sample(bare: ProgramDensity, design: Design) -> Data:
         offset=design.offset[rows],
         covariates={},
         bounds=design.bounds[rows],
-        gap=np.full(len(rows), np.inf) if bare.widths.time else None,  # each row is a first
+        gap=np.resize(_SAMPLE_GAPS, len(rows)) if bare.widths.time else None,
     )
     observed = []
     for place, column in enumerate(design.observed.T):

@@ -10,7 +10,7 @@ from jax import Array
 
 from memoe_ppl.design import Design
 from memoe_ppl.design.encoding.arrays import take_rows
-from memoe_ppl.errors import ProgramError
+from memoe_ppl.errors import DataError, ProgramError
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.floors import NO_GATE
@@ -19,7 +19,7 @@ from memoe_ppl.inference.integration.quadrature import Nodes, split_into_tasks
 from memoe_ppl.prediction.conditioning import posterior
 from memoe_ppl.prediction.conditioning.history import History, stack
 from memoe_ppl.prediction.conditioning.normal_classes import has_normal_classes, normal_classes
-from memoe_ppl.program.density import Affine, ProgramDensity
+from memoe_ppl.program.density import Affine, ProgramDensity, Widths
 
 
 class ExpertMeans(NamedTuple):
@@ -127,6 +127,8 @@ def log_predictive(
     new = dataclasses.replace(new, observed=np.full(new.observed.shape, np.nan))
     problem, theta = solution.problem, solution.theta
     owner = new.subject[np.unique(group, return_index=True)[1]]
+    if problem.density.widths.time:
+        _check_continuation(problem.density.widths, new, history, owner)
     counts = history.rows_by_subject(len(new.w))
     order = np.argsort(history.design.subject, kind="stable")
     first = np.cumsum(counts) - counts
@@ -138,3 +140,23 @@ def log_predictive(
     if len(history.subject):
         before[history.subject] = problem.likelihood(history.design).log_marginals(theta)
     return joint - before[owner]
+
+
+def _check_continuation(widths: Widths, new: Design, history: History, owner: np.ndarray) -> None:
+    """Where the order matters, the ratio is a density only of what follows the history at once."""
+    assert widths.time is not None
+    if len(np.unique(owner)) < len(owner):
+        raise DataError(
+            f"This model reads each subject's rows in the order of {widths.time}, so a row cannot "
+            "be taken apart from the new rows before it. Give one row a subject, or use "
+            "log_score(by='subject')."
+        )
+    column, last = widths.covariates.index(widths.time), np.full(len(new.w), -np.inf)
+    seen = history.design
+    np.maximum.at(last, history.subject[seen.subject], seen.covariates[:, column])
+    for row in np.flatnonzero(new.covariates[:, column] <= last[new.subject])[:1]:
+        raise DataError(
+            f"Subject {new.subject_ids[new.subject[row]]} has a new row at {widths.time} = "
+            f"{new.covariates[row, column]:g}, but its history runs to {last[new.subject[row]]:g}. "
+            "This model reads rows in their order: give only later rows, or condition=False."
+        )

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
+from memoe_ppl.inference.floors import HUGE
 from memoe_ppl.inference.integration.integrand import Terms, normalise
-from memoe_ppl.inference.integration.panel import Batch, add_slices
+from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.labels.process import LabelPrior, LabelProcess
 
@@ -60,15 +61,18 @@ class MarkovProcess(LabelProcess):
 
     def sum_out(self, terms: Terms, batch: Batch, single: bool = False) -> tuple[Array, Array]:
         """The forward recursion. Its gradient in the log densities is the responsibilities."""
-        transition = terms.transition
-        assert transition is not None
+        assert terms.transition is not None
+        possible = terms.transition > 0
+        log_transition = jnp.where(
+            possible, jnp.log(jnp.where(possible, terms.transition, 1)), -HUGE
+        )
 
         def log_likelihood(log_density: Array) -> Array:
-            start = jnp.full(log_density.shape[:2], 1 / len(log_density))
-            return batch.total(batch.scan(_filter, start, (transition, log_density)))
+            start = jnp.full(log_density.shape[:2], -jnp.log(len(log_density)))
+            return batch.total(batch.scan(_filter, start, (log_transition, log_density)))
 
         total, backward = jax.vjp(log_likelihood, terms.log_density)
-        return total, backward(jnp.ones_like(total))[0]
+        return total, jnp.maximum(backward(jnp.ones_like(total))[0], 0)  # rounding goes below 0
 
     def draw(self, key: Array, prior: LabelPrior, batch: Batch, classes: Array) -> Array:
         assert prior.transition is not None
@@ -78,12 +82,19 @@ class MarkovProcess(LabelProcess):
 
 
 def _filter(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-    """p(label | the rows so far), [K, Q], and the row's log density given those before it."""
-    transition, log_density = row
-    predicted = add_slices(previous[..., None] * transition).T
-    top, total, relative = normalise(log_density)
-    evidence = add_slices(predicted * relative)
-    return predicted * relative / evidence, top + jnp.log(total * evidence)
+    """log p(label | the rows so far), [K, Q], and the row's log density given those before it.
+
+    As a probability, a label that cannot be entered again would be lost once it underflows.
+    """
+    log_transition, log_density = row
+    joint = _log_sum(previous[..., None] + log_transition).T + log_density
+    evidence = _log_sum(joint)
+    return joint - evidence, evidence
+
+
+def _log_sum(values: Array) -> Array:
+    top, total, _ = normalise(values)
+    return top + jnp.log(total)
 
 
 def _next_label(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

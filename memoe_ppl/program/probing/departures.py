@@ -11,6 +11,7 @@ from jax import Array
 
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
+from memoe_ppl.program.labels.markov import MarkovLabels
 from memoe_ppl.program.tracing import Trace, same
 
 Run = Callable[..., Trace]  # (data, params, e, centre)
@@ -55,7 +56,10 @@ def _stretched(root: Array) -> Array:
 
 
 def _improper_distributions(trace: Trace) -> Iterator[str]:
-    total = jnp.exp(tracing.log_prob(trace["expert"])).sum(0)
+    if isinstance(gate := trace["expert"]["fn"], MarkovLabels):
+        total = gate.transition.sum(-1)
+    else:
+        total = jnp.exp(tracing.log_prob(trace["expert"])).sum(0)
     if (np.abs(total - 1) > _SAME_DENSITY).any():
         yield (
             "Site 'expert' has probabilities that do not sum to 1. Give it logits=, or declare "

@@ -60,6 +60,7 @@ def classification(solution: Solution, time: str | None) -> Summary:
     solution = solution if solution.problem.spec.label_process.by_subject else solution.measured
     design, gamma, weights = solution.design, solution.responsibilities, solution.row_weights
     subject_labels, k = solution.problem.spec.label_process.by_subject, gamma.shape[1]
+    time = solution.problem.spec.time if time is None else time
     order = _in_order(design, time)
     if subject_labels:
         gamma, weights = gamma[first_rows(design)], design.weights
