@@ -208,7 +208,7 @@ def _check_distributions(bare: ProgramDensity, samples: Trace) -> None:
         )
     gate = tracing.unwrap(samples["expert"]["fn"])
     categorical = isinstance(gate, dist.CategoricalLogits | dist.CategoricalProbs)
-    if not categorical or jnp.shape(gate.probs)[-1] != bare.n_experts:
+    if not categorical or gate.support.upper_bound + 1 != bare.n_experts:
         raise ProgramError(f"Site 'expert' must be Categorical over {bare.n_experts} experts.")
     if isinstance(gate, MarkovLabels) != bare.labels.has_memory:
         raise ProgramError(
@@ -346,11 +346,14 @@ def _check_rows_are_separate(bare: ProgramDensity, sample: Data, params: tracing
     if not np.array_equal(_run(bare, sample, params)["y"]["value"], sample.y):
         raise ProgramError("Site 'y' must observe data.y itself. Transform it in the formula.")
     keep = np.minimum(np.arange(len(sample.w))[::-1], len(sample.y) // 2)
-    part = jax.tree.map(lambda array: array[keep[: len(array)]], sample)
-    part = part._replace(subject=sample.subject)
-    whole, alone = _log_terms(bare, sample, params, e), _log_terms(bare, part, params, e[keep])
+
+    def kept(array: Array) -> Array:
+        return jax.device_put(np.asarray(array)[keep[: len(array)]])  # JAX would compile for it
+
+    part = jax.tree.map(kept, sample)._replace(subject=sample.subject)
+    whole, alone = _log_terms(bare, sample, params, e), _log_terms(bare, part, params, kept(e))
     for name, values in whole.items():
-        expected = values[:, keep[: values.shape[1]]]
+        expected = np.asarray(values)[:, keep[: values.shape[1]]]
         if not tracing.same(expected, alone[name]):
             raise ProgramError(
                 f"Site {name!r}: a row's density depends on other rows (a mean, a maximum or a "

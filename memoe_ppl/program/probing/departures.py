@@ -26,8 +26,9 @@ class Departures(NamedTuple):
 def find(run: Run, data: Data, params: tracing.Params, e: Array, unchecked: bool) -> Departures:
     """For an `unchecked` density, what the engine would otherwise honour is a flaw too."""
     if "scale_u" in params:  # a Cholesky factor, with no entry at 0
-        root = tracing.as_cholesky(jnp.tril(params["scale_u"]))
-        params = params | {"scale_u": root + 0.1 * jnp.tril(jnp.diag(root)[:, None] + 0 * root, -1)}
+        root = np.asarray(tracing.as_cholesky(jax.device_put(np.tril(params["scale_u"]))))
+        root = root + 0.1 * np.tril(np.diag(root)[:, None] + 0 * root, -1)
+        params = params | {"scale_u": jax.device_put(root)}
     trace = run(data, params, e)
     factors = tracing.factors(trace)
     flaws = [*_improper_distributions(trace), *_factors_of_data(run, factors, data, params, e)]
@@ -57,9 +58,9 @@ def _stretched(root: Array) -> Array:
 
 def _improper_distributions(trace: Trace) -> Iterator[str]:
     if isinstance(gate := trace["expert"]["fn"], MarkovLabels):
-        total = gate.transition.sum(-1)
+        total = np.asarray(gate.transition).sum(-1)
     else:
-        total = jnp.exp(tracing.log_prob(trace["expert"])).sum(0)
+        total = np.exp(np.asarray(tracing.log_prob(trace["expert"]))).sum(0)
     if (np.abs(total - 1) > _SAME_DENSITY).any():
         yield (
             "Site 'expert' has probabilities that do not sum to 1. Give it logits=, or declare "
@@ -68,7 +69,7 @@ def _improper_distributions(trace: Trace) -> Iterator[str]:
     if "u" in trace and trace["u"]["value"].size:
         location, root = map(np.asarray, tracing.location_and_root(trace["u"]["fn"]))
         inverse = np.linalg.pinv(root) if np.isfinite(root).all() else root * np.nan
-        e = (inverse * np.asarray(trace["u"]["value"] - location)[:, None]).sum(-1)
+        e = (inverse * (np.asarray(trace["u"]["value"]) - location)[:, None]).sum(-1)
         normal = scipy.stats.norm.logpdf(e).sum(-1) - np.linalg.slogdet(root)[1]
         if (np.abs(np.asarray(tracing.log_prob(trace["u"])) - normal) > _SAME_DENSITY).any():
             yield (
