@@ -4,8 +4,8 @@
 
 Each kind runs in a new process on public data, through public names alone. What a commit gave is
 kept in the output folder, so only the checkout runs again. Deterministic numbers must agree within
-the integration error, and draws in distribution. The seconds include compiling; they compare only
-if both sides ran on an idle machine.
+the integration error, and draws in distribution. The seconds include compiling. They compare only
+in a first run, when both sides run at once and so meet the same load.
 """
 
 import argparse
@@ -215,7 +215,6 @@ def main():
     parser.add_argument("commit", help="such as a release's")
     parser.add_argument("--only", nargs="+", default=list(kinds()), choices=list(kinds()))
     parser.add_argument("--record-only", action="store_true", help="run the commit alone")
-    parser.add_argument("--workers", type=int, default=1, help="kinds at a time")
     parser.add_argument("--out", type=Path, default=Path("output"), help="folder for the results")
     parser.add_argument("--case", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -233,15 +232,14 @@ def main():
 
     def both(kind):
         then, now = earlier / f"{kind}.json", checkout / f"{kind}.json"
-        if not then.exists():
-            run(earlier, kind, then)
+        sides = [(earlier, then)] * (not then.exists()) + [(ROOT, now)] * (not options.record_only)
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(lambda side: run(side[0], kind, side[1]), sides))
         if options.record_only:
             return None
-        run(ROOT, kind, now)
         return compare(json.loads(then.read_text()), json.loads(now.read_text()))
 
-    with ThreadPoolExecutor(options.workers) as pool:
-        lines = list(pool.map(both, options.only))
+    lines = [both(kind) for kind in options.only]
     if not options.record_only:
         found = pd.DataFrame(lines, pd.Index(options.only, name="kind"))
         print(markdown(found))
