@@ -118,7 +118,7 @@ def pointwise(options: argparse.Namespace, fits: dict | None = None, checked: in
     for name, fit in (fits or {name: pbc_fit(name) for name in ("rows", "paper")}).items():
         solution, rng = fit._solution, np.random.default_rng(0)
         thetas = parameters.posterior_sample(solution, 1000, rng, None).draws
-        found = subjects.by_subject(solution.objective.target, solution.theta, thetas, rng, None)
+        found = subjects.by_subject(solution.objective, solution.theta, thetas, rng, None)
         errors = np.array(
             [
                 found.log_marginal[at] - solution.objective.log_marginals(thetas[at])

@@ -47,13 +47,19 @@ DEVELOPMENT = by_item(
     Panel("plm", "Gasoline", "lgaspcar ~ lincomep + lrpmg + (1 | country)", (2, 3), (2, 3)),
     Panel("plm", "Crime", "log(crmrte) ~ year + log(polpc) + (1 | county)", (3, 4)),
     Panel("gapminder", "gapminder", "lifeExp ~ year + log(gdpPercap) + (1 | country)", (2, 4)),
-)
-HELD_OUT = by_item(
     Panel("nlme", "Dialyzer", "rate ~ pressure + (1 | Subject)", (2, 3), (2,)),
     Panel("lme4", "grouseticks", "TICKS ~ cHEIGHT + (1 | BROOD)", (2,), (2, 3), "poisson"),
     Panel("nlme", "Spruce", "logSize ~ days + (1 + days | Tree)", (2, 3)),
     Panel("nlme", "Soybean", "log(weight) ~ Time + Variety + (1 | Plot)", (2, 4)),
     Panel("plm", "EmplUK", "log(emp) ~ log(wage) + log(capital) + (1 | firm)", (2, 3)),
     Panel("plm", "Males", "wage ~ exper + school + (1 | nr)", (2, 3)),
+)
+HELD_OUT = by_item(
+    Panel("plm", "Cigar", "log(sales) ~ log(price / cpi) + year + (1 | state)", (2, 3), (3,)),
+    Panel("AER", "Guns", "log(violent) ~ year + law + (1 | state)", (2, 3), (3,)),
+    Panel("AER", "PSID7682", "log(wage) ~ experience + education + (1 | id)", (2, 3), (3,)),
+    Panel("wooldridge", "airfare", "lfare ~ concen + ldist + year + (1 | id)", (2, 3), (3,)),
+    Panel("plm", "SumHes", "log(gdp) ~ year + sr + (1 + year | country)", (2,), (3,)),
+    Panel("AER", "Fatalities", "fatal ~ beertax + log(pop) + (1 | state)", (2,), (2,), "poisson"),
 )
 PANELS = DEVELOPMENT | HELD_OUT

@@ -13,6 +13,7 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -46,6 +47,14 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc hands a large freed block back to the system, and then pays for each of its pages
+    again: two fifths of an integral's time. It keeps those no larger than one it has seen freed."""
+    np.empty(_LARGEST_KEPT, np.uint8)
+
+
+_LARGEST_KEPT = 30 * 2**20  # bytes; its own limit is 32 MiB
 _BLAS_OWNER = threading.Lock()
 
 
@@ -56,6 +65,7 @@ def one_blas_thread() -> Iterator[None]:
     The limit is the whole process's, so one caller at a time sets and restores it. A second would
     take the first one's limit for the original.
     """
+    _keep_freed_memory()
     with ExitStack() as stack:
         if _BLAS_OWNER.acquire(blocking=False):
             stack.callback(_BLAS_OWNER.release)

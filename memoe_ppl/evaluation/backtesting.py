@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
+import scipy
 
 from memoe_ppl.design import Design, as_table, check_level
 from memoe_ppl.design.encoding.arrays import measured_rows
@@ -272,7 +272,7 @@ def _deal(subject: np.ndarray, y: np.ndarray, folds: int, seed: int) -> np.ndarr
     """Each row's fold: at random, but whatever the table's order and the response's scale."""
     if check_count("folds", folds, least=2) > subject.max() + 1:
         raise DataError(f"{subject.max() + 1} subjects cannot make {folds} folds. Use fewer folds.")
-    rank = np.argsort(np.argsort(np.bincount(subject, rankdata(y)), kind="stable"))
+    rank = np.argsort(np.argsort(np.bincount(subject, scipy.stats.rankdata(y)), kind="stable"))
     return (np.random.default_rng(seed).permutation(len(rank)) % folds)[rank][subject]
 
 

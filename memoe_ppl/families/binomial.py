@@ -13,13 +13,11 @@ from jax.scipy.special import betainc
 from jax.typing import ArrayLike
 
 from memoe_ppl.families.family import Family, Response, Scale
-from memoe_ppl.families.special import log_sigmoid, once, sigmoid
+from memoe_ppl.families.special import LEAST_CHORD, log_sigmoid, once, sigmoid
 from memoe_ppl.families.tails import Tails, tails_of_count
-from memoe_ppl.inference.array_types import AnyArray
+from memoe_ppl.inference.array_types import AnyArray, namespace
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues
 from memoe_ppl.inference.standard_columns import Standardised
-
-_LEAST_CHORD = 1e-3  # over a shorter one, the slope would lose digits
 
 
 class Binomial(dist.BinomialLogits):
@@ -71,9 +69,10 @@ def binomial_slope_and_curvature(
 
 def binomial_chord(n: Array, centre: Array, residual: Array) -> Array:
     """The curvature, or where it is steeper the slope of the mean's chord to the `centre`."""
-    p, far = sigmoid(centre - residual), jnp.abs(residual) > _LEAST_CHORD
-    chord = jnp.where(far, (once(sigmoid(centre)) - p) / jnp.where(far, residual, 1), 0)
-    return n * jnp.maximum(p * (1 - p), chord)
+    xp = namespace(centre, residual)
+    p, far = sigmoid(centre - residual), xp.abs(residual) > LEAST_CHORD
+    chord = xp.where(far, (once(sigmoid(centre)) - p) / xp.where(far, residual, 1), 0)
+    return n * xp.maximum(p * (1 - p), chord)
 
 
 def _tails(at: np.ndarray, y: np.ndarray, n: np.ndarray, logits: np.ndarray) -> Tails:

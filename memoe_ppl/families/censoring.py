@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +13,14 @@ from numpyro.distributions import constraints
 
 from memoe_ppl.families.family import Family, Parameter, Response, Scale
 from memoe_ppl.families.gaussian import NormalForm
-from memoe_ppl.families.special import log_cdf, log_pdf, modules
+from memoe_ppl.families.special import log_cdf, log_pdf
 from memoe_ppl.families.student_t import StudentForm
-from memoe_ppl.inference.array_types import AnyArray
+from memoe_ppl.inference.array_types import AnyArray, namespace
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues
 from memoe_ppl.inference.standard_columns import Standardised
 
-_STEP = 1e-3  # for differences in df's parameter, which then have seven digits
+# For differences in df's parameter, which then have seven digits, or in single precision three
+_STEP, _SINGLE_STEP = 1e-3, 0.05
 
 
 class Censored(dist.Distribution):
@@ -89,56 +90,82 @@ class CensoredForm(ClosedForm):
         return [side, np.abs(side) * data.log_scale]
 
     def log_density(self, rows: RowValues) -> AnyArray:
-        (side, units), (t, _) = rows.observed, self._beyond_limit(rows)
-        tail = log_cdf(t, self.base.df(rows.extra))[0] + units
-        return modules(t)[0].where(side == 0, self.base.log_density(rows), tail)
+        censored = self._censored(rows)
+        tail = log_cdf(censored.t, self.base.df(rows.extra))[0] + censored.of(rows.observed[1])
+        return censored.into(self.base.log_density(rows), tail)
 
     def slope_and_curvature(self, rows: RowValues) -> tuple[AnyArray, AnyArray]:
-        (t, rate), df = self._beyond_limit(rows), self.base.df(rows.extra)
-        xp, hazard, measured = modules(t)[0], log_cdf(t, df)[1], rows.observed[0] == 0
+        censored, df = self._censored(rows), self.base.df(rows.extra)
+        (t, rate, _), hazard = censored, log_cdf(censored.t, df)[1]
         slope, curvature = self.base.slope_and_curvature(rows)
-        bend = xp.minimum(xp.abs(_bend(t, hazard, df)), 1)  # far out, rounding could pass this
-        return xp.where(measured, slope, hazard * rate), xp.where(
-            measured, curvature, bend * rate**2
-        )
+        bend = namespace(t).minimum(abs(_bend(t, hazard, df)), 1)  # far out, rounding may pass it
+        return censored.into(slope, hazard * rate), censored.into(curvature, bend * rate**2)
 
-    def weight(self, rows: RowValues) -> Array:
+    def weight(self, rows: RowValues) -> AnyArray:
         """It fades as a row's mean goes past its limit, as the row's information does."""
-        t, _ = self._beyond_limit(rows)
-        inside = rows._replace(residual=jnp.where(t > 0, 0, rows.residual))
-        return self.base.weight(inside) / (1 + jnp.maximum(t, 0))
+        t = self._beyond_limit(rows)[0]
+        inside = rows._replace(residual=rows.residual * (t <= 0))
+        return self.base.weight(inside) / (1 + t * (t > 0))
 
-    def squares(self, rows: RowValues, unknown: Array) -> Array:
+    def squares(self, rows: RowValues, unknown: np.ndarray) -> np.ndarray:
         slope, curvature = self.slope_and_curvature(rows)
-        unseen = (1 + slope * rows.residual + curvature * unknown) * jnp.exp(2 * rows.log_sigma)
-        return jnp.where(rows.observed[0] == 0, self.base.squares(rows, unknown), unseen)
+        unseen = (1 + slope * rows.residual + curvature * unknown) * np.exp(2 * rows.log_sigma)
+        return np.where(rows.observed[0] == 0, self.base.squares(rows, unknown), unseen)
 
     def expand(self, rows: RowValues) -> Expansion:
-        whole = self.base.expand(rows)
-        at = np.broadcast_to(rows.observed[0] != 0, whole.value.shape)
-        t, rate = (np.broadcast_to(part, at.shape)[at] for part in self._beyond_limit(rows))
+        whole, (t, rate, at) = self.base.expand(rows), self._censored(rows)
         df = self.base.df(rows.extra)
         value, hazard = log_cdf(t, df)
         bend = _bend(t, hazard, df)
         first, across = [hazard * rate, -hazard * t], bend * t + hazard
         second = {(0, 0): bend * rate**2, (0, 1): -across * rate, (1, 1): across * t}
         if df is not None:
-            up, down = (log_cdf(t, self.base.df(rows.extra + step)) for step in (_STEP, -_STEP))
-            slope, turn = np.subtract(up, down) / (2 * _STEP)
+            step = _SINGLE_STEP if t.dtype == np.float32 else _STEP
+            up, down = (log_cdf(t, self.base.df(rows.extra + side)) for side in (step, -step))
+            slope, turn = np.subtract(up, down) / (2 * step)
             first.append(slope)
             second |= {(0, 2): turn * rate, (1, 2): -turn * t}
-            second[2, 2] = (up[0] - 2 * value + down[0]) / _STEP**2
-        whole.value[at] = value
+            second[2, 2] = (up[0] - 2 * value + down[0]) / step**2
+        whole.value[..., at] = value
         for part, own in zip(whole.first, first, strict=True):
-            part[at] = own
+            part[..., at] = own
         for (a, b), own in second.items():
-            whole.second[a, b][at] = own + first[a] * first[b]
+            whole.second[a, b][..., at] = own + first[a] * first[b]
         return whole
 
     def _beyond_limit(self, rows: RowValues) -> tuple[AnyArray, AnyArray]:
         """t, which is 0 in a row that is not censored, and its slope in the mean."""
-        rate = rows.observed[0] * modules(rows.log_sigma)[0].exp(-rows.log_sigma)
+        side = rows.observed[0].astype(rows.residual.dtype)
+        rate = side * namespace(rows.log_sigma).exp(-rows.log_sigma)
         return -rate * rows.residual, rate
+
+    def _censored(self, rows: RowValues) -> "_CensoredRows":
+        (t, rate), at = self._beyond_limit(rows), rows.observed[0] != 0
+        if isinstance(t, np.ndarray):  # indexing would put the rows first in memory
+            t, rate = (
+                p.reshape(*p.shape[: -at.ndim], -1).compress(at.ravel(), -1) for p in (t, rate)
+            )
+        return _CensoredRows(t, rate, at)
+
+
+class _CensoredRows(NamedTuple):
+    """NumPy takes these rows alone, as tails are dear. Compiled code needs all, for their shape."""
+
+    t: AnyArray
+    rate: AnyArray
+    at: AnyArray  # marks them, along the last axes
+
+    def of(self, column: AnyArray) -> AnyArray:
+        return column[self.at].astype(self.t.dtype) if isinstance(self.t, np.ndarray) else column
+
+    def into(self, whole: AnyArray, own: AnyArray) -> AnyArray:
+        """`whole`, with `own` in these rows."""
+        if not isinstance(self.t, np.ndarray):
+            return jnp.where(self.at, own, whole)
+        if whole.shape != (shape := (*own.shape[:-1], *self.at.shape)):
+            whole = np.broadcast_to(whole, shape).copy()
+        whole[..., self.at] = own
+        return whole
 
 
 def _bend(t: AnyArray, hazard: AnyArray, df: AnyArray | None) -> AnyArray:

@@ -30,7 +30,7 @@ class NormalForm(ClosedForm):
     def weight(self, rows: RowValues) -> Array:
         return modules(rows.log_sigma)[0].exp(-2 * rows.log_sigma)
 
-    def squares(self, rows: RowValues, unknown: Array) -> Array:
+    def squares(self, rows: RowValues, unknown: np.ndarray) -> np.ndarray:
         return rows.residual**2 + unknown
 
     def df(self, extra: AnyArray) -> None:

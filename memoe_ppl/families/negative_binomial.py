@@ -91,10 +91,10 @@ class NegativeBinomialForm(ClosedForm):
         size, centre = self._size_and_centre(rows)
         return binomial_chord(rows.observed[0] + size, centre, rows.residual)
 
-    def stepped(self, extra: Array, step: Array) -> Array:
+    def stepped(self, extra: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The step is taken in d^2, in which the likelihood is nearer to quadratic."""
-        square = jnp.clip(extra * (extra + 2 * step), extra**2 / 2, 2 * extra**2)
-        return jnp.maximum(jnp.sqrt(square), _LEAST_SWEPT)
+        square = np.clip(extra * (extra + 2 * step), extra**2 / 2, 2 * extra**2)
+        return np.maximum(np.sqrt(square), _LEAST_SWEPT)
 
     def expand(self, rows: RowValues) -> Expansion:
         y, (size, centre), d = rows.observed[0], self._size_and_centre(rows), rows.extra[0]

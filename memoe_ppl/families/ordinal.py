@@ -115,8 +115,8 @@ class OrdinalForm(ClosedForm):
         (_, low, high, _), (mean, gap) = rows.observed, self._mean_and_gap(rows)
         return low * bounding_curvature(mean) + high * bounding_curvature(gap - mean)
 
-    def stepped(self, extra: Array, step: Array) -> Array:
-        return extra + step / jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
+    def stepped(self, extra: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return extra + step / np.maximum(1, np.abs(step).max() / _LONGEST_STEP)
 
     def extra_columns(self, observed: np.ndarray, extra: np.ndarray) -> tuple[np.ndarray, ...]:
         gaps = extra.reshape(-1, *[1] * observed[0].ndim)

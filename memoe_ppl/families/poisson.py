@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from memoe_ppl.families.family import Family, Response, Scale
-from memoe_ppl.families.special import LARGEST_LOG, modules
+from memoe_ppl.families.special import LARGEST_LOG, LEAST_CHORD, modules
 from memoe_ppl.families.tails import Tails, tails_of_count
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues
 from memoe_ppl.inference.standard_columns import Standardised
@@ -20,7 +20,6 @@ from memoe_ppl.inference.standard_columns import Standardised
 # JAX draws counts in single precision, which distorts their spread from rates of about 1e5, so
 # NumPy draws them. From this rate it fails in turn, where a count is normal to one in a million.
 _NORMAL_RATE = 1e12
-_LEAST_CHORD = 1e-3  # over a shorter one, the slope would lose digits
 
 
 @dataclass(frozen=True)
@@ -40,8 +39,9 @@ class PoissonForm(ClosedForm):
 
     def weight(self, rows: RowValues) -> Array:
         """Below the count, the slope of the chord up to it."""
-        mean, gap = self._mean(rows), jnp.maximum(rows.residual, _LEAST_CHORD)
-        return jnp.maximum(mean, (rows.observed[0] - mean) / gap)
+        xp, _ = modules(rows.residual)
+        mean, gap = self._mean(rows), xp.maximum(rows.residual, LEAST_CHORD)
+        return xp.maximum(mean, (rows.observed[0] - mean) / gap)
 
     def expand(self, rows: RowValues) -> Expansion:
         y = rows.observed[0]

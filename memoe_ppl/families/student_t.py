@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -16,9 +15,9 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from memoe_ppl.families.family import Family, Parameter, Response, Scale
-from memoe_ppl.families.special import sigmoid
+from memoe_ppl.families.special import log1p, once, sigmoid, student_level
 from memoe_ppl.families.tails import Tails, from_one_tail
-from memoe_ppl.inference.array_types import AnyArray
+from memoe_ppl.inference.array_types import AnyArray, namespace
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues
 
 # Above 1 the mean exists; at 1000 the distribution is normal for every purpose.
@@ -33,37 +32,37 @@ class StudentForm(ClosedForm):
     concave = False
 
     def df(self, extra: AnyArray) -> AnyArray:
-        return _LOWEST_DF + (_HIGHEST_DF - _LOWEST_DF) * sigmoid(extra[0])
+        df = _LOWEST_DF + (_HIGHEST_DF - _LOWEST_DF) * sigmoid(extra[0])
+        return df if isinstance(df, jax.Array) else float(df)  # which leaves the precision alone
 
     def log_density(self, rows: RowValues) -> Array:
-        df, squared = self._df_and_square(rows)
-        norm = jax.lax.lgamma((df + 1) / 2) - jax.lax.lgamma(df / 2) - 0.5 * jnp.log(df * np.pi)
-        # Computed once, not again for each row.
-        norm = jax.lax.optimization_barrier(norm - rows.log_sigma)
-        return norm - (df + 1) / 2 * jnp.log(1 + squared / df)
+        df, xp = self.df(rows.extra), namespace(rows.residual)
+        spread = 1 + rows.residual**2 * (xp.exp(-2 * rows.log_sigma) / df)
+        return once(student_level(df) - rows.log_sigma) - (df + 1) / 2 * xp.log(spread)
 
     def slope_and_curvature(self, rows: RowValues) -> tuple[Array, Array]:
         (df, squared), weight = self._df_and_square(rows), self.weight(rows)
-        return weight * rows.residual, weight * jnp.abs(df - squared) / (df + squared)
+        return weight * rows.residual, weight * abs(df - squared) / (df + squared)
 
     def weight(self, rows: RowValues) -> Array:
         df, squared = self._df_and_square(rows)
-        return (df + 1) * jnp.exp(-2 * rows.log_sigma) / (df + squared)
+        return (df + 1) * namespace(squared).exp(-2 * rows.log_sigma) / (df + squared)
 
     def expand(self, rows: RowValues) -> Expansion:
-        share, precision = scipy.special.expit(rows.extra[0]), np.exp(-2 * rows.log_sigma)
+        share, precision = float(sigmoid(rows.extra[0])), np.exp(-2 * rows.log_sigma)
         df = _LOWEST_DF + (_HIGHEST_DF - _LOWEST_DF) * share
         rate = (df - _LOWEST_DF) * (1 - share)  # of df in its parameter
-        digamma, trigamma = (
-            np.subtract(*scipy.special.polygamma(n, [(df + 1) / 2, df / 2])) for n in (0, 1)
-        )
+        halves = [(df + 1) / 2, df / 2]
+        digamma = float(np.subtract(*scipy.special.digamma(halves)))
+        trigamma = float(np.subtract(*scipy.special.zeta(2, halves)))
         slope = rows.residual * precision
         squared = slope * rows.residual
-        inverse, log_term = 1 / (df + squared), np.log1p(squared / df)
-        weight, by_df = (df + 1) * inverse, rate * (squared - 1) * inverse**2
+        inverse, log_term = 1 / (df + squared), log1p(squared / df)
+        weight, by_df = (df + 1) * inverse, (squared - 1) * inverse**2
         mean, scale, damped = weight * slope, weight * squared, 2 * df * inverse
         shape = (rate / 2) * (digamma - 1 / df - log_term + scale / df)
-        bend = trigamma / 2 + 1 / df**2 + (squared * (inverse + by_df / rate) - scale / df) / df
+        bend = trigamma / 2 + 1 / df**2 + (squared * (inverse + by_df) - scale / df) / df
+        by_df *= rate
         first = [mean, scale - 1, shape]
         second = {
             (0, 0): weight * precision * (1 - damped),
@@ -77,7 +76,9 @@ class StudentForm(ClosedForm):
         return Expansion(-(df + 1) / 2 * log_term - rows.log_sigma, first, second)
 
     def _df_and_square(self, rows: RowValues) -> tuple[Array, Array]:
-        return self.df(rows.extra), rows.residual**2 * jnp.exp(-2 * rows.log_sigma)
+        return self.df(rows.extra), rows.residual**2 * namespace(rows.log_sigma).exp(
+            -2 * rows.log_sigma
+        )
 
 
 def _tails(t: np.ndarray, df: np.ndarray) -> Tails:

@@ -5,11 +5,10 @@ closed form equal to the NumPyro program's density.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.standard_columns import Standardised
@@ -34,9 +33,9 @@ class Expansion(NamedTuple):
 
 
 class ClosedForm(ABC):
-    """It is hashable. `observed`, `expand` and `extra_columns` run outside compiled code.
+    """It is hashable, and works in NumPy, where it should keep the precision of the residuals.
 
-    If it is `concave`, `log_density` and `slope_and_curvature` also work in NumPy.
+    `log_density` and `slope_and_curvature` also work in compiled code.
     """
 
     concave = True  # whether the log density is concave in the mean
@@ -55,19 +54,32 @@ class ClosedForm(ABC):
         """The slope in the mean, and the size of the curvature."""
 
     @abstractmethod
-    def weight(self, rows: RowValues) -> Array:
+    def weight(self, rows: RowValues) -> AnyArray:
         """A curvature with which a Newton step does not overshoot, for EM sweeps."""
 
     @abstractmethod
     def expand(self, rows: RowValues) -> Expansion: ...
 
-    def squares(self, rows: RowValues, unknown: Array) -> Array:
+    def squares(self, rows: RowValues, unknown: np.ndarray) -> np.ndarray:
         """What EM averages into sigma^2, where the residual has the variance `unknown`."""
         squares = rows.residual**2 + unknown
-        weight = self.weight(rows._replace(residual=jnp.sqrt(squares)))
-        return squares * weight * jnp.exp(2 * rows.log_sigma)
+        weight = self.weight(rows._replace(residual=np.sqrt(squares)))
+        return squares * weight * np.exp(2 * rows.log_sigma)
 
-    def stepped(self, extra: Array, step: Array) -> Array:
+    def by_theta(
+        self, method: Callable[..., AnyArray], rows: RowValues, *more: AnyArray
+    ) -> AnyArray:
+        """One of these methods, where all but `rows.observed` lead with an axis of thetas."""
+        residual, observed, log_sigma, extra = rows
+        if not extra.size or (extra == extra[0]).all():
+            return method(RowValues(residual, observed, log_sigma, extra[0]), *more)
+        each = zip(residual, log_sigma, extra, *more, strict=True)
+        found = [method(RowValues(own, observed, *rest[:2]), *rest[2:]) for own, *rest in each]
+        if isinstance(found[0], tuple):
+            return tuple(map(np.stack, zip(*found, strict=True)))
+        return np.stack(found)
+
+    def stepped(self, extra: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The extra parameters after as much of a scoring step as is safe."""
         return extra
 

@@ -4,11 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from memoe_ppl.inference.array_types import AnyArray
+from memoe_ppl.inference.array_types import AnyArray, namespace
 from memoe_ppl.inference.floors import TINY
 
 COVARIANCES = ("shared", "proportional", "separate")
@@ -122,10 +120,12 @@ class Layout:
         return 1 + theta @ self.spread_slopes.T
 
     def unpack(self, theta: AnyArray) -> Blocks:
-        padded = (np if isinstance(theta, np.ndarray) else jnp).append(theta, 0.0)
-        blocks = Blocks(*(padded[index] for index in self.index))
+        """Any leading axes of `theta` lead each block."""
+        xp = namespace(theta)
+        padded = xp.concatenate([theta, xp.zeros((*theta.shape[:-1], 1), theta.dtype)], -1)
+        blocks = Blocks(*(padded[..., index] for index in self.index))
         if self.covariance == "proportional":
-            return blocks._replace(root=self.spreads(theta)[:, None, None] * blocks.root)
+            return blocks._replace(root=self.spreads(theta)[..., None, None] * blocks.root)
         return blocks
 
     def root_slopes(self, theta: np.ndarray) -> np.ndarray:
@@ -148,12 +148,6 @@ class Layout:
             new[self.spread_places], roots = sizes[1:] / sizes.mean() - 1, (signs * roots).mean(0)
         new[self.index.root] = roots
         return new[:-1]
-
-    def pack(self, blocks: Blocks) -> Array:
-        """The inverse of `unpack`, for experts that share their root."""
-        root, alpha = blocks.root[self.root_entries], blocks.alpha[1:]
-        parts = blocks.beta, blocks.shared, blocks.log_sigma[: self.scales], root, alpha
-        return jnp.concatenate([part.ravel() for part in parts])
 
     def reorder(self, theta: np.ndarray, order: np.ndarray) -> np.ndarray:
         """The same model with expert ``order[k]`` in place k. Extra parameters are not moved."""

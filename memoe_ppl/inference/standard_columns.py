@@ -1,13 +1,14 @@
 """A built-in model's standardised columns, in NumPy or JAX arrays alike."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from memoe_ppl.inference.array_types import AnyArray
-from memoe_ppl.inference.integration.panel import Batch
-from memoe_ppl.inference.layout import Blocks, Layout
+from memoe_ppl.inference.layout import Layout
 
 
 class Standardised(NamedTuple):
@@ -27,37 +28,56 @@ class Standardised(NamedTuple):
 
 
 class StandardColumns(NamedTuple):
-    """A batch's standardised columns, each [size, L, T], in the order of the panel's."""
+    """Some rows' standardised columns, each [size, ...], in the order of the panel's."""
 
     y: AnyArray
-    own: AnyArray
-    shared: AnyArray  # kappa's columns z_a w_b come last
+    x: AnyArray  # the experts' own, and then the shared; kappa's columns z_a w_b come last
     z: AnyArray
     gate: AnyArray
     observed: AnyArray  # what the closed form needs of the response besides `y`
 
     @classmethod
-    def of(cls, layout: Layout, batch: Batch) -> "StandardColumns":
-        edges = [0, *np.cumsum([1, layout.own, layout.shared, layout.n_random, layout.gate]), None]
-        return cls(*(batch.columns[a:b] for a, b in itertools.pairwise(edges)))
+    def of(cls, layout: Layout, columns: AnyArray) -> "StandardColumns":
+        sizes = [0, 1, layout.own + layout.shared, layout.n_random, layout.gate]
+        edges = [*itertools.accumulate(sizes), None]
+        return cls(*(columns[a:b] for a, b in itertools.pairwise(edges)))
 
-    def residuals(self, blocks: Blocks) -> AnyArray:
-        """y less each expert's fixed effects and less z' kappa w, [K, L, T]."""
-        return self.y - combine(blocks.beta, self.own) - combine(blocks.shared[None], self.shared)
+    def cast(self, dtype: DTypeLike) -> "StandardColumns":
+        """What is observed keeps its digits, which a large count needs."""
+        y, x, z, gate = (np.asarray(part, dtype) for part in self[:-1])
+        return StandardColumns(y, x, z, gate, self.observed)
 
-
-def flat(array: AnyArray) -> AnyArray:
-    """[..., L, T] to [..., rows]."""
-    return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
+    def residuals(self, layout: Layout, theta: AnyArray) -> AnyArray:
+        """y less each expert's fixed effects and less z' kappa w, [theta's axes, K, ...]."""
+        return self.y - combine(theta[..., layout.mean_places], self.x)
 
 
 def combine(coefficients: AnyArray, columns: AnyArray) -> AnyArray:
-    """[A, n] times [n, L, T]."""
-    return (coefficients @ flat(columns)).reshape(len(coefficients), *columns.shape[1:])
+    """[..., n] times [n, ...], in the precision of the columns."""
+    (*lead, n), (_, *rest) = coefficients.shape, columns.shape
+    left = coefficients.reshape(math.prod(lead), n).astype(columns.dtype)
+    right = columns.reshape(n, math.prod(rest))
+    return (left * right if n == 1 else left @ right).reshape(*lead, *rest)
 
 
-def weighted_gram(weights: AnyArray, left: AnyArray, right: AnyArray) -> AnyArray:
+def weighted_gram(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The sum over rows of weights[a, b] left[i] right[j], as a matrix [(a, i), (b, j)]."""
-    (a, b), i, j = weights.shape[:2], len(left), len(right)
-    products = flat(weights)[:, None] * flat(left)[None, :, None]
-    return (products.reshape(a * i * b, products.shape[-1]) @ flat(right).T).reshape(a * i, b * j)
+    (a, b, rows), i, j = weights.shape, len(left), len(right)
+    products = weights[:, None] * left[None, :, None]
+    return (products.reshape(a * i * b, rows) @ right.T).reshape(a * i, b * j)
+
+
+def softmax(logits: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """In place, with the log of the sum. The floor keeps products clear of slow, tiny numbers."""
+    top, total = exponentiate(logits, axis)
+    logits /= total
+    return logits, (top + np.log(total)).squeeze(axis)
+
+
+def exponentiate(logits: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """Make `logits` exp(logits - their maximum). Returns that maximum, and their sum."""
+    top = logits.max(axis, keepdims=True)
+    logits -= top
+    floor = -30.0 if logits.dtype == np.float32 else -100.0
+    np.exp(np.maximum(logits, floor, out=logits), out=logits)
+    return top, logits.sum(axis, keepdims=True)

@@ -14,8 +14,9 @@ from memoe_ppl.errors import DataError
 from memoe_ppl.families.family import Family, Support
 from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.compiled import compiled, once_a_compilation
-from memoe_ppl.inference.integration.integrand import Local, Terms
-from memoe_ppl.inference.integration.panel import Batch
+from memoe_ppl.inference.integration.integrand import Detail, Local, Terms
+from memoe_ppl.inference.integration.nodes import Nodes
+from memoe_ppl.inference.integration.panel import Batch, Panel, add_runs
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.labels.process import LabelPrior, LabelProcess
@@ -125,9 +126,10 @@ class ProgramDensity:
     def by_class(self, constants: Affine) -> list[Affine]:
         """For each class, constants that rule out the others: K more entries, added to the gate.
 
-        None where the experts share Sigma, or if `constants` are one class's already.
+        None where labels belong to rows, or if `constants` are one class's already.
         """
-        if not self.effects_by_label or len(constants.origin) > self._size:
+        several = self.labels.by_subject and self.n_experts > 1
+        if not several or len(constants.origin) > self._size:
             return []
         matrix = np.pad(constants.matrix, ((0, self.n_experts), (0, 0)))
         masks = _RULED_OUT * (1 - np.eye(self.n_experts))
@@ -284,16 +286,16 @@ class ProgramDensity:
         return slope, ((vectors * jnp.abs(values)[..., None, :]) @ vectors.mT).T
 
     def derivatives(
-        self,
-        theta: np.ndarray,
-        constants: Affine,
-        batch: Batch,
-        nodes: np.ndarray,
-        weights: np.ndarray,
-        by_slot: bool = False,
-    ) -> tuple[Array, Array | np.ndarray]:
-        scores, second = _derivatives(self, theta, constants, batch, nodes.T, weights.T)
-        return scores, second if by_slot else np.asarray(second).sum(0)
+        self, theta: np.ndarray, constants: Affine, panel: Panel, nodes: Nodes, detail: Detail
+    ) -> tuple[np.ndarray, np.ndarray]:
+        (subject, *tasks), scores, second = nodes.tasks(), [], []
+        kernel = partial(_derivatives, self, theta, constants)
+        for packed, (first, both) in panel.run(kernel, subject, *tasks):
+            scores.append(packed.from_slots(first))
+            second.append(packed.from_slots(both) if detail is Detail.EACH else both.sum(0))
+        starts = np.flatnonzero(np.diff(subject, prepend=-1))
+        total = add_runs(np.concatenate(second), starts) if detail is Detail.EACH else sum(second)
+        return add_runs(np.concatenate(scores), starts), np.asarray(total)
 
 
 @compiled("density")
@@ -301,6 +303,7 @@ def _derivatives(
     density: ProgramDensity, theta: Array, constants: Affine, batch: Batch, e: Array, weights: Array
 ) -> tuple[Array, Array]:
     """Each slot has its own copy of the parameters, so a pass gives a Hessian column for all."""
+    e, weights = e.T, weights.T
 
     def on_tile(
         raw: Array, columns: Array, mask: Array, subject: Array, e: Array, position: Array

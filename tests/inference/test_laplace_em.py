@@ -78,9 +78,10 @@ def test_one_sweep_follows_the_paper(fit):
     solution = fit._solution
     problem, engine = solution.problem, solution.objective
     theta = solution.theta + 0.04 * np.random.default_rng(1).normal(size=len(solution.theta))
-    after, _ = routine.sweep(problem.layout, engine.data, theta, engine._highest_modes(theta))
+    data = engine.sweep_data()
+    after = routine.sweep(data, theta[None], engine.highest_modes(data, theta)).theta[0]
     expected = sweep_by_hand(values(problem, theta), solution.design)
-    for name, value in values(problem, np.asarray(after)).items():
+    for name, value in values(problem, after).items():
         np.testing.assert_allclose(value, expected[name], atol=2e-6, err_msg=name)
 
 

@@ -15,8 +15,7 @@ import memoe_ppl as mm
 from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.estimation.setup.parameters import values
 from memoe_ppl.estimation.setup.problem import Problem
-from memoe_ppl.inference.integration.quadrature import FINE, Accuracy, integrate_in_parts
-from memoe_ppl.inference.likelihoods import marginal
+from memoe_ppl.inference.integration.quadrature import FINE, Accuracy
 from memoe_ppl.inference.likelihoods.subjects.growth_em import sweep
 from memoe_ppl.inference.search.newton import maximise, remaining_gain
 from memoe_ppl.model import read_design
@@ -59,7 +58,7 @@ GROWTH = [
 ]
 
 
-def test_growth_mixture_equals_the_programs_trace(monkeypatch):
+def test_growth_mixture_equals_the_programs_trace():
     problem, design, theta = somewhere(FULL)
     fast, general = problem.likelihood(design), problem.program_likelihood(design)
     ours, theirs = fast(theta), general(theta, FINEST)
@@ -67,9 +66,6 @@ def test_growth_mixture_equals_the_programs_trace(monkeypatch):
         np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-5)
     gammas = fast.responsibilities(theta), general.responsibilities(theta, FINEST)
     np.testing.assert_allclose(*gammas, atol=1e-7)
-    monkeypatch.setattr(
-        marginal, "integrate_in_parts", partial(integrate_in_parts, accuracy=FINEST)
-    )
     own = [np.concatenate([p.information for p in it.by_subject(theta)]) for it in (fast, general)]
     np.testing.assert_allclose(*own, atol=1e-5)
 

@@ -7,6 +7,7 @@ import numpy as np
 import numpyro
 import pandas as pd
 import pytest
+from inference.test_likelihoods import FINEST
 from numpyro.contrib.funsor import enum, log_density
 from reference import arrays, exact_log_marginal, short_parts
 from scipy import stats
@@ -81,10 +82,12 @@ def test_fast_path_equals_the_program_and_brute_force(model):
         size=problem.layout.size
     )
     objective = problem.likelihood(design)
-    fast, general = objective(theta), problem.program_likelihood(design)(theta)
+    # The two lay different lattices, so only their finest can agree this closely.
+    fast, general = objective(theta, FINEST), problem.program_likelihood(design)(theta, FINEST)
     assert fast.value == pytest.approx(general.value, abs=1e-7)
     np.testing.assert_allclose(fast.gradient, general.gradient, atol=1e-6)
     np.testing.assert_allclose(fast.information, general.information, atol=1e-5)
+    fast = objective(theta)
 
     def brute_force(theta):
         p, total = values(problem, theta), 0.0

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import memoe_ppl as mm
 from memoe_ppl import arviz_lines
-from memoe_ppl.inference.integration import lattices
+from memoe_ppl.inference.integration import integral
 from memoe_ppl.inference.integration.quadrature import log_marginals
 from memoe_ppl.prediction.conditioning.posterior import moments, posterior_nodes
 from memoe_ppl.results.arviz import inference_data
@@ -144,14 +144,13 @@ def test_lattices_give_the_careful_integral_far_from_the_estimate(short_fit, mon
     target, theta = solution.objective.target, solution.theta
     thetas = theta + 2 * (parameters.normal_draws(solution, 6, rng, "model")[0] - theta)
     careful = [log_marginals(target, one) for one in thetas]
-    found = subjects.by_subject(target, theta, thetas, rng, False)
+    found = subjects.by_subject(solution.objective, theta, thetas, rng, False)
     np.testing.assert_allclose(found.log_marginal, careful, atol=0.01)
 
     # In several parts, and with subjects for which no lattice is allowed to be good enough
     monkeypatch.setattr(subjects, "_PART", 150)
-    monkeypatch.setattr(subjects, "ACCURATE", lattices.Tolerance(0.004, 0.005, 0.004))
-    monkeypatch.setattr(lattices, "_MOST_NODES", 6)
-    found = subjects.by_subject(target, theta, thetas, rng, False)
+    monkeypatch.setattr(integral, "_MOST_SHARED_NODES", 10)
+    found = subjects.by_subject(solution.objective, theta, thetas, rng, False)
     np.testing.assert_allclose(found.log_marginal, careful, atol=0.01)
 
 
@@ -159,7 +158,7 @@ def test_effects_are_drawn_from_their_posterior(short_fit):
     solution = short_fit._solution
     target, theta = solution.objective.target, solution.theta
     e = subjects.by_subject(
-        target, theta, np.tile(theta, (600, 1)), np.random.default_rng(0), False
+        solution.objective, theta, np.tile(theta, (600, 1)), np.random.default_rng(0), False
     ).e
     nodes, _ = posterior_nodes(target, theta)
     _, mean, variance = moments(nodes.subject, nodes.points, nodes.weights, short_fit.n_subjects)
@@ -173,7 +172,7 @@ def test_effects_keep_their_skew_where_lattices_do_not_serve(monkeypatch):
     rng, subject = np.random.default_rng(0), np.arange(200).repeat(3)
     y = (rng.logistic(size=600) < 4 * rng.normal(size=200)[subject]).astype(int)
     fit = mm.LMM("y ~ 1 + (1 | id)", family="bernoulli").fit({"y": y, "id": subject})
-    monkeypatch.setattr(subjects, "has_lattices", lambda target: False)
+    monkeypatch.setattr(integral, "_MOST_SHARED_NODES", 0)
     thetas = np.tile(fit._solution.theta, (100, 1))
     p = inference_data.groups_of(fit._solution, thetas, 1, rng, False)["posterior"]
     u, grid = p["u"][0, :, np.bincount(subject, y) == 3].to_numpy(), np.linspace(-10, 30, 4001)

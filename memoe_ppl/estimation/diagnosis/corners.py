@@ -5,7 +5,7 @@ none at a corner. So the corner's whole share of the curvature is lost from ever
 """
 
 import numpy as np
-import scipy.stats
+import scipy
 
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.inference.floors import HUGE

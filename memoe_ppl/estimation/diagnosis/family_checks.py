@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.stats
+import scipy
 
 from memoe_ppl.design.formulas.formula import response_of
 from memoe_ppl.design.messages import count, listing

@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 from memoe_ppl.design import Design, Encoder
 from memoe_ppl.design.formulas.formula import factors_of, response_of
@@ -170,8 +169,13 @@ def is_copy(column: np.ndarray, source: np.ndarray, rival: np.ndarray) -> bool:
         return False
     if not np.ptp(rival) or np.sum(source != rival) < FEWEST_SUBJECTS:
         return False
-    for values in np.array([column, source, rival]), rankdata([column, source, rival], axis=1):
+    for values in np.array([column, source, rival]), _ranks([column, source, rival]):
         scatter, of_rival = 1 - np.corrcoef(values)[0, 1:] ** 2
         if scatter + _ROUNDING_SCATTER < _NO_SCATTER * of_rival:
             return True
     return False
+
+
+def _ranks(columns: list[np.ndarray]) -> np.ndarray:
+    """Ties share their mean rank. SciPy's statistics take longer to import than a fit takes."""
+    return np.array([pd.Series(column).rank() for column in columns])

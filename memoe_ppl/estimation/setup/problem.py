@@ -27,6 +27,8 @@ from memoe_ppl.inference.likelihoods.interface import Likelihood, Penalty
 from memoe_ppl.inference.likelihoods.rows.family_rows import FamilyRows
 from memoe_ppl.inference.likelihoods.rows.gaussian_rows import GaussianRows
 from memoe_ppl.inference.likelihoods.rows.row_density import RowDensity
+from memoe_ppl.inference.likelihoods.rows.row_integrand import RowIntegrand
+from memoe_ppl.inference.likelihoods.subjects.class_integrand import ClassIntegrand, one_class
 from memoe_ppl.inference.likelihoods.subjects.family_subjects import FamilySubjects
 from memoe_ppl.inference.likelihoods.subjects.gaussian_subjects import GaussianSubjects
 from memoe_ppl.inference.likelihoods.traced import AnyDensity
@@ -67,8 +69,7 @@ class Problem:
     def guide(self, design: Design) -> Guide | None:
         """The nearest closed form to a model with slow sweeps. Without beta, none is near."""
         layout, bounded_by, by_subject = self.layout, self.density.bounded_by, self._by_subject
-        slow = self._form is None or (by_subject and not self._form.quadratic)
-        if not slow or not layout.own or layout.n_experts == 1:
+        if self._form is not None or not layout.own or layout.n_experts == 1:
             return None
         family = nearest_family(self.density.support, bounded_by)
         scales = layout.scales or layout.n_experts
@@ -142,18 +143,23 @@ class Problem:
     @property
     def _form(self) -> ClosedForm | None:
         """None where the likelihood must come from the trace."""
-        form = self.density.family.closed_form if self.spec.has_closed_form else None
-        return None if form and self._by_subject and not form.concave else form
+        return self.density.family.closed_form if self.spec.has_closed_form else None
 
     def _closed_form(self, design: Design, layout: Layout, form: ClosedForm) -> Likelihood:
         penalty, columns = self._penalty(layout, None), self._standardised(design, layout)
         if self._by_subject and form.quadratic:
             return GaussianSubjects(self.program_target(design), penalty, layout, columns)
+        order = _order(design, columns.y)
         if self._by_subject:
-            return FamilySubjects(self.program_target(design), penalty, layout, form, columns)
-        kind = GaussianRows if form.quadratic else FamilyRows
-        return kind.of(
-            RowDensity(layout, form, ByRow()), penalty, columns, _order(design, columns.y)
+            gate = subject_values(design, columns.gate)
+            one = RowDensity(one_class(layout), form, ByRow()).on(columns, order, gate)
+            return FamilySubjects(
+                self.program_target(design), penalty, layout, ClassIntegrand(one, layout)
+            )
+        shifts = columns.shifts.reshape(len(columns.shifts), -1)
+        target = RowDensity(layout, form, ByRow()).on(columns, order, shifts)
+        return (GaussianRows if form.quadratic else FamilyRows)(
+            target, penalty, layout, RowIntegrand(target)
         )
 
     def _in_order(self, design: Design) -> tuple[np.ndarray, np.ndarray]:

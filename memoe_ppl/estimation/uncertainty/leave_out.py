@@ -16,7 +16,7 @@ import numpy as np
 from memoe_ppl.estimation.fitting.estimate import Estimate, has_collapsed
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.inference.covariance import covariances
-from memoe_ppl.inference.integration.quadrature import integrate
+from memoe_ppl.inference.integration.integral import posterior_of
 from memoe_ppl.inference.likelihoods.held import Held
 from memoe_ppl.inference.likelihoods.interface import Likelihood, Point
 from memoe_ppl.inference.likelihoods.marginal import Integrated
@@ -189,5 +189,6 @@ def _alone(others: Likelihood, theta: np.ndarray, flat: np.ndarray, subject: int
 def _log_marginal(objective: Likelihood, subject: int, theta: np.ndarray) -> float:
     free = objective.free if isinstance(objective, Held) else objective
     if isinstance(free, Integrated):  # one integral, not everyone's
-        return float(integrate(objective.target, theta, np.array([subject])).log_marginal[0])
+        thetas = objective.allowed(theta[None])
+        return posterior_of(objective.integrand, thetas, np.array([subject])).log_marginal.item()
     return float(objective.log_marginals(theta)[subject])

@@ -1,19 +1,30 @@
 """What the engine asks of a model."""
 
+import enum
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from memoe_ppl.inference.array_types import AnyArray, Constants
+from memoe_ppl.inference.array_types import Constants, namespace
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.floors import HUGE
+from memoe_ppl.inference.integration.nodes import Nodes
 from memoe_ppl.inference.integration.panel import Batch, Panel, add_slices
 
 LOG_2PI = float(np.log(2 * np.pi))
+
+
+class Detail(enum.Enum):
+    """What is wanted of the second derivatives."""
+
+    NONE = enum.auto()  # an empty array
+    ROUGH = enum.auto()  # their sum over subjects, [P, P], with single precision if that serves
+    SUM = enum.auto()  # the same in double precision
+    EACH = enum.auto()  # each subject's, [S, P, P]
 
 
 class Terms(NamedTuple):
@@ -71,17 +82,10 @@ class Density(Protocol):
     def local(self, theta: Array, constants: Constants, batch: Batch) -> Local: ...
 
     def derivatives(
-        self,
-        theta: np.ndarray,
-        constants: Constants,
-        batch: Batch,
-        nodes: np.ndarray,
-        weights: np.ndarray,
-        by_slot: bool = False,
-    ) -> tuple[AnyArray, AnyArray]:
-        """With l the log likelihood of a slot at one of `nodes` [slots, Q, q]: the weighted sum
-        of l' for each slot, [slots, P], and that of l'' + l' l'^T over all, [P, P], or if
-        `by_slot` for each, [slots, P, P].
+        self, theta: np.ndarray, constants: Constants, panel: Panel, nodes: Nodes, detail: Detail
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """With l the log likelihood of a subject at one of its `nodes`: the weighted sum of l' for
+        each subject that has any, [S, P], and that of l'' + l' l'^T, as `detail` says.
 
         Unlike `local`, this is called from outside compiled code.
         """
@@ -89,6 +93,9 @@ class Density(Protocol):
 
 @runtime_checkable
 class _WithClasses(Protocol):
+    @property
+    def effects_by_label(self) -> bool: ...
+
     def by_class(self, constants: Constants) -> list[Constants]: ...
 
 
@@ -101,10 +108,16 @@ class Target(NamedTuple):
 
     def bind(self, kernel: Callable[..., Any], theta: np.ndarray) -> Callable[..., Any]:
         """Leave a kernel only its batch and per-slot arguments."""
+        kernel = inspect.unwrap(kernel) if self.panel.in_numpy else kernel
         return functools.partial(kernel, self.density, theta, self.constants)
 
     def by_class(self) -> list["Target"]:
         """The joint density with each class, if the label decides how `e` is scaled; else none."""
+        apart = isinstance(self.density, _WithClasses) and self.density.effects_by_label
+        return self.with_each_class() if apart else []
+
+    def with_each_class(self) -> list["Target"]:
+        """The joint density with each class; none unless a subject has one of several."""
         if not isinstance(self.density, _WithClasses):
             return []
         return [self._replace(constants=own) for own in self.density.by_class(self.constants)]
@@ -115,16 +128,16 @@ def normalise(log_weights: Array, single: bool = False) -> tuple[Array, Array, A
 
     With `single`, the last two are in single precision. They err by 1e-7 whatever the maximum.
     """
-    top = functools.reduce(jnp.maximum, jnp.unstack(log_weights))
-    top = jnp.maximum(top, -HUGE)
-    scaled = jnp.exp((log_weights - top).astype(jnp.float32 if single else top.dtype))
+    xp = namespace(log_weights)
+    top = xp.maximum(functools.reduce(xp.maximum, list(log_weights)), -HUGE)
+    scaled = xp.exp((log_weights - top).astype(xp.float32 if single else top.dtype))
     total = add_slices(scaled)
     return top, total, scaled * (1 / total)
 
 
 def log_softmax(logits: Array) -> Array:
     top, total, _ = normalise(logits)
-    return logits - (top + jnp.log(total))
+    return logits - (top + namespace(total).log(total))
 
 
 def conditional(

@@ -8,12 +8,10 @@ approximate Hessian, which is positive definite where the exact one need not be.
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from memoe_ppl.inference.array_types import Constants
+from memoe_ppl.inference.array_types import Constants, namespace, while_loop
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.floors import HUGE
 from memoe_ppl.inference.integration import small_matrices
@@ -74,6 +72,7 @@ def find_modes(
     free_steps: int | Array,
     tolerance: float,
     near: bool = False,
+    held_steps: int = 8,
 ) -> tuple[Array, Array, Array]:
     """Maximise over `e` with the responsibilities `given`, then for `free_steps` with labels
     summed out. Returns the modes, their precisions and the log integrand there.
@@ -81,7 +80,8 @@ def find_modes(
     From a start that is `near`, the optimisation may end at any step that leaves less than
     `tolerance`.
     """
-    held_steps, by_experts = 1 if density.quadratic else 8, density.labels.by_subject
+    held_steps, by_experts = 1 if density.quadratic else held_steps, density.labels.by_subject
+    xp = namespace(e, batch.columns)
 
     def advance(carry: tuple[Array, _ModeSearch]) -> tuple[Array, _ModeSearch]:
         count, state = carry
@@ -92,33 +92,35 @@ def find_modes(
         if (
             by_experts or not density.quadratic
         ):  # otherwise the held step is exact: no need to check
-            weighted = jnp.where(given > 0, given * terms.log_density, 0)
-            log_peak = jnp.where(held, batch.total(weighted.sum(0)), log_peak)
+            weighted = xp.where(given > 0, given * terms.log_density, 0)
+            log_peak = xp.where(held, batch.total(weighted.sum(0)), log_peak)
         log_peak += log_prior(trial)
-        slope, curvature = local.slope_and_curvature(trial, jnp.where(held, given, gamma))
+        slope, curvature = local.slope_and_curvature(trial, xp.where(held, given, gamma))
         precision = small_matrices.plus_identity(curvature)
         step = small_matrices.apply(small_matrices.inverse(precision), slope - trial)
         rise = (step * (slope - trial)).sum(0)
-        fresh = _ModeSearch(trial, log_peak, precision, step, rise, jnp.ones_like(log_peak))
+        fresh = _ModeSearch(trial, log_peak, precision, step, rise, xp.ones_like(log_peak))
         better = (log_peak >= state.log_peak - _ROUNDING) | (count == held_steps)
         retry = state._replace(damping=state.damping / 4)
-        kept = jax.tree.map(functools.partial(jnp.where, better & jnp.isfinite(rise)), fresh, retry)
+        kept = _ModeSearch(
+            *map(functools.partial(xp.where, better & xp.isfinite(rise)), fresh, retry)
+        )
         if not density.quadratic:  # the objective is about to change: start it from a known point
             switch = count == held_steps - 1
-            kept = kept._replace(damping=jnp.where(switch, 0.0, kept.damping))
+            kept = kept._replace(damping=xp.where(switch, 0.0, kept.damping))
         return count + 1, kept
 
     def unfinished(carry: tuple[Array, _ModeSearch]) -> Array:
         count, state = carry
         contends = state.log_peak > state.log_peak.max(0) - _CONTENDING
-        moving = jnp.any(contends & (state.rise > tolerance) & (state.damping > _LEAST_DAMPING))
+        moving = xp.any(contends & (state.rise > tolerance) & (state.damping > _LEAST_DAMPING))
         early = count < (1 if near else held_steps + (1 if density.n_experts == 1 else 3))
         return (count <= held_steps + free_steps) & (early | moving)
 
-    flat = jnp.zeros(e.shape[1:])
-    identity = small_matrices.plus_identity(jnp.zeros((len(e), *e.shape)))
-    start = _ModeSearch(e, flat - jnp.inf, identity, jnp.zeros_like(e), flat, flat + 1)
-    _, state = jax.lax.while_loop(unfinished, advance, (jnp.asarray(0), start))
+    flat = xp.zeros(e.shape[1:])
+    identity = small_matrices.plus_identity(xp.zeros((len(e), *e.shape)))
+    start = _ModeSearch(e, flat - xp.inf, identity, xp.zeros_like(e), flat, flat + 1)
+    _, state = while_loop(xp, unfinished, advance, (xp.asarray(0), start))
     return state.e, state.precision, state.log_peak
 
 
@@ -144,15 +146,15 @@ def _patterns(n_experts: int) -> np.ndarray:
 def _peaks(
     density: Density, theta: Array, constants: Constants, batch: Batch, starts: Array
 ) -> tuple[Array, Array, Array]:
-    length = len(batch.mask)
-    place = (batch.position * length + jnp.arange(length)[:, None]) % _PATTERN_LENGTH
-    labels = jnp.asarray(_patterns(density.n_experts))[batch.spread(starts.T), place]
-    e = jnp.zeros((density.n_random, *starts.T.shape))
+    length, xp = len(batch.mask), namespace(theta)
+    place = (batch.position * length + xp.arange(length)[:, None]) % _PATTERN_LENGTH
+    labels = xp.asarray(_patterns(density.n_experts))[batch.spread(starts.T), place]
+    e = xp.zeros((density.n_random, *starts.T.shape))
     local = density.local(theta, constants, batch)
-    gate = jnp.exp(local.terms(e[:, :1]).log_gate)
+    gate = xp.exp(local.terms(e[:, :1]).log_gate)
     gate = batch.spread(gate) if density.labels.by_subject else gate
-    chosen = labels == jnp.arange(density.n_experts)[:, None, None, None]
-    given = jnp.where(labels == _FOLLOW_GATE, gate, chosen)
+    chosen = labels == xp.arange(density.n_experts)[:, None, None, None]
+    given = xp.where(labels == _FOLLOW_GATE, gate, chosen)
     steps = 7 if density.quadratic else _MOST_STEPS
     e, precision, log_peak = find_modes(
         density, local, batch, e, given, free_steps=steps, tolerance=_NEAR_MODE

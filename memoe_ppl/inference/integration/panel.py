@@ -18,7 +18,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from memoe_ppl.inference.array_types import AnyArray
+from memoe_ppl.inference.array_types import AnyArray, namespace
+from memoe_ppl.inference.integration.series import Series, ragged_range
 
 TILES_PER_BATCH = 512
 Row = TypeVar("Row")
@@ -45,14 +46,17 @@ class Batch(NamedTuple):
 
     def spread(self, values: Array) -> Array:
         """Hand each slot's value to its rows: [..., slots] to [..., 1, T]."""
-        return jnp.take(values, self.owner, axis=-1, mode="clip")[..., None, :]
+        return namespace(values).take(values, self.owner, axis=-1, mode="clip")[..., None, :]
 
     def total(self, values: Array) -> Array:
         """Sum real rows by slot: [..., L, T] to [..., slots]."""
-        return self.total_tiles(add_slices(jnp.where(self.mask, values, 0.0), axis=-2))
+        real = namespace(values, self.mask).where(self.mask, values, 0.0)
+        return self.total_tiles(add_slices(real, axis=-2))
 
     def total_tiles(self, values: Array) -> Array:
         """Sum tiles by slot: [..., T] to [..., slots]."""
+        if isinstance(values, np.ndarray):  # where no slot is padding
+            return np.add.reduceat(values, np.flatnonzero(self.position == 0), -1)
         # Fused with the transposition, the work that makes `values` would run three times slower.
         values = jax.lax.optimization_barrier(values)
         sums = jax.ops.segment_sum(
@@ -89,10 +93,18 @@ class Batch(NamedTuple):
 
 def add_slices(values: Array, axis: int = 0) -> Array:
     """Sum over a short axis as elementwise additions, which XLA fuses and a reduction not."""
-    if not 0 < values.shape[axis] <= _SHORT_AXIS:
+    if isinstance(values, np.ndarray) or not 0 < values.shape[axis] <= _SHORT_AXIS:
         return values.sum(axis)
     first, *others = jnp.unstack(values, axis=axis)
     return sum(others, first)
+
+
+class Rows(NamedTuple):
+    """What a kernel in NumPy sees, which needs no fixed shape."""
+
+    columns: np.ndarray  # [columns, R]
+    source: np.ndarray  # [R] row numbers
+    series: Series
 
 
 class Packed(NamedTuple):
@@ -137,6 +149,7 @@ class Panel:
     memo: dict[Any, Any] = field(default_factory=dict)  # see `over_parts`
     batch_size: int = 0  # tiles and slots of a batch; with 0 they are chosen from the data
     keeps_batches: bool = False  # those of all subjects, for a caller that asks again and again
+    in_numpy: bool = False  # whether kernels run as they are written, on batches without padding
 
     @classmethod
     def of(
@@ -180,6 +193,24 @@ class Panel:
         own = self.subjects[subjects], self.weights[subjects]
         return Panel(tiles, source, first_tile, *own, self.n_rows)
 
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """[S] of rows."""
+        return np.add.reduceat((self.source >= 0).sum(0)[:-1], self.first_tile[:-1])
+
+    @cached_property
+    def largest(self) -> np.ndarray:
+        """Each column's largest value."""
+        return self.tiles.max((1, 2))
+
+    def rows(self, subjects: np.ndarray) -> "Rows":
+        """Those of some subjects, end to end."""
+        counts, length = self.counts[subjects], len(self.source)
+        tile, place = np.divmod(ragged_range(counts), length)
+        at = place * self.source.shape[1] + self.first_tile[subjects].repeat(counts) + tile
+        columns = self.tiles.reshape(len(self.tiles), -1).take(at, 1)
+        return Rows(columns, self.source.take(at), Series(counts))
+
     def whole(self) -> Packed:
         """All subjects in one batch, its size rounded up to a power of two."""
         n_tiles = _bucket(self.first_tile[-1], TILES_PER_BATCH)
@@ -201,7 +232,7 @@ class Panel:
         short = many and self.first_tile[-1] < _SHORT_SERIES * self.n_subjects
         single_rows = len(self.source) == 1 and self.n_subjects > TILES_PER_BATCH
         size = TILES_PER_BATCH * (4 if single_rows else 1 + self.is_large)
-        slots = size if short else size // 4
+        slots = size if short or self.in_numpy else size // 4
         if self.batch_size:
             size = slots = self.batch_size
         ends = np.cumsum(self.first_tile[subject + 1] - self.first_tile[subject])
@@ -210,7 +241,8 @@ class Panel:
             before = ends[start - 1] if start else 0
             n_tiles = _bucket(ends[start] - before, size, factor=4)
             stop = min(int(np.searchsorted(ends, before + n_tiles, "right")), start + slots)
-            yield self._pack(subject[start:stop], slice(start, stop), n_tiles, slots)
+            shape = (ends[stop - 1] - before, stop - start) if self.in_numpy else (n_tiles, slots)
+            yield self._pack(subject[start:stop], slice(start, stop), *shape)
             start = stop
 
     def run(
@@ -270,11 +302,6 @@ class Panel:
         return Packed(
             Batch(columns, source >= 0, self.subjects[chosen], owner, position), tasks, source
         )
-
-
-def ragged_range(counts: np.ndarray) -> np.ndarray:
-    """``arange(n)`` for each n of `counts`, end to end."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 def add_runs(values: np.ndarray, starts: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ in a row agree; their difference is its error estimate.
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -22,7 +22,8 @@ from memoe_ppl.inference.integration.modes import (
     find_peaks,
     first_tasks,
 )
-from memoe_ppl.inference.integration.panel import ragged_range
+from memoe_ppl.inference.integration.nodes import ClassNodes, Nodes, join, split_into_tasks
+from memoe_ppl.inference.integration.panel import Panel
 from memoe_ppl.inference.integration.rules import Rule
 from memoe_ppl.running import in_threads
 
@@ -41,31 +42,6 @@ class Accuracy(NamedTuple):
 FINE = Accuracy(2e-4, 99, 1e-9)
 COARSE = Accuracy(3e-2, 3, 1e-5)
 ROUGH = Accuracy(3e-2, 2, 1e-5)  # enough to rank short runs
-
-
-class Nodes(NamedTuple):
-    """Weighted points, subject by subject. The weights of one subject sum to 1."""
-
-    subject: np.ndarray  # [N] ascending
-    points: np.ndarray  # [N, q]
-    weights: np.ndarray  # [N]
-    mode: np.ndarray  # [N] which of its subject's modes a point belongs to
-
-    def take(self, chosen: np.ndarray) -> "Nodes":
-        return type(self)(*(field[chosen] for field in self))
-
-    def tasks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each task's subject [tasks], points [tasks, Q, q] and weights [tasks, Q]."""
-        subject, index, real = split_into_tasks(self.subject, self.points.shape[1])
-        return subject, self.points[index], self.weights[index] * real
-
-
-class ClassNodes(Nodes):
-    """Nodes that each belong to one class, which is their `mode`.
-
-    As plain nodes they are the posterior of e. But a class's probability given e changes too
-    sharply for them, so whatever depends on the class is far more exact through `by_class`.
-    """
 
 
 def by_class(target: Target, nodes: Nodes) -> list[tuple[Target, Nodes]]:
@@ -89,19 +65,23 @@ class _RuleResult(NamedTuple):
     nodes: Nodes
 
 
+def parts_of(panel: Panel, n_random: int) -> list[tuple[int, int]]:
+    """Ranges of subjects that are integrated together. They do not depend on the threads."""
+    size = {0: 8192, 1: 2048, 2: 1024}.get(n_random, 512) * (1 + panel.is_large)
+    tiles = panel.first_tile[-1]
+    cuts = np.searchsorted(panel.first_tile, np.linspace(0, tiles, -(-tiles // size) + 1))
+    return list(itertools.pairwise(np.unique(cuts).tolist()))
+
+
 def over_parts(
     function: Callable[[Integral], T], target: Target, theta: np.ndarray, accuracy: Accuracy = FINE
 ) -> Iterator[T]:
     """Integrate all subjects, part by part and in parallel, and apply `function` to each part.
 
-    The parts depend only on the data, so the results do not depend on the number of threads.
     The last integrals are remembered, within a limit, because callers often ask again at once.
     """
     panel, key = target.panel, (theta.tobytes(), accuracy)
-    size = {0: 8192, 1: 2048}.get(target.density.n_random, 512) * (1 + panel.is_large)
-    tiles = panel.first_tile[-1]
-    cuts = np.searchsorted(panel.first_tile, np.linspace(0, tiles, -(-tiles // size) + 1))
-    parts = list(itertools.pairwise(np.unique(cuts).tolist()))
+    parts = parts_of(panel, target.density.n_random)
     known = panel.memo.get(key, {})
     panel.memo.clear()
     panel.memo[key] = known
@@ -164,7 +144,7 @@ def _add_classes(parts: list[Integral]) -> Integral:
 def _exact(subjects: np.ndarray, modes: Modes) -> Integral:
     """A normal integrand: Laplace's value is exact, and any degree-5 rule has its moments."""
     q, count = modes.centre.shape[1], len(subjects)
-    rule = rules.gauss_hermite(q, 3) if q < 3 else rules.degree_five(q)
+    rule = rules.for_moments(q)
     log_marginal = modes.log_peak + _log_width(modes) + 0.5 * q * rules.LOG_2PI
     subject = np.repeat(subjects, len(rule.points))
     points = _place(modes, rule.points).reshape(-1, q)
@@ -314,23 +294,3 @@ def log_joint_at(
     """log p(y_i, e) at `points` [n, q], each with its `subject`."""
     tasks, index, real = split_into_tasks(subject, points.shape[1])
     return target.panel.map(target.bind(log_joint, theta), tasks, points[index])[real]
-
-
-def join(parts: Sequence[Nodes]) -> Nodes:
-    """Put sets of nodes together in the order of their subjects."""
-    nodes = type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
-    return nodes if len(parts) == 1 else nodes.take(np.argsort(nodes.subject, kind="stable"))
-
-
-def split_into_tasks(subject: np.ndarray, q: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Cut each subject's run of nodes into tasks of one width.
-
-    Returns each task's subject, its nodes' numbers [tasks, Q], and which of those are not padding.
-    """
-    width = {0: 1, 1: 8}.get(q, 16)
-    starts = np.flatnonzero(np.diff(subject, prepend=-1))
-    stops = np.append(starts[1:], len(subject))
-    n_tasks = -(-(stops - starts) // width)
-    first = np.repeat(starts, n_tasks) + width * ragged_range(n_tasks)
-    index, stop = first[:, None] + np.arange(width), np.repeat(stops, n_tasks)[:, None]
-    return subject[first], np.minimum(index, stop - 1), index < stop

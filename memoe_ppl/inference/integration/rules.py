@@ -59,6 +59,12 @@ def gauss_hermite(q: int, order: int) -> Rule:
     return _for_normal(points[grid], (weights / weights.sum())[grid].prod(1))
 
 
+@functools.cache
+def for_moments(q: int) -> Rule:
+    """A small rule that has the normal's moments up to the fifth."""
+    return degree_five(q) if q > 2 else gauss_hermite(q, 3) if q else degree_three(0)
+
+
 def degree_three(q: int) -> Rule:
     """The 2q points that match the normal's moments up to the third."""
     if q == 0:

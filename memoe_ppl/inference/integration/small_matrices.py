@@ -3,38 +3,45 @@
 LAPACK's batched routines spend their time on overhead at these sizes. These are elementwise.
 """
 
-import jax.numpy as jnp
-from jax import Array
-
+from memoe_ppl.inference.array_types import AnyArray, namespace
 from memoe_ppl.inference.integration.panel import add_slices
 
 
-def plus_identity(matrix: Array) -> Array:
-    size = len(matrix)
-    return matrix + jnp.eye(size).reshape(size, size, *(1,) * (matrix.ndim - 2))
+def plus_identity(matrix: AnyArray) -> AnyArray:
+    size, xp = len(matrix), namespace(matrix)
+    return matrix + xp.eye(size, dtype=matrix.dtype).reshape(size, size, *(1,) * (matrix.ndim - 2))
 
 
-def inverse(matrix: Array) -> Array:
-    """Invert positive definite matrices [q, q, ...] by Gauss-Jordan sweeps."""
-    index = jnp.arange(len(matrix)).reshape(-1, *(1,) * (matrix.ndim - 2))
-    for pivot in range(len(matrix)):
-        here = index == pivot
-        line = jnp.where(here, -1.0, matrix[pivot])
-        rest = jnp.where(here[:, None] | here[None], 0.0, matrix)
-        matrix = rest - line[:, None] * line[None] / matrix[pivot, pivot]
-    return -matrix
+def inverse(matrix: AnyArray) -> AnyArray:
+    """Invert positive definite matrices [q, q, ...]."""
+    if len(matrix) < 2:
+        return 1 / matrix
+    root = inverse_root(matrix)
+    return add_slices(root[:, :, None] * root[:, None])
 
 
-def apply(matrix: Array, vector: Array) -> Array:
+def apply(matrix: AnyArray, vector: AnyArray) -> AnyArray:
     """[a, b, ...] times [b, ...]."""
     return add_slices(matrix * vector[None], axis=1)
 
 
-def inverse_root(matrix: Array) -> Array:
-    """The inverse of the lower Cholesky factor of positive definite matrices [q, q, ...]."""
-    identity, lines = plus_identity(jnp.zeros_like(matrix)), list[Array]()
+def inverse_root(matrix: AnyArray) -> AnyArray:
+    """The inverse of the lower Cholesky factor of [q, q, ...], each the identity plus a curvature.
+
+    So no pivot is below 1, but by rounding.
+    """
+    xp = namespace(matrix)
+    if len(matrix) < 2:
+        return 1 / xp.sqrt(matrix)
+    identity, lines = plus_identity(xp.zeros_like(matrix)), list[AnyArray]()
     for a in range(len(matrix)):
         factor = [add_slices(line * matrix[a]) for line in lines]  # row a, left of the diagonal
         line = identity[a] - sum(entry * line for entry, line in zip(factor, lines, strict=True))
-        lines.append(line / jnp.sqrt(matrix[a, a] - sum(entry**2 for entry in factor)))
-    return jnp.stack(lines)
+        pivot = xp.maximum(matrix[a, a] - sum(entry**2 for entry in factor), 1)
+        lines.append(line / xp.sqrt(pivot))
+    return xp.stack(lines)
+
+
+def log_determinant(triangular: AnyArray) -> AnyArray:
+    xp = namespace(triangular)
+    return xp.log(xp.einsum("aa...->a...", triangular)).sum(0)

@@ -4,103 +4,107 @@ They solve for beta, kappa and the modes together, which removes the slow trade 
 Under another family than the Gaussian they take one reweighted step, near enough for a start.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.closed_form import RowValues
 from memoe_ppl.inference.floors import TINY
 from memoe_ppl.inference.laplace_em.updates import (
+    Linearised,
     State,
     SweepData,
     damped_solve,
     effect_variance,
+    gate_logits,
     mode_step,
     responsibilities,
+    roots,
     row_residuals,
     update_alpha,
     update_coefficients,
     update_covariance,
     update_sigma,
 )
-from memoe_ppl.inference.layout import SMALLEST_LOG_SIGMA, Layout
+from memoe_ppl.inference.layout import SMALLEST_LOG_SIGMA
+
+_NUDGE = 1e-2  # of the family's own parameters, for their scores
 
 
-class _Progress(NamedTuple):
-    sweeps: Array
-    moved: Array
-    step: Array
-    state: State
-    extra: Array
+def joint_sweep(data: SweepData, state: State, held: bool = False) -> State:
+    """An E-step at the state's modes, unless its responsibilities are `held`, and an M-step in
+    which the modes move along."""
+    rows, logits = row_residuals(data, state.theta, state.e), gate_logits(data, state.theta)
+    if not held:
+        state = state._replace(gamma=responsibilities(data, rows, logits))
+    linear = Linearised.at(data, rows, state.gamma)
+    modes = mode_step(data, root := roots(data, state.theta), state.e, linear)
+    if data.form.swept and not held:
+        state = update_extra(data, state, rows, effect_variance(data, root, modes.covariance))
+    state = update_coefficients(data, state, linear, modes)
+    state = update_sigma(data, state, modes.covariance)
+    state = update_covariance(data, state, modes.covariance)
+    return update_alpha(data, state, logits)
 
 
-def joint_sweep(layout: Layout, data: SweepData, state: State) -> State:
-    """The M-step for the state's responsibilities, with the modes moving along."""
-    e, covariance = mode_step(layout, data, state)
-    before = row_residuals(layout, data, state.blocks, state.e)
-    state = update_coefficients(layout, data, state._replace(e=e), covariance, before)
-    state = update_sigma(layout, data, state, covariance)
-    state = update_covariance(layout, data, state, covariance)
-    return update_alpha(layout, data, state)
-
-
-@compiled("layout")
 def run_sweeps(
-    layout: Layout,
+    sweep: Callable[[SweepData, State], State],
     data: SweepData,
-    theta: Array,
-    e: Array,
-    gamma: Array,
-    held: Array,
-    most: Array,
-    tolerance: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """Joint sweeps until nothing but the gate moves by `tolerance`, or `most` are done.
+    state: State,
+    most: int,
+    tolerance: float,
+) -> tuple[State, np.ndarray]:
+    """Sweep each start until nothing but its gate moves by `tolerance`, or `most` times.
 
-    The first `held` use the responsibilities `gamma`. Returns theta with the family's own
-    parameters, the modes, the responsibilities and the number of sweeps.
+    Returns the numbers of sweeps too. A start that fails ends in NaN.
     """
-
-    def advance(carry: _Progress) -> _Progress:
-        count, _, last, state, extra = carry
-        now = replace(data, extra=extra)
-        fresh = responsibilities(layout, now, state.blocks, state.e)
-        state = state._replace(gamma=jnp.where(count < held, gamma, fresh))
-        new = joint_sweep(layout, now, state)
-        extra = jnp.where(count > held, _update_extra(layout, now, state), extra)
-        before = layout.pack(state.blocks)
-        step = (layout.pack(new.blocks) - before) * (count >= held)
+    slices, ends = data.layout.slices, State(*map(np.copy, state[:3]))
+    going, counts = np.arange(len(state.theta)), np.zeros(len(state.theta), int)
+    last = np.zeros_like(state.theta)
+    for count in range(most):
+        new = sweep(data, state)
+        step = new.theta - state.theta
+        step[:, slices["extra"]] = 0
         # EM creeps. While its steps keep their direction, take up to three at once.
-        cosine = step @ last / (jnp.linalg.norm(step) * jnp.linalg.norm(last) + TINY)
-        further = 2 * jnp.maximum(cosine, 0) ** 4
-        blocks = layout.unpack(layout.pack(new.blocks) + further * step)
-        blocks = blocks._replace(log_sigma=jnp.maximum(blocks.log_sigma, SMALLEST_LOG_SIGMA))
-        moved = jnp.max(jnp.abs(step[: layout.slices["alpha"].start]))
-        new = State(blocks, new.e + further * (new.e - state.e), new.gamma)
-        return _Progress(count + 1, jnp.where(count <= held, jnp.inf, moved), step, new, extra)
+        cosine = (step * last).sum(1) / np.sqrt((step**2).sum(1) * (last**2).sum(1) + TINY)
+        further = 2 * np.maximum(cosine, 0)[:, None] ** 4
+        theta = new.theta + further * step
+        np.maximum(
+            theta[:, slices["log_sigma"]], SMALLEST_LOG_SIGMA, out=theta[:, slices["log_sigma"]]
+        )
+        state, last = new._replace(theta=theta, e=new.e + further * (new.e - state.e)), step
+        moved = np.abs(step[:, : slices["alpha"].start]).max(1, initial=0)
+        done = ~(moved > tolerance) & (count > 0) | (count == most - 1)
+        if done.any():
+            at, going = going[done], going[~done]
+            counts[at] = count + 1
+            ends.theta[at], ends.e[:, at], ends.gamma[at] = state.take(done)[:3]
+            state, last = state.take(~done), last[~done]
+        if not len(going):
+            break
+    return ends, counts
 
-    state = State(layout.unpack(theta), e, gamma)
-    count, _, _, state, extra = jax.lax.while_loop(
-        lambda carry: (carry.sweeps < most) & (carry.moved > tolerance),
-        advance,
-        _Progress(jnp.asarray(0), jnp.asarray(jnp.inf), jnp.zeros_like(theta), state, data.extra),
-    )
-    return jnp.append(layout.pack(state.blocks), extra), state.e, state.gamma, count
 
-
-def _update_extra(layout: Layout, data: SweepData, state: State) -> Array:
+def update_extra(data: SweepData, state: State, rows: RowValues, unknown: np.ndarray) -> State:
     """A scoring step in the family's own parameters, with u one deviation to each side of its
-    mode."""
-    if not (data.form.swept and len(data.extra)):
-        return data.extra
-    at = row_residuals(layout, data, state.blocks, state.e)
-    covariance = mode_step(layout, data, state)[1]
-    deviation = jnp.sqrt(effect_variance(layout, data, state.blocks, covariance))
-    at = at._replace(residual=jnp.stack([at.residual - deviation, at.residual + deviation]))
-    scores = jax.jacfwd(lambda extra: data.form.log_density(at._replace(extra=extra)))(data.extra)
-    weighted = ((state.gamma * data.row_weights)[..., None] * scores).reshape(-1, len(data.extra))
-    step = damped_solve(weighted.T @ scores.reshape(weighted.shape), weighted.sum(0))
-    return data.form.stepped(data.extra, step)
+    mode. `unknown` is the variance of z' u."""
+    if not (data.form.swept and data.layout.extra):
+        return state
+    deviation, form = np.sqrt(unknown), data.form
+    theta, at = state.theta.copy(), data.layout.slices["extra"]
+    for start, extra in enumerate(theta[:, at]):
+        residual = rows.residual[start] + np.array([-1, 1])[:, None, None] * deviation[start]
+        here = RowValues(residual, rows.observed, rows.log_sigma[start], extra)
+        moved = [
+            [
+                form.log_density(here._replace(extra=extra + side * unit))
+                for unit in np.eye(len(extra))
+            ]
+            for side in (_NUDGE, -_NUDGE)
+        ]
+        scores = np.subtract(moved[0], moved[1]) / (2 * _NUDGE)
+        weighted = (scores * (state.gamma[start] * data.row_weights)).reshape(len(extra), -1)
+        information = weighted @ scores.reshape(weighted.shape).T
+        step = damped_solve(data, information[None], weighted.sum(1)[None])[0]
+        theta[start, at] = form.stepped(extra, step)
+    return state._replace(theta=theta)

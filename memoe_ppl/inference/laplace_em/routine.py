@@ -8,21 +8,19 @@ This is the paper's algorithm for Gaussian experts with a label for each row. `a
 the same fixed points in fewer sweeps, and `numerical` has both steps for any other density.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.laplace_em.updates import (
+    Linearised,
     State,
     SweepData,
+    gate_logits,
     mode_step,
     responsibilities,
+    roots,
     row_residuals,
     update_alpha,
     update_coefficients,
@@ -30,7 +28,6 @@ from memoe_ppl.inference.laplace_em.updates import (
     update_kappa,
     update_sigma,
 )
-from memoe_ppl.inference.layout import Blocks, Layout
 
 _MOST_MODE_STEPS, _MOST_GATE_STEPS = 500, 50
 _SETTLED = 1e-11  # an inner step this small is far below what ends the iteration
@@ -40,46 +37,48 @@ class Expectation(NamedTuple):
     """What the E-step hands to the M-step."""
 
     state: State  # the parameters, the modes and the responsibilities gamma_ijk
-    covariance: Array  # [q, q, slots] the inverse of H_i
+    linear: Linearised  # gamma_ijk / sigma_k^2, and that times the residual at the mode
+    covariance: np.ndarray  # [q, q, starts, subjects] the inverse of H_i
 
 
-def e_step(layout: Layout, data: SweepData, blocks: Blocks, e: Array) -> Expectation:
+def e_step(data: SweepData, theta: np.ndarray, e: np.ndarray) -> Expectation:
     """Each subject's mode, sought from `e`, and the responsibilities there."""
-
-    def at(e: Array) -> State:
+    logits = gate_logits(data, theta)
+    for _ in range(_MOST_MODE_STEPS):
         # gamma_ijk is proportional to pi_k(g_ij) Normal(y_ij; x_ij' beta_k + z_ij' u_i, sigma_k^2)
-        return State(blocks, e, responsibilities(layout, data, blocks, e))
-
-    def newton_step(state: State) -> State:
+        rows = row_residuals(data, theta, e)
+        state = State(theta, e, responsibilities(data, rows, logits))
         # H_i = Sigma^-1 + the sum over j and k of gamma_ijk z_ij z_ij' / sigma_k^2
-        return at(mode_step(layout, data, state)[0])
+        linear = Linearised.at(data, rows, state.gamma)
+        step, covariance, _ = mode_step(data, roots(data, theta), e, linear)
+        if not np.abs(step).max(initial=0) > _SETTLED:
+            break
+        e = e + step
+    return Expectation(state, linear, covariance)
 
-    state = _until_settled(newton_step, at(e), lambda state: state.e, _MOST_MODE_STEPS)
-    return Expectation(state, mode_step(layout, data, state)[1])
 
-
-def m_step(layout: Layout, data: SweepData, expectation: Expectation) -> State:
+def m_step(data: SweepData, expectation: Expectation) -> State:
     """The parameters that maximise the expected complete log-likelihood, block by block."""
-    state, covariance = expectation
-    residuals = row_residuals(layout, data, state.blocks, state.e)
+    state, linear, covariance = expectation
     # alpha: a multinomial logit of gamma on the gate's columns
-    gate_step = functools.partial(update_alpha, layout, data)
-    state = _until_settled(gate_step, state, lambda state: state.blocks.alpha, _MOST_GATE_STEPS)
+    for _ in range(_MOST_GATE_STEPS):
+        before, state = state.theta, update_alpha(data, state, gate_logits(data, state.theta))
+        if not np.abs(state.theta - before).max() > _SETTLED:
+            break
     # beta_k: least squares of y_ij - z_ij' u_i on x_ij, weighted by gamma_ijk
-    state = update_coefficients(layout, data, state, None, residuals)
+    state = update_coefficients(data, state, linear)
     # sigma_k^2: the mean of residual^2 + z_ij' H_i^-1 z_ij, weighted likewise
-    state = update_sigma(layout, data, state, covariance)
+    state = update_sigma(data, state, covariance)
     # kappa: least squares of the modes on w_i
-    state = update_kappa(layout, data, state)
+    state = update_kappa(data, state)
     # Sigma: the mean of (u_i - kappa w_i)(u_i - kappa w_i)' + H_i^-1
-    return update_covariance(layout, data, state, covariance)
+    return update_covariance(data, state, covariance)
 
 
-@compiled("layout")
-def sweep(layout: Layout, data: SweepData, theta: Array, e: Array) -> tuple[Array, Array]:
-    """One E-step and M-step. Returns theta and the modes, [q, slots]."""
-    state = m_step(layout, data, e_step(layout, data, layout.unpack(theta), e))
-    return layout.pack(state.blocks), state.e
+@np.errstate(all="ignore")  # a start that fails ends in NaN, which the callers act on
+def sweep(data: SweepData, theta: np.ndarray, e: np.ndarray) -> State:
+    """One E-step and M-step from `theta` [starts, P], with the modes sought from `e`."""
+    return m_step(data, e_step(data, theta, e))
 
 
 def iterate(
@@ -100,14 +99,3 @@ def iterate(
         if np.abs(theta - before).max() < tolerance:
             return theta, count, True
     return theta, count, False
-
-
-def _until_settled(
-    step: Callable[[State], State], state: State, watch: Callable[[State], Array], most: int
-) -> State:
-    def advance(carry: tuple[int, Array, State]) -> tuple[int, Array, State]:
-        new = step(carry[2])
-        return carry[0] + 1, jnp.max(jnp.abs(watch(new) - watch(carry[2])), initial=0.0), new
-
-    start = (0, jnp.asarray(jnp.inf), state)
-    return jax.lax.while_loop(lambda c: (c[0] < most) & (c[1] > _SETTLED), advance, start)[2]

@@ -16,8 +16,9 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.inference.array_types import Constants
-from memoe_ppl.inference.integration.integrand import Labels, Local, Target
-from memoe_ppl.inference.integration.panel import Batch
+from memoe_ppl.inference.integration.integrand import Detail, Labels, Local, Target
+from memoe_ppl.inference.integration.nodes import Nodes
+from memoe_ppl.inference.integration.panel import Batch, Panel
 from memoe_ppl.inference.integration.quadrature import FINE, ROUGH, Accuracy
 from memoe_ppl.inference.laplace_em.numerical import EffectsDensity
 from memoe_ppl.inference.layout import Layout
@@ -50,6 +51,10 @@ class Held(Likelihood):
         super().__init__(target, functools.partial(_penalty, plane, free.penalty))
         self.free, self.layout, self.plane, self.kinds = free, layout, plane, plane.kinds(layout)
         self.cheap_hessian, self.effort = free.cheap_hessian, free.effort
+        self.integrand = free.integrand
+
+    def allowed(self, thetas: np.ndarray) -> np.ndarray:
+        return self.plane.project(thetas)
 
     def log_marginals(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
         return self.free.log_marginals(self.plane.project(theta), accuracy)
@@ -191,12 +196,10 @@ class _OnPlane:
         self,
         theta: np.ndarray,
         constants: _PlaneConstants,
-        batch: Batch,
-        nodes: np.ndarray,
-        weights: np.ndarray,
-        by_slot: bool = False,
+        panel: Panel,
+        nodes: Nodes,
+        detail: Detail,
     ) -> tuple[np.ndarray, np.ndarray]:
         origin, along, free = constants
-        on = theta @ along + origin
-        scores, second = self.free.derivatives(on, free, batch, nodes, weights, by_slot)
-        return scores @ along, along @ second @ along
+        scores, second = self.free.derivatives(theta @ along + origin, free, panel, nodes, detail)
+        return scores @ along, second if detail is Detail.NONE else along @ second @ along

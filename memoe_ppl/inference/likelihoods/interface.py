@@ -5,13 +5,16 @@ else needs to know which was chosen.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from memoe_ppl.inference.integration.frames import Integrand
 from memoe_ppl.inference.integration.integrand import Target
-from memoe_ppl.inference.integration.quadrature import FINE, Accuracy
+from memoe_ppl.inference.integration.quadrature import FINE, ROUGH, Accuracy
+from memoe_ppl.inference.integration.traced import TracedIntegrand
 
 STILL = 1e-7  # a sweep that moves no standardised parameter further has found a fixed point
 HELD_SWEEPS = 2  # sweeps for which a start's responsibilities are kept
@@ -76,6 +79,8 @@ class Effort(NamedTuple):
 
 CHEAP_STARTS = Effort(first=22, fresh=6, nearby=10, patience=(2, 3, 5), optimised=0.7)
 ORDINARY_STARTS = Effort(first=10, fresh=6, nearby=12, patience=(3, 5, 5), optimised=0.2)
+# Without random effects a sweep costs far less than a round does, so rounds are large and few.
+EXACT_STARTS = Effort(first=24, fresh=8, nearby=16, patience=(1, 1, 2), optimised=0.15)
 COSTLY_STARTS = Effort(first=10, fresh=5, nearby=5, patience=(2, 2, 3), optimised=0.25)
 
 
@@ -84,10 +89,20 @@ class Likelihood(ABC):
 
     cheap_hessian = True  # whether a Hessian costs little more than a gradient
     effort = ORDINARY_STARTS
+    together = 1  # short runs that share their work
 
     def __init__(self, target: Target, penalty: Penalty) -> None:
         self.target = target  # the density given u, from which posteriors and predictions come
         self.penalty = penalty
+
+    @cached_property
+    def integrand(self) -> Integrand:
+        """The quickest way to subjects' posteriors. It takes thetas that are `allowed`."""
+        return TracedIntegrand(self.target)
+
+    def allowed(self, thetas: np.ndarray) -> np.ndarray:
+        """`thetas` with any parameters that are held at their values."""
+        return thetas
 
     @np.errstate(all="ignore")
     def __call__(self, theta: np.ndarray, accuracy: Accuracy = FINE, hessian: bool = True) -> Point:
@@ -111,6 +126,10 @@ class Likelihood(ABC):
         total = self.target.panel.weights @ self.log_marginals(theta, accuracy)
         return total - self.penalty(theta)[0] if np.isfinite(total) else -np.inf
 
+    def values(self, thetas: Sequence[np.ndarray]) -> list[float]:
+        """Rough ones, enough to rank at most `together` short runs."""
+        return [self.value(theta, ROUGH) for theta in thetas]
+
     @abstractmethod
     def log_marginals(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
         """log p(y_i) for every subject."""
@@ -118,6 +137,10 @@ class Likelihood(ABC):
     @abstractmethod
     def responsibilities(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
         """p(v_ij = k | y_i) with the random effects integrated out, [rows, K]."""
+
+    def guess_responsibilities(self, theta: np.ndarray) -> np.ndarray:
+        """Good enough for a start, at a theta that may fit badly."""
+        return self.responsibilities(theta, ROUGH)
 
     @abstractmethod
     def sums(self, theta: np.ndarray, accuracy: Accuracy, hessian: bool) -> Iterator[Sums]:
@@ -130,6 +153,10 @@ class Likelihood(ABC):
     @abstractmethod
     def short(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
         """A few EM sweeps from the responsibilities `gamma`, enough to tell starts apart."""
+
+    def shorts(self, starts: Sequence[Run]) -> list[Run]:
+        """`short` from each of `starts`, of which there are at most `together`."""
+        return [self.short(start.theta, start.gamma) for start in starts]
 
     def compile_ahead(self, theta: np.ndarray) -> None:  # noqa: B027 (most have nothing to do)
         """Compile what the Newton steps will need. This runs beside the first sweeps."""

@@ -1,14 +1,17 @@
 """Any density: quadrature, automatic differentiation, and EM sweeps with a numerical M-step."""
 
 import itertools
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import cast
 
 import numpy as np
 import scipy.optimize
 
-from memoe_ppl.inference.integration.quadrature import ROUGH, integrate
+from memoe_ppl.inference.integration.integrand import Detail
+from memoe_ppl.inference.integration.nodes import Nodes
+from memoe_ppl.inference.integration.panel import Packed
+from memoe_ppl.inference.integration.quadrature import ROUGH
 from memoe_ppl.inference.laplace_em import numerical, routine
 from memoe_ppl.inference.likelihoods.interface import COSTLY_STARTS, STILL, Run
 from memoe_ppl.inference.likelihoods.marginal import Integrated
@@ -36,15 +39,27 @@ class AnyDensity(Integrated):
     effort = COSTLY_STARTS
 
     @cached_property
+    def packed(self) -> Packed:
+        """All subjects in one batch, as EM sweeps take them."""
+        return self.target.panel.whole()
+
+    @cached_property
     def weights(self) -> np.ndarray:
         return self.packed.to_slots(self.target.panel.weights)
+
+    def values(self, thetas: Sequence[np.ndarray]) -> list[float]:
+        found = super().values(thetas)
+        if not self.cheap_hessian and _is_new((cast(Hashable, self.target.density), "slope")):
+            self(thetas[0], ROUGH, hessian=False)  # to compile it while the Hessian is
+            self.responsibilities(thetas[0], ROUGH)
+        return found
 
     def compile_ahead(self, theta: np.ndarray) -> None:
         if self.cheap_hessian or not _is_new(cast(Hashable, self.target.density)):
             return
-        part = integrate(self.target, theta, np.zeros(1, int), ROUGH)
-        for hessian in True, False:
-            self._add_up(theta, hessian, part)
+        first = np.zeros(1, int)
+        nodes = Nodes(first, np.zeros((1, self.integrand.n_random)), np.ones(1), first)
+        self.integrand.derivatives(theta, nodes, Detail.SUM)
 
     def short(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
         tiles, count = self.packed.to_tiles(gamma), 0

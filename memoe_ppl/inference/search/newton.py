@@ -16,6 +16,8 @@ CONVERGED_GAIN = 1e-4
 _CREEPING = 8  # steps; enough for the trust region to shrink after a bad step and grow again
 
 Status = Literal["converged", "not converged", "collapsed", "failed"]
+_FIRST_RADIUS = 8.0  # standard errors
+_LEAST_METRIC = 0.2  # a direction with less information is not trusted any further
 _LEAST_RADIUS, _MOST_STALLS = 1e-9, 6  # past either, the objective's noise decides the steps
 # The gain of a step over that predicted: it is taken; the radius shrinks; the radius grows.
 _ACCEPTED, _POOR, _GOOD = 0.02, 0.25, 0.7
@@ -62,9 +64,10 @@ def maximise(
     than `least_rise` over the last few exact Hessians.
     """
     point = evaluate(theta, True)
-    if point.information is None or not np.isfinite(point.value):
+    if point.squared_scores is None or not np.isfinite(point.value):
         return Finish(point, "failed", 0, np.inf)
-    information, radius, stalls, steps = _curvature(point), 2.0, 0, 0
+    information, radius, stalls, steps = _curvature(point), _FIRST_RADIUS, 0, 0
+    scores = point.squared_scores
     record, idle = point.value, 0  # idle counts the steps since the last record
     values_so_far: deque[float] = deque(maxlen=_CREEPING * hessian_every)
     while (
@@ -88,19 +91,21 @@ def maximise(
         if gain < tolerance or (point.information is not None and hopeless(point, gain)):
             break
         steps += 1
-        step = _trust_step(point.gradient, information, radius)
+        white = _whitener(information, scores)
+        step = _trust_step(point.gradient @ white, white.T @ information @ white, radius)
+        length, step = float(np.linalg.norm(step)), white @ step
         predicted = point.gradient @ step - 0.5 * step @ information @ step
         trial = evaluate(point.theta + step, steps % hessian_every == 0)
         ratio = _rise(point, trial, predicted) / predicted
-        length = float(np.linalg.norm(step))
         radius = (
-            length / 4 if ratio < _POOR else max(radius, length * (2.5 if ratio > _GOOD else 1))
+            length / 2.5 if ratio < _POOR else max(radius, length * (2.5 if ratio > _GOOD else 1))
         )
         stalls += gain < CONVERGED_GAIN and not 0.5 < ratio < 2
         if trial.information is None and ratio > -2:
             information = _rank_one_update(information, step, point.gradient - trial.gradient)
         if ratio > _ACCEPTED:
             point = trial
+            scores = scores if trial.squared_scores is None else trial.squared_scores
             information = information if trial.information is None else _curvature(trial)
     if point.information is None:
         point = evaluate(point.theta, True)
@@ -119,6 +124,15 @@ def _curvature(point: Point) -> np.ndarray:
     values, vectors, typical, ridge = spectrum(point.information, point.squared_scores)
     ridge &= (point.gradient @ vectors) ** 2 < _NO_GAIN * np.abs(values)
     return point.information + (vectors * typical * ridge) @ vectors.T
+
+
+def _whitener(information: np.ndarray, squared_scores: np.ndarray) -> np.ndarray:
+    """It makes the trust region a ball: one that is measured in standard errors, by either of
+    their estimates. A sharp gate can then move far in a step, and a sigma cannot."""
+    values, vectors = np.linalg.eigh(information)
+    metric = squared_scores + (vectors * np.abs(values)) @ vectors.T
+    values, vectors = np.linalg.eigh(metric / 2)
+    return vectors / np.sqrt(np.abs(values) + _LEAST_METRIC)
 
 
 def _rise(point: Point, trial: Point, predicted: float) -> float:

@@ -3,8 +3,9 @@ optimisations."""
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -16,11 +17,14 @@ from memoe_ppl.inference.search.features import Features
 from memoe_ppl.inference.search.guide import Guide
 from memoe_ppl.inference.search.newton import Finish
 from memoe_ppl.inference.search.starts import NEARBY, Optimum, Proposer, StartingPoint
+from memoe_ppl.running import in_threads
 
+T = TypeVar("T")
 SAME_OPTIMUM = 0.1  # log-likelihoods that differ by less count as one optimum
 _PROGRESS = 0.5  # a round that gains less has found nothing new
 _ROUNDS = 3, 10  # the most that follow the first: on many rows, and on few
 _ROW_ROUNDS = 45_000  # rows times rounds, between those limits
+_PLAIN_GATE, _BROADEST = 10, 2.5  # coefficients; a larger gate gets up to so many times the rounds
 _CONVINCING = 8  # fresh starts that reach one optimum, after which no more of them are needed
 FEW_HITS = 4  # an optimum that fewer fresh starts reach may well hide a better one
 _PARENTS = 8  # optima near which further starts are made
@@ -30,6 +34,7 @@ _FAR_AHEAD = 50.0  # a start with this lead over all others is optimised at full
 _UNANIMOUS = 0.6  # share of the first round; it is enough if all those starts agree
 _SMALL = 0.08  # share of the rows; a smaller expert could sit in many places, whatever agrees
 _NEAR_THE_TOP = 10.0  # of log-likelihood
+_SURPRISE = 3.0  # of log-likelihood; what an optimisation may gain beyond any so far
 _RUGGED = 3  # other optima near the top; where so many were found, more are likely to exist
 # Shares of each expert's rows in which two runs may differ: to be the same without a look at their
 # values, to be the same if their values are close, and to be of one shape.
@@ -45,13 +50,16 @@ class Start:
     run: Run
     screened: float = -np.inf  # the objective after the short run
     same_as: "Start | None" = None  # an earlier start whose short run ended in the same place
-    sizes: np.ndarray | None = None  # the experts' rows then, in ascending order
+    sizes: np.ndarray = field(
+        default_factory=lambda: np.zeros(0)
+    )  # the experts' rows then, in ascending order
     finish: Finish | None = None
     gamma: np.ndarray | None = None  # responsibilities after the optimisation
     degenerate: bool = False
     sketch: Run | None = None  # the guide's short run, if it came first
     follows: bool = False  # whether that ended where an earlier start's did
     passed_over: bool = False  # whether it went no further than that
+    parents: tuple["Start", ...] = ()  # those whose ends it is a change to
 
     @property
     def leader(self) -> "Start":
@@ -93,8 +101,9 @@ class Search:
     optimise: Callable[[Run, float, bool], Finish]  # given the value to beat, and if it is alone
     degenerate: Callable[[np.ndarray, np.ndarray, bool], bool]  # theta, experts' rows, if stalled
     report: Callable[[str], None]
-    map: Callable[..., Iterable[Run]]  # the built-in map, or one that works in parallel
+    map: Callable[..., Iterable[list[Run]]]  # the built-in map, or one that works in parallel
     guide: Guide | None = None
+    stands_in: bool = False  # whether the guide's short runs are the only ones
     starts: list[Start] = field(default_factory=list)
 
     @property
@@ -104,12 +113,11 @@ class Search:
     def run(self, rng: np.random.Generator, n_starts: int | None) -> None:
         """Make `n_starts` starts; or, given None, go on until the best stands unchallenged."""
         if self.layout.n_experts == 1:
-            self._round(
-                [StartingPoint("one expert", self.theta, np.ones((len(self.features.y), 1)))]
-            )
+            only = StartingPoint("one expert", self.theta, np.ones((len(self.features.y), 1)))
+            self._optimise_some(self._sweep([only]))
             return
         effort = self.objective.effort
-        gamma_at = functools.partial(self.objective.responsibilities, accuracy=ROUGH)
+        gamma_at = self.objective.guess_responsibilities
         proposer = Proposer(self.features, self.layout, self.theta, gamma_at, rng)
         fresh, idle = proposer.fresh(), 0
         first = effort.first if n_starts is None else max(min(n_starts, 8), n_starts // 2)
@@ -117,13 +125,15 @@ class Search:
         if n_starts is None and self._settled(first / 2) and not self._challenged():
             return
         size = effort.fresh + effort.nearby
-        most = n_starts or first + size * int(np.clip(_ROW_ROUNDS / len(self.features.y), *_ROUNDS))
+        rounds = np.clip(_ROW_ROUNDS / len(self.features.y), *_ROUNDS) * self._breadth
+        most = n_starts or first + size * int(rounds)
         while (left := min(size, most - len(self.starts))) > 0:
             before, optima = self.best.rank, self._optima()
             far = left - min(left, effort.nearby) if optima else left
             if n_starts is None and optima and self._hits() >= _CONVINCING:
                 far = 0
-            self._round([*itertools.islice(fresh, far), *proposer.nearby(optima, left - far)])
+            nearby = proposer.nearby([start.end for start in optima], left - far)
+            self._optimise_some(self._sweep([*itertools.islice(fresh, far), *nearby], optima))
             idle = 0 if self.best.rank > (*before[:2], before[2] + _PROGRESS) else idle + 1
             if n_starts is None and idle >= self._patience():
                 return
@@ -140,11 +150,13 @@ class Search:
     def is_independent(self, start: Start) -> bool:
         """Whether the start is evidence of its own for the optimum that it reached.
 
+        A change to an optimum is, only if it ends with the rows divided otherwise than they were.
         Starts that the guide brought together are, only if the model then kept the guide's
         division of the rows. Otherwise the guide may be blind to what tells the experts apart.
         """
-        if start.kind in NEARBY:
-            return False
+        if start.parents:
+            gamma = start.leader.end.gamma
+            return not any(self._alike(gamma, p.end.gamma, _RELATED) for p in start.parents)
         if start.sketch is None or not start.follows:
             return True
         end = start.leader.gamma
@@ -164,14 +176,20 @@ class Search:
     def _evenly_shared(self, gamma: np.ndarray) -> bool:
         return bool(np.average(gamma, 0, self.features.weights).min() > _SMALL)
 
-    def _patience(self) -> int:
+    def _patience(self) -> float:
         """The rounds without progress after which to stop."""
         usual, if_rugged, if_unconfirmed = self.objective.effort.patience
         if self._hits() < FEW_HITS:
-            return if_unconfirmed
+            return if_unconfirmed * self._breadth**2
         if _count_rivals(start.value for start in self.starts if start.sound) >= _RUGGED:
-            return if_rugged
+            return if_rugged * self._breadth
         return 1 if self._settled(_CONVINCING) else usual
+
+    @property
+    def _breadth(self) -> float:
+        """A gate with many coefficients can separate the rows in many ways, each an optimum."""
+        coefficients = (self.layout.n_experts - 1) * self.layout.gate
+        return float(np.clip(coefficients / _PLAIN_GATE, 1, _BROADEST))
 
     def _challenged(self) -> bool:
         """Whether some start ended near the top, and not at the best optimum."""
@@ -179,21 +197,20 @@ class Search:
         others = (s for s in self.starts if not (s.degenerate or s.reached(best)))
         return any(max(s.value, s.screened) > best.value - _NEAR_THE_TOP for s in others)
 
-    def _optima(self) -> list[Optimum]:
+    def _optima(self) -> list[Start]:
         """The best of each shape, optimised or not; a degenerate one only if there is no other."""
-        ends = [(start, start.end) for start in self.starts if np.isfinite(start.screened)]
-        ends.sort(key=lambda pair: (pair[0].degenerate, -max(pair[0].value, pair[0].screened)))
-        found: list[Optimum] = []
-        for start, end in ends:
+        starts, found = [s for s in self.starts if np.isfinite(s.screened)], list[Start]()
+        for start in sorted(starts, key=lambda s: (s.degenerate, -max(s.value, s.screened))):
             if len(found) == _PARENTS or (found and start.degenerate):
                 break
-            if not any(self._alike(end.gamma, other.gamma, _RELATED) for other in found):
-                found.append(end)
+            if not any(self._alike(start.end.gamma, other.end.gamma, _RELATED) for other in found):
+                found.append(start)
         return found
 
     def _first_round(self, proposals: list[StartingPoint], may_stop: bool) -> None:
         """A round that may leave out its last starts, if all before them end as one."""
-        count = round(_UNANIMOUS * len(proposals)) if may_stop and not self.guide else 0
+        may_stop &= not self.guide and self.objective.together < len(proposals)
+        count = round(_UNANIMOUS * len(proposals)) if may_stop else 0
         made = self._sweep(proposals[:count])
         leaders = {start.leader for start in self.starts}
         alone = leaders.pop() if len(leaders) == 1 else None
@@ -201,22 +218,36 @@ class Search:
             made += self._sweep(proposals[count:])
         self._optimise_some(made)
 
-    def _round(self, proposals: list[StartingPoint]) -> None:
-        self._optimise_some(self._sweep(proposals))
-
-    def _sweep(self, proposals: list[StartingPoint]) -> int:
+    def _sweep(self, proposals: list[StartingPoint], optima: Sequence[Start] = ()) -> int:
         """Make the starts and screen them. Returns the number of short runs."""
         if not proposals:
             return 0
-        starts = [Start(p.kind, Run(p.theta, p.gamma, 0)) for p in proposals]
-        going = starts if self.guide is None else self._guided(self.guide, starts, proposals)
-        short = functools.partial(_short, self.objective)
-        for start, run in zip(going, self.map(short, [s.run for s in going]), strict=True):
+        starts = [
+            Start(p.kind, Run(p.theta, p.gamma, 0), parents=tuple(optima[at] for at in p.parents))
+            for p in proposals
+        ]
+        going, shorts, together = starts, self.objective.shorts, self.objective.together
+        if self.guide and not self.starts:
+            self.stands_in = self.guide.stands_in(self.objective, self.layout, proposals[0])
+        if self.guide and self.stands_in:
+            shorts = functools.partial(self.guide.shorts, self.layout)
+            together = self.guide.likelihood.together
+        elif self.guide:
+            going = self._guided(self.guide, starts, proposals)
+        for start, run in zip(
+            going, self._in_groups(shorts, together, [s.run for s in going]), strict=True
+        ):
             self.report(f"start {len(self.starts) + starts.index(start) + 1}")
             start.run = run
-            self._screen(start, [*self.starts, *starts])
+        self._screen([start for start in going if _finite(start.run)], [*self.starts, *starts])
         self.starts += starts
         return len(going)
+
+    def _in_groups(
+        self, shorts: Callable[[list[Run]], list[Run]], most: int, starts: list[Run]
+    ) -> Iterable[Run]:
+        """The data decide the groups, and not the number of threads or workers."""
+        return itertools.chain.from_iterable(self.map(shorts, _groups(starts, most)))
 
     def _optimise_some(self, short_runs: int) -> None:
         """Optimise from the highest starts. At least half of the optimisations are kept for new
@@ -249,7 +280,11 @@ class Search:
         fresh = [pair for pair in zip(starts, proposals, strict=True) if pair[0].kind not in NEARBY]
         guided = [pair for count, pair in enumerate(fresh, 1) if count % _UNGUIDED]
         distinct: list[tuple[Start, Run]] = []
-        sketches = self.map(guide.sketch, [proposal for _, proposal in guided])
+        sketches = self._in_groups(
+            guide.likelihood.shorts,
+            guide.likelihood.together,
+            [guide.begin(proposal) for _, proposal in guided],
+        )
         for (start, _), sketch in zip(guided, sketches, strict=True):
             if not _finite(sketch):
                 continue
@@ -265,28 +300,42 @@ class Search:
             start.passed_over = True
         return [start for start in starts if not (start.follows or start.passed_over)]
 
-    def _screen(self, start: Start, others: list[Start]) -> None:
-        """Give the start a value, or join it to an earlier one, which saves optimising twice."""
-        if not _finite(start.run):
-            return
-        theta, gamma, _ = start.run
-        leaders = [other for other in others if np.isfinite(other.screened)]
-        if leaders:
-            sizes = np.array([other.sizes for other in leaders])
-            near = (np.abs(sizes - self._sizes(gamma)) <= _SIMILAR * sizes).all(1)
-            leaders = list(itertools.compress(leaders, near))
-        start.same_as = next((s for s in leaders if self._alike(gamma, s.run.gamma)), None)
-        if start.same_as:
-            return
-        value = self.objective.value(theta, ROUGH)
-        degenerate = self.degenerate(theta, self.features.weights @ gamma, False)
-        for other in leaders:
-            beaten = other.finish is not None and value > other.value + SAME_OPTIMUM
-            close = abs(value - other.screened) < _CLOSE and degenerate == other.degenerate
-            if close and not beaten and self._alike(gamma, other.run.gamma, _SIMILAR):
-                start.same_as = other
-                return
-        start.screened, start.degenerate, start.sizes = value, degenerate, self._sizes(gamma)
+    def _screen(self, starts: list[Start], others: list[Start]) -> None:
+        """Give each start a value, or join it to an earlier one, which saves optimising twice."""
+        leaders, distinct = (
+            [other for other in others if np.isfinite(other.screened)],
+            list[Start](),
+        )
+        for start in starts:
+            start.sizes = self._sizes(start.run.gamma)
+            start.same_as = next(self._like(start, leaders + distinct, _IDENTICAL), None)
+            distinct += [] if start.same_as else [start]
+        groups = _groups([start.run.theta for start in distinct], self.objective.together)
+        values = itertools.chain.from_iterable(in_threads(self.objective.values, groups))
+        for start, value in zip(distinct, values, strict=True):
+            theta, gamma, _ = start.run
+            degenerate = self.degenerate(theta, self.features.weights @ gamma, False)
+            close = [
+                other
+                for other in leaders
+                if abs(value - other.screened) < _CLOSE
+                and degenerate == other.degenerate
+                and not (other.finish is not None and value > other.value + SAME_OPTIMUM)
+            ]
+            start.same_as = next(self._like(start, close, _SIMILAR), None)
+            if start.same_as is None:
+                start.screened, start.degenerate = value, degenerate
+                leaders += [start] * bool(np.isfinite(value))
+
+    def _like(self, start: Start, others: list[Start], share: float) -> Iterator[Start]:
+        """Those whose short runs ended `_alike`."""
+        if others:
+            sizes = np.array([other.sizes for other in others])
+            for other in itertools.compress(
+                others, (abs(sizes - start.sizes) <= share * start.sizes).all(1)
+            ):
+                if self._alike(start.run.gamma, other.run.gamma, share):
+                    yield other
 
     def _sizes(self, gamma: np.ndarray) -> np.ndarray:
         return np.sort(self.features.weights @ gamma)
@@ -307,7 +356,7 @@ class Search:
         if not best.sound:
             return True
         rises = [s.value - s.screened for s in self.starts if s.finish and s.sound]
-        return not start.degenerate and start.screened + 2 * max(rises) + _NEAR_THE_TOP > best.value
+        return not start.degenerate and start.screened + 1.5 * max(rises) + _SURPRISE > best.value
 
     def _optimise(self, start: Start) -> None:
         self.report(f"optimising from start {self.starts.index(start) + 1}")
@@ -328,8 +377,9 @@ def _count_rivals(values: Iterable[float]) -> int:
     return int((np.diff(near) > SAME_OPTIMUM).sum())
 
 
-def _short(objective: Likelihood, run: Run) -> Run:
-    return objective.short(run.theta, run.gamma)
+def _groups(items: list[T], most: int) -> list[list[T]]:
+    count = -(-len(items) // most)
+    return [items[len(items) * i // count : len(items) * (i + 1) // count] for i in range(count)]
 
 
 def _finite(run: Run) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import betabinom, binom
+import scipy
 
 from memoe_ppl.design import Design
 from memoe_ppl.design.formulas.formula import factors_of, response_of
@@ -151,10 +151,10 @@ def _count_ties(
     unlike = ours[place[at]] + others - alike
     cases = np.column_stack([copy[at], theirs[place[at]], alike, unlike])
     distinct, which = np.unique(cases, axis=0, return_inverse=True)
-    each = np.clip(betabinom.sf(*distinct.T), _NO_CHANCE, 1)[which.ravel()]
+    each = np.clip(scipy.stats.betabinom.sf(*distinct.T), _NO_CHANCE, 1)[which.ravel()]
     chance = np.exp(np.log(each).sum())
     if tied.sum() < len(each):  # equal probabilities give the heaviest tail (Hoeffding, 1956)
-        chance = binom.sf(tied.sum() - 1, len(each), each.mean())
+        chance = scipy.stats.binom.sf(tied.sum() - 1, len(each), each.mean())
     possible = int(np.minimum(ours, theirs).sum())
     return _Ties(tied, possible, each.sum(), chance, _cells_are_visits(rows, cell), replicated)
 

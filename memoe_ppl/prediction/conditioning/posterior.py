@@ -1,15 +1,14 @@
 """What is known of each subject's random effects: as weighted points, and as a few normals."""
 
 import functools
-import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from scipy.special import softmax
-from scipy.stats import ortho_group
 
 from memoe_ppl.errors import IntegrationWarning, warn
 from memoe_ppl.estimation.setup.parameters import site_values
@@ -19,6 +18,7 @@ from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.floors import TINY
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.integrand import Density, Target, log_softmax
+from memoe_ppl.inference.integration.nodes import moments
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.integration.quadrature import (
     ClassNodes,
@@ -124,23 +124,6 @@ def _classes(
     return jnp.exp(log_softmax(terms.log_gate + batch.total(terms.log_density))).T
 
 
-def moments(
-    group: np.ndarray, points: np.ndarray, weights: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each group's mass, mean and covariance."""
-    q = points.shape[1]
-    mass = np.bincount(group, weights, count)
-    share = weights / np.maximum(mass, TINY)[group]
-    mean, covariance = np.zeros((count, q)), np.zeros((count, q, q))
-    for a in range(q):
-        mean[:, a] = np.bincount(group, share * points[:, a], count)
-    gap = points - mean[group]
-    for a, b in itertools.combinations_with_replacement(range(q), 2):
-        products = np.bincount(group, share * gap[:, a] * gap[:, b], count)
-        covariance[:, a, b] = covariance[:, b, a] = products
-    return mass, mean, covariance
-
-
 def condition_effects(
     problem: Problem, theta: np.ndarray, directions: np.ndarray, history: History, count: int
 ) -> EffectsPosterior:
@@ -227,7 +210,7 @@ def _move_classes(posterior: EffectsPosterior, seen: np.ndarray, slopes: np.ndar
 def standard_draws(size: int) -> np.ndarray:
     """[size, draws] with mean 0 and covariance I exactly, and near normal in every direction."""
     count = max(size, 32)
-    rotation = ortho_group.rvs(count, random_state=0)[:size]
+    rotation = scipy.stats.ortho_group.rvs(count, random_state=0)[:size]
     return np.sqrt(count) * np.hstack([rotation, -rotation])
 
 
@@ -273,7 +256,7 @@ def _covariance_with_score(
 ) -> np.ndarray:
     slopes = np.zeros((nodes.subject[-1] + 1, gaps.shape[1], len(theta)))
     for a, gap in enumerate(gaps.T):
-        slopes[:, a] = subject_scores(target, theta, nodes._replace(weights=nodes.weights * gap))[0]
+        slopes[:, a] = subject_scores(target, theta, nodes._replace(weights=nodes.weights * gap))
     return slopes
 
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import scipy.special
-import scipy.stats
 from jax import Array
 
 from memoe_ppl.design import Design, Transform

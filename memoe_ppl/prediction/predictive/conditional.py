@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import scipy.special
-import scipy.stats
 from jax import Array
 
 from memoe_ppl.inference.compiled import compiled

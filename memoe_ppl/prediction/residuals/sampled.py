@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.special
-import scipy.stats
 
 from memoe_ppl.design import Design
 from memoe_ppl.design.encoding.arrays import take_rows

@@ -4,9 +4,9 @@ import functools
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from memoe_ppl.inference.array_types import namespace
 from memoe_ppl.inference.integration.integrand import Terms, normalise
 from memoe_ppl.inference.integration.panel import Batch, add_slices
 from memoe_ppl.program.labels.process import LabelPrior, LabelProcess
@@ -17,10 +17,10 @@ class ByRow(LabelProcess):
     def sum_out(self, terms: Terms, batch: Batch, single: bool = False) -> tuple[Array, Array]:
         top, total, gamma = normalise(terms.log_gate + terms.log_density, single)
         # Each total lies in [1, K], so one logarithm a tile is safe.
-        totals = jnp.unstack(jnp.where(batch.mask, total, 1), axis=-2)
-        product = functools.reduce(jnp.multiply, totals)
-        tops = add_slices(jnp.where(batch.mask, top, 0), axis=-2)
-        return batch.total_tiles(tops + jnp.log(product)), gamma
+        xp = namespace(total)
+        totals = list(xp.moveaxis(xp.where(batch.mask, total, 1), -2, 0))
+        tops = add_slices(xp.where(batch.mask, top, 0), axis=-2)
+        return batch.total_tiles(tops + xp.log(functools.reduce(xp.multiply, totals))), gamma
 
     def draw(self, key: Array, prior: LabelPrior, batch: Batch, classes: Array) -> Array:
         return jax.random.categorical(key, prior.log_gate, axis=0)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.stats
 from jax import Array
 
 from memoe_ppl.program import tracing
@@ -70,7 +69,7 @@ def _improper_distributions(trace: Trace) -> Iterator[str]:
         location, root = map(np.asarray, tracing.location_and_root(trace["u"]["fn"]))
         inverse = np.linalg.pinv(root) if np.isfinite(root).all() else root * np.nan
         e = (inverse * (np.asarray(trace["u"]["value"]) - location)[:, None]).sum(-1)
-        normal = scipy.stats.norm.logpdf(e).sum(-1) - np.linalg.slogdet(root)[1]
+        normal = -0.5 * (np.square(e) + np.log(2 * np.pi)).sum(-1) - np.linalg.slogdet(root)[1]
         if (np.abs(np.asarray(tracing.log_prob(trace["u"])) - normal) > _SAME_DENSITY).any():
             yield (
                 "Site 'u' has another density than the normal one of its location and scale. Use "

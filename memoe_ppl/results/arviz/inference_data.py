@@ -160,7 +160,7 @@ def _groups(
     new: Design | None,
 ) -> tuple[dict[str, xr.Dataset], np.ndarray]:
     """All groups but the prior's, and each draw's log-likelihood."""
-    design, target = solution.design, solution.objective.target
+    design, objective = solution.design, solution.objective
     coords = {"subject": labels(design.subject_ids), "row": _row_labels(design)}
 
     def group(array: np.ndarray, dim: str) -> xr.Dataset:
@@ -172,7 +172,7 @@ def _groups(
         if growth.has_closed_form(solution.problem):
             units = growth.Growth(solution).units(thetas, rng, progress)
         else:
-            units = subjects.by_subject(target, solution.theta, thetas, rng, progress)
+            units = subjects.by_subject(objective, solution.theta, thetas, rng, progress)
         if solution.problem.density.n_random:
             u = _by_chain(responses.effects(solution, thetas, units), chains)
             terms = list(solution.encoder.random_terms)
@@ -184,7 +184,7 @@ def _groups(
         else:
             # ArviZ weights a draw by 1 / p(y_ij | the other rows, theta). That takes the row out
             # of theta only, so the effects behind its replicate must not have seen it.
-            others = subjects.without_each_row(target, solution.theta, thetas, rng, progress)
+            others = subjects.without_each_row(objective, solution.theta, thetas, rng, progress)
             log_likelihood = units.log_marginal[:, design.subject] - others.log_marginal
             log_likelihood *= solution.row_weights
             alone = take_rows(design, *2 * [np.arange(len(design.y))])

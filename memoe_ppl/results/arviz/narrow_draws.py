@@ -1,7 +1,7 @@
 """Warnings of parameters whose normal draws claim more than the data show."""
 
 import numpy as np
-import scipy.stats
+import scipy
 
 from memoe_ppl.errors import ApproximationWarning, warn
 from memoe_ppl.estimation.diagnosis.findings import Finding

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import scipy.special
-import scipy.stats
 from numpy.polynomial.legendre import legvander
 
 from memoe_ppl.design.formulas.formula import response_of

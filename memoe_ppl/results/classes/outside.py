@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.stats
+import scipy
 
 from memoe_ppl.design import as_table, match_ids
 from memoe_ppl.design.formulas.formula import PARTS, factors_of, response_of

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import scipy.special
-import scipy.stats
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 import scipy.optimize
-import scipy.stats
 
 from memoe_ppl.design.limits import check_count
 from memoe_ppl.design.messages import show

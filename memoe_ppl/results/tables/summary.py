@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.stats
+import scipy
 
 from memoe_ppl.estimation.diagnosis.family_checks import family_notes
 from memoe_ppl.estimation.diagnosis.findings import Finding

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.stats
+import scipy
 
 from memoe_ppl.results.tables.summary import Summary, as_plain_html
 

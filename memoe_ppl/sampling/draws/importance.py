@@ -129,6 +129,7 @@ class _Tuning:
         self.density, self.rng = density, rng
         self.mixture = StudentMixture.around(np.zeros(density.size), np.eye(density.size))
         self.rounds: list[tuple[StudentMixture, Pool]] = []
+        self.blend = np.zeros(0)  # at their points, the log of all proposals' densities and sizes
 
     def run(self) -> float:
         """Tune until the proposal is good or stops gaining. Returns its last efficiency."""
@@ -149,13 +150,16 @@ class _Tuning:
 
     def learn(self, proposal: StudentMixture, pool: Pool) -> None:
         """Fit the mixture to all points so far, as draws from the blend of all proposals so far."""
+
+        def blend(distribution: StudentMixture, own: Pool, points: np.ndarray) -> np.ndarray:
+            return np.log(len(own.points)) + distribution.log_density(points)
+
+        earlier = [blend(*round_, pool.points) for round_ in self.rounds]
         self.rounds.append((proposal, pool))
         points, values, _ = map(np.concatenate, zip(*(p for _, p in self.rounds), strict=True))
-        blend = [
-            np.log(len(p.points)) + distribution.log_density(points)
-            for distribution, p in self.rounds
-        ]
-        log_ratios = values - scipy.special.logsumexp(blend, axis=0)
+        before = np.logaddexp.reduce([np.full(len(pool.points), -np.inf), *earlier])
+        self.blend = np.logaddexp(np.append(self.blend, before), blend(proposal, pool, points))
+        log_ratios = values - self.blend
         weights = tempered(log_ratios, min(len(points) / 8, 20 + 4 * self.density.size))
         self.mixture = self.mixture.fitted(points, weights)
         self.density.attend_to(points[self.rng.choice(len(points), 32, p=weights)])

@@ -1,66 +1,71 @@
 """The log-likelihood of all subjects, quickly, at the thousands of points that a sampler tries."""
 
-import functools
+from dataclasses import replace
 
 import numpy as np
 
 from memoe_ppl.estimation.fitting.solution import Solution
-from memoe_ppl.inference.integration.frames import AT_ONCE, Frames
-from memoe_ppl.inference.integration.lattices import Lattices, Tolerance, compile_ahead
-from memoe_ppl.running import in_threads, meanwhile
+from memoe_ppl.inference.integration.integral import Reuse
+from memoe_ppl.running import in_threads
 from memoe_ppl.sampling.draws import growth, subjects
 
-_ROUGH = Tolerance(difference=0.25, edge=0.04, shared=0.25)
-# One lattice errs by about 0.01 a subject, at random and without bias. That only costs a little
-# efficiency, until the sum of the subjects' squared weights passes this. Then both are used.
-_MOST_FOR_ONE_LATTICE = 1000
-_PROBES = 3  # points searched for new modes, each time the sampler has learnt more
+# Each subject's tolerance, loosest first. Errors that are alike at all points cancel in the
+# weights, so the loosest serves at which their sum varies by less than this.
+_TOLERANCES, _NOISE = (1.0, 0.3, 0.1, 0.03, 0.01), 0.25
+_PROBES, _CHECKS = 2, 10  # points that are searched for modes, and at which that sum is measured
 _CHEAP = 40_000  # densities of rows at one point; they cost little more than the call does
 
 
 class Marginal:
-    def __init__(self, solution: Solution, rng: np.random.Generator) -> None:
-        self.solution, self.rng, self.weights = solution, rng, solution.design.weights
-        self.both = self.weights @ self.weights > _MOST_FOR_ONE_LATTICE
-        self.parts: list[Lattices] = []  # none where the fit's own likelihood serves
-        target = solution.objective.target
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.weights = solution, solution.design.weights
         self.closed = growth.Growth(solution) if growth.has_closed_form(solution.problem) else None
-        if not self.closed and subjects.has_lattices(target):
-            for group in subjects.groups_of_tiles(target.panel, np.arange(len(self.weights))):
-                part = target._replace(panel=target.panel.take(group))
-                with meanwhile(functools.partial(compile_ahead, part, solution.theta)):
-                    frames = Frames.at(part, solution.theta, subjects.SMALLEST_AT_ESTIMATE)
-                    frames.place(solution.theta[None])  # to compile this at the same time
-                self.parts.append(Lattices(frames, np.zeros((len(frames.owner), 2), int)))
+        self.parts: list[subjects.NearEstimate] = []
+        self.visits = 0
+        if not self.closed:
+            integrand = solution.objective.integrand
+            groups = subjects.groups_of_tiles(integrand.panel, np.arange(len(self.weights)))
+            self.parts = [subjects.NearEstimate.of(integrand, g, solution.theta) for g in groups]
 
     @property
     def is_cheap(self) -> bool:
-        if self.parts:
-            return sum(part.work for part in self.parts) < _CHEAP
-        work = 10 * len(self.weights) * self.solution.problem.spec.n_experts
-        return self.closed is not None and work < _CHEAP
+        design, k = self.solution.design, self.solution.problem.spec.n_experts
+        nodes = 18 * 2 ** (design.z.shape[1] - 1) if design.z.shape[1] else 4
+        return k * (10 * len(self.weights) if self.closed else nodes * len(design.y)) < _CHEAP
 
     def attend_to(self, thetas: np.ndarray) -> None:
-        """Make the lattices good for `thetas`, and so for their like."""
-        probes = thetas[subjects.far_apart(self.solution.theta, thetas, _PROBES)]
-        for place, part in enumerate(self.parts):
-            frames = part.frames.extended(probes, subjects.SMALLEST_MODE)
-            tolerance = subjects.ACCURATE if self.both else _ROUGH
-            self.parts[place] = Lattices.fitted(frames, thetas[:AT_ONCE], tolerance, self.rng)
+        """Make the lattices good for `thetas`, and so for their like.
+
+        The sampler's points change less and less, so this is done ever more seldom.
+        """
+        self.visits += 1
+        if self.closed or self.parts[0].integrand.is_normal or self.visits.bit_count() > 1:
+            return
+        probes, checks, unplanned = thetas[:_PROBES], thetas[-_CHECKS:], self.parts
+        careful = [replace(part, reuse=Reuse(part.reuse.anchor, None)) for part in unplanned]
+        exact = self._total(careful, checks)
+        for tolerance in _TOLERANCES:
+            accuracy = subjects.CAREFUL._replace(tolerance=tolerance)
+            self.parts = [part.planned(probes, accuracy, trusted=True) for part in unplanned]
+            errors = (self(checks) - exact)[
+                exact > np.nanmax(exact, initial=-np.inf) - thetas.shape[1]
+            ]
+            if not errors.size or errors.std() < _NOISE:
+                break
 
     def __call__(self, thetas: np.ndarray) -> np.ndarray:
         if self.closed:
             return self.closed.log_marginals(thetas) @ self.weights
-        if not self.parts:
-            objective = self.solution.objective
-            each = (objective.log_marginals(theta, subjects.CAREFUL) for theta in thetas)
-            return np.array([self.weights @ values for values in each])
-        chunks = np.split(thetas, np.arange(AT_ONCE, len(thetas), AT_ONCE))
-        jobs = list(zip(chunks, self.rng.spawn(len(chunks)), strict=True))
-        return np.concatenate(list(in_threads(self._on_lattices, jobs)))
+        return self._total(self.parts, thetas)
 
-    def _on_lattices(self, job: tuple[np.ndarray, np.random.Generator]) -> np.ndarray:
-        thetas, rng = job
-        shifts = None if self.both else rng
-        values = [part.log_marginals(thetas, shifts, self.both) for part in self.parts]
-        return self.weights @ np.vstack(values)
+    def _total(self, parts: list[subjects.NearEstimate], thetas: np.ndarray) -> np.ndarray:
+        jobs = [(part, chunk) for part in parts for chunk in part.chunks(len(thetas))]
+
+        def add_up(job: tuple[subjects.NearEstimate, slice]) -> np.ndarray:
+            posterior = job[0](thetas[job[1]], subjects.CAREFUL)
+            return posterior.log_marginal @ self.weights[posterior.subjects]
+
+        total = np.zeros(len(thetas))
+        for (_, chunk), values in zip(jobs, in_threads(add_up, jobs), strict=True):
+            total[chunk] += values
+        return total

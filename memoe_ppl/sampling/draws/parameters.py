@@ -14,8 +14,8 @@ from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.setup.parameters import jacobians, values
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.estimation.uncertainty.standard_errors import covariance_of
-from memoe_ppl.inference.integration.frames import AT_ONCE
 from memoe_ppl.inference.integration.quadrature import COARSE
+from memoe_ppl.inference.integration.traced import AT_ONCE
 from memoe_ppl.running import progress_bar
 from memoe_ppl.sampling.draws.importance import LogDensity, Outside, Pool, choose, importance_sample
 from memoe_ppl.sampling.draws.marginal import Marginal
@@ -121,7 +121,7 @@ class _PosteriorDensity(_PriorDensity):
         bar: tqdm,
     ) -> None:
         super().__init__(solution, prior, solution.theta, root)
-        self.marginal, self.bar = Marginal(solution, rng), bar
+        self.marginal, self.bar = Marginal(solution), bar
         self.mirrors = _mirrors(solution, root, rng)
         self.attend_to(rng.normal(size=(AT_ONCE, self.size)))
         self.effort = _EFFORT_IF_CHEAP if self.marginal.is_cheap else 1

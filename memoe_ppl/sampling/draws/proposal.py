@@ -8,17 +8,17 @@ shoulder.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.special
-from scipy.stats import qmc
 
 from memoe_ppl.inference.floors import TINY
+from memoe_ppl.inference.standard_columns import softmax
 
 _HEAVY_DF = 5.0  # of the component that guards the tails, and so keeps the ratios bounded
 _FEWEST_DF, _DF_A_DIMENSION = 12.0, 2.5  # of the others; the tails then cost a fixed efficiency
 _MOST_COMPONENTS = 7
 _SMALLEST_SHARE = 0.01  # of a component that is kept
 _EM_SWEEPS = 10
+_IDLE = 1e-3  # the weight of the lightest points, which are often most of them, and not fitted
 _COPY_SHARE, _COPY_DISTANCE, _COPY_WIDTH = 0.25, 1.6, 1.15  # against the original's
 
 
@@ -53,7 +53,7 @@ class StudentMixture(NamedTuple):
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """A power of 2 of points. They are scrambled Sobol points, which spread more evenly."""
-        sobol = qmc.Sobol(self.means.shape[1] + 2, seed=rng)
+        sobol = scipy.stats.qmc.Sobol(self.means.shape[1] + 2, seed=rng)
         uniform = sobol.random(count) + 0.5 / 2**sobol.bits  # never 0
         component = np.searchsorted(np.cumsum(self.shares)[:-1], uniform[:, 0])
         df = self.df[component]
@@ -64,11 +64,13 @@ class StudentMixture(NamedTuple):
         return points
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        return scipy.special.logsumexp(self._log_terms(points), axis=0)
+        return softmax(self._log_terms(points), 0)[1]
 
     def fitted(self, points: np.ndarray, weights: np.ndarray) -> "StudentMixture":
         """By EM from this mixture and a few new components. The weights sum to 1."""
-        mixture = self
+        order = np.argsort(weights)
+        kept = order[weights[order].cumsum() > _IDLE]
+        mixture, points, weights = self, points[kept], weights[kept]
         if len(self.shares) + 2 <= _MOST_COMPONENTS:
             mixture = self._reaching(points, weights)
         for _ in range(_EM_SWEEPS):
@@ -91,17 +93,20 @@ class StudentMixture(NamedTuple):
         )
 
     def _log_terms(self, points: np.ndarray) -> np.ndarray:
-        size, terms = points.shape[1], []
-        for share, mean, root, df in zip(*self, strict=True):
-            white = (points - mean) @ _inverse(root).T
-            level = scipy.special.gammaln((df + size) / 2) - scipy.special.gammaln(df / 2)
-            level += np.log(share) - np.log(np.diag(root)).sum() - size / 2 * np.log(df * np.pi)
-            terms.append(level - (df + size) / 2 * np.log1p((white**2).sum(1) / df))
-        return np.array(terms)
+        size, (shares, means, roots, df) = points.shape[1], self
+        terms, inverses = np.empty((len(df), len(points))), _inverse(roots)
+        for line, mean, inverse in zip(terms, means, inverses, strict=True):
+            white = points @ inverse.T
+            white -= inverse @ mean
+            np.einsum("na,na->n", white, white, out=line)
+        level = scipy.special.gammaln((df + size) / 2) - scipy.special.gammaln(df / 2)
+        level += np.log(shares) - np.log(np.einsum("caa->ca", roots)).sum(1)
+        level -= size / 2 * np.log(df * np.pi)
+        return level[:, None] - (df[:, None] + size) / 2 * np.log(1 + terms / df[:, None])
 
     def _sweep(self, points: np.ndarray, weights: np.ndarray) -> "StudentMixture":
         size = points.shape[1]
-        parts = scipy.special.softmax(self._log_terms(points), axis=0) * weights
+        parts = softmax(self._log_terms(points), 0)[0] * weights
         kept = parts.sum(1) > _SMALLEST_SHARE
         parts = parts[kept]
         counts = np.array([effective(part) for part in parts])
@@ -138,4 +143,4 @@ def _root_near(reference: np.ndarray, covariance: np.ndarray, count: float) -> n
 
 
 def _inverse(root: np.ndarray) -> np.ndarray:
-    return scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+    return np.linalg.inv(root)

@@ -80,7 +80,7 @@ def _slopes(
         own, at = Nodes(*nodes.take(here)), np.searchsorted(distinct, np.unique(group[here]))
         for slope, factor in zip(slopes, [*noise, *squares], strict=True):
             weighted = own._replace(weights=own.weights * factor[here])
-            slope[at] = subject_scores(given, theta, weighted)[0]
+            slope[at] = subject_scores(given, theta, weighted)
     return np.split(slopes[:, place], [q])
 
 

@@ -128,16 +128,21 @@ def test_many_random_terms():
 
 
 def test_a_failed_start_does_not_end_the_fit(monkeypatch):
-    real, calls = GaussianRows.short, []
+    real, calls = GaussianRows.shorts, []
 
-    def first_fails(self, theta, gamma):
-        calls.append(1)
-        return real(self, theta + (np.nan if len(calls) == 1 else 0), gamma)
+    def fail(count):
+        def shorts(self, starts):
+            lost = [start._replace(theta=start.theta * np.nan) for start in starts[:count]]
+            calls.append(len(starts))
+            return real(self, lost + starts[count:])
 
-    monkeypatch.setattr(GaussianRows, "short", first_fails)
+        monkeypatch.setattr(GaussianRows, "shorts", shorts)
+
+    fail(1)
     fit = MODEL.fit(two_regimes(4))
     assert fit.converged and fit.starts.outcome[0] == "failed" and not fit.starts.reached_best[0]
-    monkeypatch.setattr(GaussianRows, "short", lambda self, t, g: real(self, t * np.nan, g))
+    assert calls[0] > 1 and "failed" not in fit.starts.outcome[1 : calls[0]].tolist()
+    fail(1000)
     with pytest.raises(mm.FitError, match="finite likelihood"):
         MODEL.fit(two_regimes(4))
 

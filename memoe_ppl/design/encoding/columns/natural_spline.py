@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 
 from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.messages import listing
@@ -22,7 +22,7 @@ def learn(call: Expression, x: np.ndarray) -> dict[str, Any]:
     inner = _inner_knots(call, x[(low <= x) & (x <= high)], low, high)
     knots = np.concatenate([[low] * (_DEGREE + 1), inner, [high] * (_DEGREE + 1)])
     splines = np.eye(len(knots) - _DEGREE - 1)[:, 0 if call.settings.get("intercept") else 1 :]
-    curvature = BSpline(knots, splines, _DEGREE)([low, high], nu=2)
+    curvature = scipy.interpolate.BSpline(knots, splines, _DEGREE)([low, high], nu=2)
     complement = np.linalg.qr(curvature.T + 0.0, mode="complete")[0][:, 2:]  # -0.0 would flip signs
     return {
         "lower_bound": float(min(low, x.min())),
@@ -35,7 +35,10 @@ def learn(call: Expression, x: np.ndarray) -> dict[str, Any]:
 def basis(x: np.ndarray, state: dict[str, Any]) -> np.ndarray:
     """The columns [n, df] at `x`."""
     knots = state["knots"]
-    spline, edge = BSpline(knots, state["coefficients"], _DEGREE), np.clip(x, knots[0], knots[-1])
+    spline, edge = (
+        scipy.interpolate.BSpline(knots, state["coefficients"], _DEGREE),
+        np.clip(x, knots[0], knots[-1]),
+    )
     return spline(edge) + spline(edge, nu=1) * (x - edge)[:, None]
 
 

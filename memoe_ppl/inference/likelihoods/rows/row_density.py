@@ -10,11 +10,19 @@ import numpy as np
 from jax import Array
 
 from memoe_ppl.inference.closed_form import ClosedForm, RowValues
-from memoe_ppl.inference.integration.integrand import Labels, Local, Terms, log_softmax
-from memoe_ppl.inference.integration.panel import Batch, add_slices
+from memoe_ppl.inference.integration.integrand import (
+    Detail,
+    Labels,
+    Local,
+    Target,
+    Terms,
+    log_softmax,
+)
+from memoe_ppl.inference.integration.nodes import Nodes
+from memoe_ppl.inference.integration.panel import Batch, Panel, add_slices
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.rows.row_derivatives import derivatives
-from memoe_ppl.inference.standard_columns import StandardColumns, combine
+from memoe_ppl.inference.standard_columns import StandardColumns, Standardised, combine
 
 
 @dataclass(frozen=True)
@@ -37,9 +45,17 @@ class RowDensity:
     def quadratic(self) -> bool:
         return self.form.quadratic
 
+    def on(self, data: Standardised, order: np.ndarray, subjects: np.ndarray) -> Target:
+        """`order` lists the rows subject by subject, and `subjects` are their own columns."""
+        observed = [column[:, None] for column in self.form.observed(data)]
+        rows = [data.y[:, None], data.x, data.z, data.gate[:, : self.layout.gate], *observed]
+        panel = Panel.of(rows, subjects, data.subject, data.weights, order)
+        return Target(self, data.log_scale, panel)
+
     def local(self, theta: Array, constants: float, batch: Batch) -> Local:
-        blocks, columns = self.layout.unpack(theta), StandardColumns.of(self.layout, batch)
-        residuals, loading = columns.residuals(blocks)[:, None], combine(blocks.root.T, columns.z)
+        blocks, columns = self.layout.unpack(theta), StandardColumns.of(self.layout, batch.columns)
+        residuals = columns.residuals(self.layout, theta)[:, None]
+        loading = combine(blocks.root.T, columns.z)
         log_gate = log_softmax(combine(blocks.alpha, columns.gate))[:, None]
         log_sigma, extra = blocks.log_sigma[:, None, None, None], theta[self.layout.slices["extra"]]
 
@@ -67,12 +83,6 @@ class RowDensity:
         ]
 
     def derivatives(
-        self,
-        theta: np.ndarray,
-        constants: float,
-        batch: Batch,
-        nodes: np.ndarray,
-        weights: np.ndarray,
-        by_slot: bool = False,
+        self, theta: np.ndarray, constants: float, panel: Panel, nodes: Nodes, detail: Detail
     ) -> tuple[np.ndarray, np.ndarray]:
-        return derivatives(self.layout, self.form, theta, batch, nodes, weights, by_slot)
+        return derivatives(self.layout, self.form, theta, panel, nodes, detail)

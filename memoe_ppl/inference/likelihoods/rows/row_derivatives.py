@@ -2,160 +2,239 @@
 
 A row depends on the parameters only through four small groups of coordinates: each expert's mean,
 spread (log sigma and the family's own parameters) and logit, and the root of Sigma. So
-differentiate in those, sum over the nodes, and only then bring in the columns. This is matrix
-products from end to end, which NumPy does as fast as XLA, with nothing to compile.
+differentiate in those, sum over the nodes, and only then bring in the columns. Arrays here end in
+[nodes, rows].
 """
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues
-from memoe_ppl.inference.integration.panel import Batch, add_runs
+from memoe_ppl.inference.integration.integrand import Detail
+from memoe_ppl.inference.integration.nodes import Nodes
+from memoe_ppl.inference.integration.panel import Panel
+from memoe_ppl.inference.integration.series import Series, blocks
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.standard_columns import StandardColumns, combine, weighted_gram
+from memoe_ppl.inference.standard_columns import (
+    StandardColumns,
+    combine,
+    exponentiate,
+    softmax,
+    weighted_gram,
+)
 
 _MEAN, _SCALE, _GATE, _ROOT = range(4)
 _DENSE_FOLD = 100  # parameters up to which a dense product is the quicker
+_CALL, _BLOCK = 20_000, 100_000  # densities of rows: what one block costs, and the most in one
+_SINGLE = 3e5  # a subject's information in its mean, up to which single precision serves
+
+
+class _Block(NamedTuple):
+    """Some subjects, each with the same number of nodes."""
+
+    places: np.ndarray  # [n] among those that have nodes
+    source: np.ndarray  # [R] row numbers
+    series: Series
+    columns: StandardColumns
+    weights: np.ndarray  # [W, n], 0 at padding
+    e: np.ndarray  # [q, W, R]
+    rows: RowValues  # [K, W, R]
+    logits: np.ndarray  # [K, R]
+
+
+def most_information(layout: Layout, thetas: np.ndarray, panel: Panel) -> float:
+    """A bound on what one subject's rows tell of its mean. Rounding errors grow with it.
+
+    In a family without a scale, a row's information is at most about the first thing observed.
+    """
+    if layout.scales:
+        weight = np.exp(-2 * thetas[..., layout.slices["log_sigma"]].min())
+    else:
+        weight = StandardColumns.of(layout, panel.largest).observed[0]
+    return float(weight * panel.counts.max())
 
 
 def derivatives(
-    layout: Layout,
-    form: ClosedForm,
-    theta: np.ndarray,
-    batch: Batch,
-    nodes: np.ndarray,
-    weights: np.ndarray,
-    by_slot: bool = False,
+    layout: Layout, form: ClosedForm, theta: np.ndarray, panel: Panel, nodes: Nodes, detail: Detail
 ) -> tuple[np.ndarray, np.ndarray]:
-    """See `Density.derivatives`. Arrays here are [..., Q, L, T]."""
-    used, width = int(batch.mask[0].sum()), np.flatnonzero(weights.any(0)).max(initial=0) + 1
-    nodes, weights = nodes[:, :width], weights[:, :width]  # NumPy needs no padding
-    batch = batch._replace(columns=np.ascontiguousarray(batch.columns[..., :used]))
-    owner, mask = batch.owner[:used], batch.mask[:, :used]
-    blocks, columns = layout.unpack(theta), StandardColumns.of(layout, batch)
-    e = np.ascontiguousarray(nodes[owner].T)[:, :, None]
-
-    shift = (combine(blocks.root.T, columns.z)[:, None] * e).sum(0)
-    residuals, extra = columns.residuals(blocks)[:, None] - shift, theta[layout.slices["extra"]]
-    log_sigma = blocks.log_sigma[:, None, None, None]
-    expansion = form.expand(RowValues(residuals, columns.observed, log_sigma, extra))
-    logits = combine(blocks.alpha, columns.gate)
-    pi, gamma = _softmax(logits.copy()), _softmax(logits[:, None] + expansion.value)
-    gradient, *spreads = (gamma * part for part in expansion.first)
-    spread = spreads[0] if len(spreads) == 1 else np.concatenate([gamma[:0], *spreads])
-    first = [gradient, spread, gamma[1:], gradient.sum(0) * e]
-    shifts, scales = form.extra_columns(columns.observed, extra)
-    features = [
-        np.concatenate([columns.own, columns.shared, shifts]),
-        mask * scales,
-        columns.gate,
-        columns.z,
+    """See `Density.derivatives`."""
+    single = detail is Detail.ROUGH and most_information(layout, theta, panel) < _SINGLE
+    dtype = np.float32 if single else np.float64
+    found = [
+        (block.places, *_differentiate(layout, form, block, detail))
+        for block in _blocks(layout, theta, panel, nodes, dtype)
     ]
+    places, scores, second = zip(*found, strict=True)
+    order = np.concatenate(places).argsort()
+    second = np.concatenate(second)[order] if detail is Detail.EACH else np.sum(second, 0)
+    return np.concatenate(scores)[order], second
 
-    node_weights = weights[owner].T[:, None] * mask
-    weighted = [d * node_weights for d in first]
-    within = _within_experts(expansion, weighted, gamma * node_weights, e, pi)
-    starts, parts = np.flatnonzero(np.diff(owner, prepend=-1)), {}
-    gram = functools.partial(_gram_by_slot, starts) if by_slot else weighted_gram
-    for a, b in itertools.combinations_with_replacement(range(4), 2):
-        row_hessian = within[a, b] - np.einsum("aqlt,bqlt->ablt", weighted[a], first[b])
-        narrow = len(features[a]) <= len(features[b])
-        left, right = (a, b) if narrow else (b, a)
-        row_hessian = row_hessian if narrow else row_hessian.swapaxes(0, 1)
-        parts[left, right] = gram(row_hessian, features[left], features[right])
-        parts[right, left] = parts[left, right].mT
-    hessian = np.block([[parts[a, b] for b in range(4)] for a in range(4)])
 
-    first[_GATE] = gamma[1:] - pi[1:, None]
-    scores = _node_scores(first, [f * mask for f in features], starts)  # [slots, columns, Q]
-    rooted = np.sqrt(np.abs(weights[: len(scores)]))[:, None] * scores
-    if not by_slot:
-        rooted = rooted.transpose(1, 0, 2).reshape(len(hessian), -1)
-    hessian += rooted @ rooted.mT
+def responsibilities(
+    layout: Layout, form: ClosedForm, theta: np.ndarray, panel: Panel, nodes: Nodes
+) -> tuple[np.ndarray, np.ndarray]:
+    """See `Integrand.responsibilities`. They are as exact as the nodes' weights."""
+    dtype = np.float32 if nodes.points.dtype == np.float32 else np.float64
+    rows, gamma = [], []
+    for block in _blocks(layout, theta, panel, nodes, dtype):
+        terms = (form.log_density(block.rows) + block.logits[:, None]).astype(dtype, copy=False)
+        weights = block.series.spread(block.weights) / exponentiate(terms, 0)[1][0]
+        rows.append(block.source)
+        gamma.append(np.einsum("kwr,wr->rk", terms, weights))
+    return np.concatenate(rows), np.concatenate(gamma)
+
+
+def _blocks(
+    layout: Layout, theta: np.ndarray, panel: Panel, nodes: Nodes, dtype: DTypeLike
+) -> Iterator[_Block]:
+    first = np.flatnonzero(np.diff(nodes.subject, prepend=-1))
+    subjects, sizes = nodes.subject[first], np.diff(first, append=len(nodes.subject))
+    order = np.argsort(panel.counts[subjects], kind="stable")
+    points, weights = nodes.points.T.astype(dtype), nodes.weights.astype(dtype)
+    parameters, extra = layout.unpack(theta), theta[layout.slices["extra"]]
+    log_sigma = parameters.log_sigma.astype(dtype)[:, None, None]
+    work = panel.counts[subjects[order]] * layout.n_experts
+    for some, width in blocks(sizes[order], work, _CALL, _BLOCK):
+        places, node = order[some], np.arange(width)[:, None]
+        values, source, series = panel.rows(subjects[places])
+        columns = StandardColumns.of(layout, values).cast(dtype)
+        index = first[places] + np.minimum(node, sizes[places] - 1)
+        e = series.spread(points[:, index])
+        shift = np.einsum("ar,awr->wr", combine(parameters.root.T, columns.z), e)
+        residual = columns.residuals(layout, theta)[:, None] - shift
+        rows = RowValues(residual, columns.observed, log_sigma, extra)
+        own, logits = (
+            weights[index] * (node < sizes[places]),
+            combine(parameters.alpha, columns.gate),
+        )
+        yield _Block(places, source, series, columns, own, e, rows, logits)
+
+
+def _differentiate(
+    layout: Layout, form: ClosedForm, block: _Block, detail: Detail
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's terms carry the root of its weight, so that a product of two has it once."""
+    _, _, series, columns, weights, e, rows, logits = block
+    expansion, (k, width, n_rows), dtype = form.expand(rows), rows.residual.shape, e.dtype
+    roots = np.sqrt(np.abs(weights))
+    rooted, gamma = (
+        series.spread(roots),
+        (expansion.value + logits[:, None]).astype(dtype, copy=False),
+    )
+    gamma *= rooted / exponentiate(gamma, 0)[1]
+    pi = softmax(logits, 0)[0]
+
+    sizes = [k, k * (len(expansion.first) - 1), k - 1, len(e)]
+    groups = [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
+    first = np.empty((sum(sizes), width, n_rows), dtype)
+    for place, part in enumerate(expansion.first):
+        np.multiply(gamma, part, out=first[place * k : (place + 1) * k])
+    first[groups[_GATE]] = gamma[1:]
+    np.multiply(first[:k].sum(0), e, out=first[groups[_ROOT]])
+    shifts, scales = form.extra_columns(columns.observed, rows.extra)
+    means = np.vstack([columns.x, shifts], dtype=dtype)
+    features = [means, scales.astype(dtype), columns.gate, columns.z]
+    if detail is not Detail.NONE:
+        curvature = _within_experts(expansion, first, groups, gamma, rooted, e, pi)
+        for a, line in enumerate(first):
+            curvature[a, a:] -= np.einsum("wr,bwr->br", line, first[a:])
+            curvature[a:, a] = curvature[a, a:]
+
+    first[groups[_GATE]] -= pi[1:, None] * rooted
+    by_node = _node_scores(series, [first[group] for group in groups], features)
+    scores = np.einsum("pnw,wn->np", by_node, np.copysign(roots, weights)).astype(float)
     fold = _fold(layout, len(shifts) > 0)
-    scores = np.einsum("spq,sq->sp", scores, weights[: len(scores)])
-    # Each column of `shifts` is its own derivative.
-    means = np.arange(len(gradient) * len(features[_MEAN])).reshape(len(gradient), -1)
-    cuts = means[:, means.shape[1] - len(shifts) :].ravel()
-    hessian[..., cuts, cuts] += scores[:, cuts] if by_slot else scores[:, cuts].sum(0)
+    if detail is Detail.NONE:
+        return fold(scores), np.zeros(0)
+
+    each = detail is Detail.EACH
+    by_node = by_node.swapaxes(0, 1) if each else by_node.reshape(len(by_node), -1)
+    hessian = (by_node @ by_node.mT).astype(float)
+    _add_rows(hessian, curvature, groups, features, series if each else None)
+    if len(shifts):  # each of these columns is its own derivative
+        cuts = np.arange(k * len(means)).reshape(k, -1)[:, len(columns.x) :].ravel()
+        hessian[..., cuts, cuts] += scores[:, cuts] if each else scores[:, cuts].sum(0)
     return fold(scores), fold(fold(hessian).mT)
-
-
-def _gram_by_slot(
-    starts: np.ndarray, weights: np.ndarray, left: np.ndarray, right: np.ndarray
-) -> np.ndarray:
-    """`weighted_gram` for each slot, whose tiles begin at `starts`."""
-    (a, b, length, tiles), i, j = weights.shape, len(left), len(right)
-    products = (weights[:, None] * left[None, :, None]).reshape(a * i * b, length, tiles)
-    by_tile = np.ascontiguousarray(products.transpose(2, 0, 1)) @ np.ascontiguousarray(right.T)
-    return add_runs(by_tile, starts).reshape(len(starts), a * i, b * j)
-
-
-def _softmax(logits: np.ndarray) -> np.ndarray:
-    """In place. The floor keeps products of weights clear of slow denormal numbers."""
-    logits -= logits.max(0)
-    np.exp(np.maximum(logits, -100, out=logits), out=logits)
-    logits /= logits.sum(0)
-    return logits
 
 
 def _within_experts(
     expansion: Expansion,
-    weighted: list[np.ndarray],
-    weights: np.ndarray,
+    first: np.ndarray,
+    groups: list[slice],
+    gamma: np.ndarray,
+    rooted: np.ndarray,
     e: np.ndarray,
     pi: np.ndarray,
-) -> dict[tuple[int, int], np.ndarray]:
-    """Over nodes and experts, gamma (a'' + a' a'^T), where a is one expert's log term."""
-    mean, scale, _, _ = weighted
-    k, n, tiles = len(mean), len(expansion.first) - 1, mean.shape[2:]
-    eye, share, effects = np.eye(k)[..., None, None], weights.sum(1), e[:, :, 0]
-    total, mean_mean = share.sum(0), weights * expansion.second[0, 0]
-    mean_scale = np.empty((n, *mean.shape))
-    scale_scale = np.empty((n, k, n, k, *tiles))
+) -> np.ndarray:
+    """Over nodes and experts, gamma (a'' + a' a'^T), where a is one expert's log term.
+
+    It is [coordinates, coordinates, R], and filled on and above the diagonal.
+    """
+    k, gate, root = len(gamma), groups[_GATE], groups[_ROOT]
+    sums = np.zeros((len(first), len(first), first.shape[-1]), first.dtype)
+    experts, weights, rooted_e = np.arange(k), gamma * rooted, rooted * e
     for (a, b), part in expansion.second.items():
         if a:
-            sums = eye * np.einsum("kqlt,kqlt->klt", weights, part)
-            scale_scale[a - 1, :, b - 1] = scale_scale[b - 1, :, a - 1] = sums
-        elif b:
-            np.multiply(weights, part, out=mean_scale[b - 1])
-
-    def with_effects(values: np.ndarray) -> np.ndarray:
-        return np.einsum("kqlt,aqt->kalt", values, effects)
-
-    by_expert = np.tile(eye, (n, 1, 1, 1))  # which expert each coordinate of spread belongs to
-    mean_scale = mean_scale.reshape(scale.shape)
-    return {
-        (_MEAN, _MEAN): eye * mean_mean.sum(1),
-        (_MEAN, _SCALE): by_expert.swapaxes(0, 1) * mean_scale.sum(1),
-        (_MEAN, _GATE): (eye * mean.sum(1))[:, 1:],
-        (_MEAN, _ROOT): with_effects(mean_mean),
-        (_SCALE, _SCALE): scale_scale.reshape(n * k, n * k, *tiles),
-        (_SCALE, _GATE): by_expert[:, 1:] * scale.sum(1)[:, None],
-        (_SCALE, _ROOT): with_effects(mean_scale),
-        (_GATE, _GATE): (eye * (share - pi * total) + pi[:, None] * pi * total)[1:, 1:],
-        (_GATE, _ROOT): with_effects(mean[1:]),
-        (_ROOT, _ROOT): with_effects(mean_mean.sum(0) * e),
-    }
+            sums[a * k + experts, b * k + experts] = np.einsum("kwr,kwr->kr", weights, part)
+            continue
+        part = (weights * part).astype(first.dtype, copy=False)
+        sums[experts, b * k + experts] = part.sum(1)
+        sums[b * k : (b + 1) * k, root] = np.einsum("kwr,awr->kar", part, e)
+        if not b:
+            sums[root, root] = np.einsum("awr,bwr->abr", part.sum(0) * e, e)
+    if k > 1:
+        means = np.einsum("dwr,wr->dr", first[: gate.stop], rooted)
+        logits, total = gate.start + experts[:-1], weights.sum((0, 1))
+        for start in range(0, gate.start, k):
+            sums[start + experts[1:], logits] = means[start + 1 : start + k]
+        sums[gate, gate] = pi[1:, None] * (pi[1:] * total)
+        sums[logits, logits] += means[gate] - pi[1:] * total
+        sums[gate, root] = np.einsum("kwr,awr->kar", first[1:k], rooted_e)
+    return sums
 
 
-def _node_scores(
-    first: list[np.ndarray], features: list[np.ndarray], starts: np.ndarray
-) -> np.ndarray:
-    """Each slot's score at each node, [slots, (coordinate, column), Q]."""
-    parts = []
+def _node_scores(series: Series, first: list[np.ndarray], features: list[np.ndarray]) -> np.ndarray:
+    """Each subject's score at each node, [(coordinate, column), n, W]."""
+    (_, width, n_rows), count = first[0].shape, len(series.counts)
+    size = sum(len(d) * len(f) for d, f in zip(first, features, strict=True))
+    scores, start = np.empty((size, count, width), first[0].dtype), 0
     for d, f in zip(first, features, strict=True):
-        a, n_nodes, length, n_tiles = d.shape
-        by_tile = np.ascontiguousarray(d.reshape(a * n_nodes, length, n_tiles).T)
-        by_tile = np.ascontiguousarray(f.transpose(2, 0, 1)) @ by_tile
-        sums = add_runs(by_tile.reshape(n_tiles, len(f) * a * n_nodes), starts)
-        sums = sums.reshape(len(starts), len(f), a, n_nodes).swapaxes(1, 2)
-        parts.append(sums.reshape(len(starts), a * len(f), n_nodes))
-    return np.concatenate(parts, axis=1)
+        if a_i := len(d) * len(f):
+            sums = series.products(f, d.reshape(len(d) * width, n_rows))
+            own = scores[start : start + a_i].reshape(len(d), len(f), count, width)
+            own[:] = sums.reshape(count, len(f), len(d), width).transpose(2, 1, 0, 3)
+            start += a_i
+    return scores
+
+
+def _add_rows(
+    hessian: np.ndarray,
+    curvature: np.ndarray,
+    groups: list[slice],
+    features: list[np.ndarray],
+    series: Series | None,
+) -> None:
+    """Add the rows' own Hessians, from their coordinates: to each of the `series`, or to one."""
+    sizes = [(g.stop - g.start) * len(f) for g, f in zip(groups, features, strict=True)]
+    at = [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
+    for pair in itertools.combinations_with_replacement(np.flatnonzero(sizes).tolist(), 2):
+        a, b = sorted(pair, key=lambda group: len(features[group]))
+        weights = curvature[groups[a], groups[b]]
+        if series is None:
+            gram = weighted_gram(weights, features[a], features[b])
+        else:
+            products = weights[:, None] * features[a][None, :, None]
+            products = products.reshape(np.prod(products.shape[:-1]), products.shape[-1])
+            gram = series.products(products, features[b]).reshape(-1, sizes[a], sizes[b])
+        hessian[..., at[a], at[b]] += gram
+        if a != b:
+            hessian[..., at[b], at[a]] += gram.mT
 
 
 @functools.lru_cache(maxsize=8)

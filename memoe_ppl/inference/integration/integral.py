@@ -1,0 +1,123 @@
+"""The integral over each subject's random effects, for every model and any number of thetas.
+
+A normal integrand needs no sum. Any other gets one lattice a subject, which measures its own
+error. Where that stays too large, or the lattice would be, the subject is integrated around each
+of its modes instead.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from memoe_ppl.inference.integration import lattice, rules, small_matrices
+from memoe_ppl.inference.integration.frames import Anchor, Integrand, Scouts
+from memoe_ppl.inference.integration.integrand import LOG_2PI
+from memoe_ppl.inference.integration.lattice import Demands, LatticeSums, Plan
+from memoe_ppl.inference.integration.modes import find_peaks, first_tasks
+from memoe_ppl.inference.integration.posterior import AroundModes, Posterior
+from memoe_ppl.inference.integration.quadrature import FINE, Accuracy, integrate
+
+# A lattice with more nodes than so many times its first costs more than a search for modes. The
+# second is for the many thetas near an estimate, each of which would need a search of its own.
+_MOST_GROWTH, _MOST_SHARED_GROWTH = 25, 400
+_MOST_NODES, _MOST_SHARED_NODES = 6000, 20_000
+_LARGEST_FIRST = 700  # nodes; rules around the modes have fewer where a lattice would begin so
+
+
+class Reuse(NamedTuple):
+    """What was learnt at one theta, for the same subjects at others near it."""
+
+    anchor: Anchor
+    plan: Plan | None
+    trusted: bool = False  # whether the plan stands, without a check
+
+
+@np.errstate(all="ignore")  # hopeless parameters give NaN, which the callers act on
+def posterior_of(
+    integrand: Integrand,
+    thetas: np.ndarray,
+    subjects: np.ndarray,
+    accuracy: Accuracy = FINE,
+    *,
+    moments: bool = False,
+    search: bool = False,
+    reuse: Reuse | None = None,
+    rng: np.random.Generator | None = None,
+) -> Posterior:
+    """The posteriors of `subjects` at each of `thetas` [T, P], with their marginal likelihoods.
+
+    Ask for `moments` if derivatives will be taken, and give `rng` if effects will be drawn. With
+    `search`, or a fine accuracy, the lattices are checked against a search for modes.
+    """
+    counts, q = integrand.panel.counts, integrand.n_random
+    subjects = subjects[np.argsort(counts[subjects], kind="stable")]
+    strict = accuracy.tolerance < lattice.STRICT
+    section = integrand.at(thetas, subjects, single=not strict)
+    outline = section.outline(accuracy.tolerance, reuse and reuse.anchor)
+    frames, nowhere = outline.frames, np.zeros((len(thetas), len(subjects)), bool)
+    if integrand.is_normal:
+        log_joint = section.log_peak(frames) + small_matrices.log_determinant(frames.axes)
+        log_joint = log_joint.astype(float) + 0.5 * q * LOG_2PI
+        return Posterior(subjects, log_joint, np.zeros(log_joint.shape), frames, None, nowhere, [])
+
+    if most := _most_nodes(q, accuracy, shared=reuse is not None):
+        searched = outline.scouts is not None and outline.scouts.precision is not None
+        if (strict or search) and not (integrand.has_one_mode or searched):
+            outline = outline._replace(scouts=modes_as_scouts(integrand, thetas, subjects))
+        work = counts[subjects] * len(thetas) * integrand.target.density.n_experts
+        demands = Demands(accuracy.tolerance, most, moments, not (reuse and reuse.trusted))
+        sums = lattice.on_lattices(section, outline, work, demands, reuse and reuse.plan, rng)
+    else:
+        log_joint, error = np.zeros((2, *frames.centre.shape[1:]))
+        sums = LatticeSums(log_joint, error, ~nowhere, [], None)
+    others = _around_modes(integrand, thetas, subjects, sums, accuracy)
+    log_joint, error, failed, pieces, plan = sums
+    return Posterior(subjects, log_joint, error, frames, pieces, failed, others, plan)
+
+
+def modes_as_scouts(integrand: Integrand, thetas: np.ndarray, subjects: np.ndarray) -> Scouts:
+    """A lattice cannot see a mode beyond a valley, or one that lies between its nodes."""
+    found = []
+    for theta in thetas:
+        for target, own, offset in integrand.classes(theta):
+            peaks = find_peaks(target, own, subjects, range(first_tasks(target.density.n_experts)))
+            offset = np.broadcast_to(offset, target.panel.n_subjects)[subjects, None]
+            found.append(peaks._replace(log_peak=peaks.log_peak + offset))
+    centre, precision, log_peak = (
+        np.moveaxis(np.reshape(part, (len(thetas), -1, *part[0].shape)).T, (-3, -1), (-1, -3))
+        for part in zip(*found, strict=True)
+    )
+    log_width = small_matrices.log_determinant(small_matrices.inverse_root(precision))
+    log_mass = log_peak + log_width + 0.5 * len(centre) * LOG_2PI
+    return Scouts(centre, np.where(np.isnan(log_mass), -np.inf, log_mass), precision)
+
+
+def _most_nodes(q: int, accuracy: Accuracy, shared: bool) -> int:
+    """0 where no lattice is worth trying: their size grows as a power of the random terms."""
+    if q > rules.MOST_PRODUCT_TERMS:
+        return 0
+    first = lattice.first_size(q, accuracy.tolerance)
+    if shared:
+        return min(_MOST_SHARED_GROWTH * first, _MOST_SHARED_NODES)
+    return 0 if q > 2 and first > _LARGEST_FIRST else min(_MOST_GROWTH * first, _MOST_NODES)
+
+
+def _around_modes(
+    integrand: Integrand,
+    thetas: np.ndarray,
+    subjects: np.ndarray,
+    sums: LatticeSums,
+    accuracy: Accuracy,
+) -> list[AroundModes]:
+    """Integrate where the lattices failed, and write the results into their `sums`."""
+    others = []
+    for theta in np.flatnonzero(sums.failed.any(1)).tolist():
+        places = np.flatnonzero(sums.failed[theta])
+        places = places[subjects[places].argsort()]
+        for k, given in enumerate(integrand.classes(thetas[theta])):
+            found = integrate(given.target, given.theta, subjects[places], accuracy)
+            offset = np.broadcast_to(given.offset, integrand.panel.n_subjects)[found.subjects]
+            sums.log_joint[theta, k, places] = found.log_marginal + offset
+            sums.error[theta, k, places] = found.error
+            others.append(AroundModes(theta, k, given, places, found.nodes))
+    return others

@@ -1,0 +1,156 @@
+"""Subjects' posteriors: weighted components over the class and the standardised effects e."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from memoe_ppl.inference.integration import rules
+from memoe_ppl.inference.integration.frames import Frames, GivenClass
+from memoe_ppl.inference.integration.lattice import Piece, Plan
+from memoe_ppl.inference.integration.nodes import Nodes, join, moments
+from memoe_ppl.inference.integration.quadrature import log_joint_at
+
+# Around modes, e is drawn as one of so many points, from normals this much wider than the modes.
+_CANDIDATES, _WIDENING = 64, 1.2
+_NARROWEST = 1e-20  # a variance that rounding cannot undercut
+
+
+class AroundModes(NamedTuple):
+    """Some subjects that the lattice does not serve, given one class, at one value of theta."""
+
+    theta: int  # its place
+    label: int
+    given: GivenClass
+    places: np.ndarray  # among the subjects
+    nodes: Nodes  # by the panel's subjects; each one's weights sum to 1
+
+
+class Draws(NamedTuple):
+    e: np.ndarray  # [T, S, q]
+    label: np.ndarray  # [T, S] the class drawn with it; 0 where labels belong to rows
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Of some subjects at T values of theta. A component is a normal distribution or a point."""
+
+    subjects: np.ndarray  # [S] in order of their length
+    log_joint: np.ndarray  # [T, C, S] log p(y_i, class)
+    class_error: np.ndarray  # [T, C, S] as a share of that
+    frames: Frames  # where there are no `pieces`, each is a class's normal posterior
+    pieces: list[Piece] | None
+    off_lattice: np.ndarray  # [T, S] true where `others` hold the posterior instead
+    others: list[AroundModes]
+    plan: Plan | None = None
+
+    @property
+    def log_marginal(self) -> np.ndarray:
+        """[T, S] log p(y_i)."""
+        if self.log_joint.shape[1] == 1:
+            return self.log_joint[:, 0]
+        return np.logaddexp.reduce(self.log_joint, 1)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """[T, C, S] p(class | y_i)."""
+        return np.exp(self.log_joint - self.log_marginal[:, None])
+
+    @property
+    def error(self) -> np.ndarray:
+        """[T, S] of `log_marginal`."""
+        shares = self.shares
+        return np.where(shares > 0, shares * self.class_error, 0).sum(1)
+
+    @property
+    def size(self) -> int:
+        """The number of components."""
+        on_lattices = sum(piece.weights.size for piece in self.pieces or ())
+        return self.log_joint.size + on_lattices + sum(len(o.nodes.mode) for o in self.others)
+
+    def nodes(self, negligible: np.ndarray | float) -> Nodes:
+        """At the first theta, as points whose `mode` is their class. Lighter ones are left out."""
+        log_marginal = self.log_marginal[0]
+        least, parts = np.broadcast_to(negligible, len(self.subjects)), []
+        for piece in self._normals() if self.pieces is None else self.pieces:
+            chosen = piece.chosen
+            scale = np.exp(piece.log_scale[0] - log_marginal[chosen])
+            weights = (piece.weights[:, 0] * np.where(self.off_lattice[0, chosen], 0, scale)).T
+            place, label, node = np.nonzero(kept := weights > least[chosen, None, None])
+            points = Frames(*(part[..., :1, :, :] for part in piece.frames)).place(piece.points)
+            points = points[:, node, 0, label, place].T
+            parts.append(Nodes(self.subjects[chosen][place], points, weights[kept], label))
+        for other in self.others:
+            if other.theta == 0:
+                subject, points, weights, _ = other.nodes
+                share = np.zeros(other.given.target.panel.n_subjects)
+                share[self.subjects] = self.shares[0, other.label]
+                own = Nodes(subject, points, weights * share[subject], 0 * subject + other.label)
+                parts.append(own.take(own.weights > 0))
+        nodes = join(parts)
+        first = np.flatnonzero(np.diff(nodes.subject, prepend=-1))
+        totals = np.add.reduceat(nodes.weights, first).repeat(
+            np.diff(first, append=len(nodes.mode))
+        )
+        return nodes._replace(weights=nodes.weights / totals)
+
+    def draw(self, rng: np.random.Generator) -> Draws:
+        """One for each subject and theta. The lattices must have been shifted at random."""
+        label = _choose(self.shares.swapaxes(0, 1), rng)
+
+        def own(values: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+            index = label[(None,) * (values.ndim - 3)][..., None, chosen]
+            values = values if values.shape[-2] == 1 else np.take_along_axis(values, index, -2)
+            return values[..., 0, :]
+
+        centre, axes = map(own, self.frames)
+        e = centre + (rng.normal(size=centre.shape)[:, None] * axes).sum(0)
+        mass, log_joint = np.zeros(label.shape), own(self.log_joint)
+        for chosen, frames, points, log_scale, weights in self.pieces or ():
+            weights = own(weights, chosen)
+            more = weights.sum(0) * np.exp(own(log_scale, chosen) - log_joint[:, chosen])
+            mass[:, chosen] += more
+            z = np.moveaxis(points[_choose(weights, rng)], -1, 0)
+            drawn = own(frames.centre, chosen) + (z[:, None] * own(frames.axes, chosen)).sum(0)
+            taken = rng.random(more.shape) * mass[:, chosen] < more
+            e[..., chosen] = np.where(taken, drawn, e[..., chosen])
+        for theta, k, given, places, nodes in self.others:
+            here = label[theta, places] == k
+            e[:, theta, places[here]] = _resampled(given, nodes, rng)[here].T
+        return Draws(np.moveaxis(e, 0, -1), label)
+
+    def _normals(self) -> list[Piece]:
+        """With a rule that has their moments up to the fifth."""
+        q = len(self.frames.centre)
+        rule = rules.for_moments(q)
+        weights = np.broadcast_to(rule.normal_weights, (*self.log_joint.T.shape, len(rule.points)))
+        everyone = np.arange(len(self.subjects))
+        return [Piece(everyone, self.frames, rule.points, self.log_joint, weights.T)]
+
+
+def _choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A place along the first axis, in proportion to `weights`."""
+    edges = weights.cumsum(0)
+    return (rng.random(edges.shape[1:]) * edges[-1] > edges[:-1]).sum(0)
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # subjects with fewer modes have empty ones
+def _resampled(given: GivenClass, nodes: Nodes, rng: np.random.Generator) -> np.ndarray:
+    """One e for each subject, by importance resampling. A normal would miss any skew."""
+    subjects, place = np.unique(nodes.subject, return_inverse=True)
+    count, width = len(subjects), nodes.mode.max() + 1
+    found = moments(place * width + nodes.mode, nodes.points, nodes.weights, count * width)
+    mass, mean, covariance = (np.nan_to_num(p).reshape(count, width, *p.shape[1:]) for p in found)
+    sizes, axes = np.linalg.eigh(covariance)
+    scale, log_mass = _WIDENING * np.sqrt(np.maximum(sizes, _NARROWEST)), np.log(mass.clip(0))
+    own = np.arange(count)[:, None]
+    mode = (log_mass[:, None] + rng.gumbel(size=(count, _CANDIDATES, width))).argmax(-1)
+    noise = scale[own, mode] * rng.normal(size=(*mode.shape, mean.shape[-1]))
+    points = mean[own, mode] + np.einsum("snab,snb->sna", axes[own, mode], noise)
+    white = (points[:, None] - mean[:, :, None]) @ axes / scale[:, :, None]
+    by_mode = (log_mass - np.log(scale).sum(-1))[..., None] - 0.5 * (white**2).sum(-1)
+    at = subjects.repeat(_CANDIDATES), np.concatenate(points)
+    ratios = log_joint_at(given.target, given.theta, *at).reshape(mode.shape)
+    ratios = np.nan_to_num(ratios - scipy.special.logsumexp(by_mode, 1), nan=-np.inf)
+    return points[own[:, 0], (ratios + rng.gumbel(size=ratios.shape)).argmax(1)]

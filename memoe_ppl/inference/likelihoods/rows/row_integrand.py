@@ -1,0 +1,317 @@
+"""A built-in model with row labels as an integrand, in NumPy. Arrays here begin [thetas, K].
+
+A subject's frame is that of the normal model whose rows have the mixture's mean and variance. That
+covers its modes, unless it is far out, and takes no search for them.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from memoe_ppl.inference.array_types import AnyArray
+from memoe_ppl.inference.closed_form import RowValues
+from memoe_ppl.inference.integration import small_matrices
+from memoe_ppl.inference.integration.frames import (
+    Anchor,
+    Frames,
+    GivenClass,
+    Integrand,
+    Outline,
+    Scouts,
+    Section,
+)
+from memoe_ppl.inference.integration.integrand import LOG_2PI, Detail, Target
+from memoe_ppl.inference.integration.lattice import STRICT
+from memoe_ppl.inference.integration.nodes import Nodes
+from memoe_ppl.inference.integration.series import Series, pick
+from memoe_ppl.inference.likelihoods.rows import row_derivatives
+from memoe_ppl.inference.likelihoods.rows.row_density import RowDensity
+from memoe_ppl.inference.standard_columns import StandardColumns, combine, exponentiate, softmax
+
+_MOST_STEPS, _CENTRED = 12, 0.3  # of reweighting; squared deviations, after which a lattice copes
+_SINGLE = 1e7  # information in a mean, up to which single precision gives a value three digits
+_LEAST_WEIGHT = 1e-10  # of a row that tells nothing, so that its variance is finite
+# Where a frame is this many times wider than its peaks, the other rows are asked for each row's
+# label, at most so many times.
+_VAGUE, _MOST_LOOKS = 2.5, 3
+_PLAUSIBLE = 30.0  # squared deviations, within which an expert may have given a row
+# Logs, against the frame's centre: the least that a row counts for, and a gain at which that or
+# an overflow could matter.
+_LEAST, _MOST_GAIN = -80.0, 40.0
+
+
+@dataclass(frozen=True, eq=False)
+class RowIntegrand(Integrand):
+    """Its target's density is a `RowDensity`."""
+
+    @property
+    def density(self) -> RowDensity:
+        return cast(RowDensity, self.target.density)
+
+    @property
+    def has_one_mode(self) -> bool:
+        return self.density.form.concave and not self.has_row_labels
+
+    @cached_property
+    def in_numpy(self) -> Target:
+        return self.target._replace(panel=replace(self.panel, in_numpy=True))
+
+    def at(self, thetas: np.ndarray, subjects: np.ndarray, single: bool) -> Section:
+        return RowSection(self.target, thetas[:, None], subjects, single)
+
+    def classes(self, theta: np.ndarray) -> list[GivenClass]:
+        return [GivenClass(self.in_numpy, theta, 0.0)]
+
+    def derivatives(
+        self, theta: np.ndarray, nodes: Nodes, detail: Detail
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.density.derivatives(theta, self.target.constants, self.panel, nodes, detail)
+
+    def responsibilities(self, theta: np.ndarray, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
+        layout, form = self.density.layout, self.density.form
+        return row_derivatives.responsibilities(layout, form, theta, self.panel, nodes)
+
+
+class _Matched(NamedTuple):
+    """The posterior if each row were one normal observation of its shift z' root e."""
+
+    centre: np.ndarray  # [q, U, S]
+    axes: np.ndarray  # [q, q, U, S]
+    mean: np.ndarray  # [U, R] that observation
+    weight: np.ndarray  # [U, R] its precision
+
+
+class RowSection(Section):
+    """`thetas` are [T, C, P], and `log_class` [T, C, S] is added to every log joint."""
+
+    def __init__(
+        self,
+        target: Target,
+        thetas: np.ndarray,
+        subjects: np.ndarray,
+        single: bool,
+        log_class: np.ndarray | float = 0.0,
+    ) -> None:
+        density, self.lead = cast(RowDensity, target.density), thetas.shape[:2]
+        layout, self.form, thetas = density.layout, density.form, np.concatenate(thetas)
+        sharp = row_derivatives.most_information(layout, thetas, target.panel) > _SINGLE
+        dtype = np.float32 if single and not sharp else np.float64
+        values, self.source, self.series = target.panel.rows(subjects)
+        columns, blocks = StandardColumns.of(layout, values).cast(dtype), layout.unpack(thetas)
+        log_sigma, extra = (
+            blocks.log_sigma.astype(dtype)[..., None],
+            thetas[:, layout.slices["extra"]],
+        )
+        self.rows = RowValues(columns.residuals(layout, thetas), columns.observed, log_sigma, extra)
+        self.loading = combine(blocks.root.transpose(2, 0, 1), columns.z)  # [q, U, R]
+        logits = combine(blocks.alpha, columns.gate)
+        self.pi, log_total = softmax(logits.copy(), 1)
+        self.log_gate = logits - log_total[:, None]
+        level = self.series.counts * target.constants + 0.5 * layout.n_random * LOG_2PI
+        self.level = np.broadcast_to(log_class - level, (*self.lead, len(subjects))).astype(dtype)
+
+    def outline(self, tolerance: float, anchor: Anchor | None) -> Outline:
+        rows, form, mixed = self.rows, self.form, self.pi.shape[1] > 1
+        if not len(self.loading):
+            return Outline(self._frames(np.zeros((0, *self.level.shape)), np.zeros((0, 0))))
+        shares, held = self.pi, anchor is not None and anchor.responsibilities is not None
+        if anchor is not None and anchor.responsibilities is not None:
+            shares = anchor.responsibilities[self.source].T.astype(shares.dtype, order="C")[None]
+        at_zero = rows._replace(
+            residual=np.zeros_like(rows.residual[..., :1] if form.quadratic else rows.residual)
+        )
+        sharpest = self._weight(at_zero)
+        values, weights = rows.residual, sharpest
+        wide = self._matched(shares, values, weights)
+        for _ in range(0 if form.quadratic else _MOST_STEPS):
+            shift = self._shift(wide.centre)[:, None]
+            here = rows._replace(residual=rows.residual - shift)
+            slope, curvature = form.by_theta(form.slope_and_curvature, here)
+            weights, before = self._weight(here), wide.centre
+            values = (shift + slope / weights).astype(weights.dtype, copy=False)
+            wide = self._matched(shares, values, weights)
+            if not (
+                ((wide.centre - before) / np.einsum("aa...->a...", wide.axes)) ** 2 > _CENTRED
+            ).any():
+                break
+        if form.quadratic and not mixed:
+            return Outline(self._frames(wide.centre, wide.axes))
+        curvature = (
+            weights if form.quadratic else np.minimum(curvature, sharpest) if mixed else curvature
+        )
+        for look in range(_MOST_LOOKS + 1):
+            axes = self._axes((shares * curvature).sum(1).astype(weights.dtype, copy=False))
+            log_ratio = small_matrices.log_determinant(wide.axes / np.where(axes, axes, 1))
+            extent = np.exp(np.maximum(log_ratio, 0) / len(axes))
+            if held or not mixed or look == _MOST_LOOKS or not extent.max() > _VAGUE:
+                break
+            fresh = self._given_other_rows(wide, values, weights)
+            vague = self.series.spread(extent > _VAGUE)[:, None]
+            shares = np.where(vague, fresh, shares)
+            wide = self._matched(shares, values, weights)
+        outline = Outline(self._frames(wide.centre, axes), extent.reshape(self.level.shape))
+        if mixed and tolerance < STRICT:
+            detail = self._detail(wide, axes, values, weights, tolerance)
+            return outline._replace(detail=detail.reshape(self.level.shape))
+        return outline._replace(scouts=self._scouts(sharpest) if mixed and not held else None)
+
+    def guess_responsibilities(self) -> np.ndarray:
+        """[U, K, R] without an integral."""
+        rows, logits = self.rows, self.log_gate
+        if len(self.loading):
+            weights = self._weight(rows._replace(residual=np.zeros_like(rows.residual)))
+            wide = self._matched(self.pi, rows.residual, weights)
+            if self.form.quadratic:
+                return self._given_other_rows(wide, rows.residual, weights)
+            rows = rows._replace(residual=rows.residual - self._shift(wide.centre)[:, None])
+        return softmax(logits + self.form.by_theta(self.form.log_density, rows), 1)[0]
+
+    def log_joint(self, chosen: np.ndarray, frames: Frames, points: np.ndarray) -> np.ndarray:
+        (series, at), dtype = self.series.take(chosen), self.level.dtype
+        (width, q), shape = points.shape, (len(self.pi), len(chosen))
+        points, loading = points.astype(dtype), pick(self.loading, at)
+        centre, axes = frames.centre.reshape(q, *shape), frames.axes.reshape(q, q, *shape)
+        shift = (loading * series.spread(centre)).sum(0, dtype=dtype)
+        rows = self.rows._replace(
+            residual=pick(self.rows.residual, at) - shift[:, None],
+            observed=pick(self.rows.observed, at),
+        )
+        slopes = (series.spread(axes) * loading).sum(1, dtype=dtype)  # of the shift in z, [q, U, R]
+        log_gate, left = pick(self.log_gate, at), slice(None)
+        total = np.empty((shape[0], width, shape[1]), dtype)
+        if self.form.quadratic and width > 1:
+            total, left = self._polynomial(series, rows, log_gate, slopes, points)
+        if len(total[left]):
+            residual, observed, log_sigma, extra = rows
+            rows = RowValues(residual[left], observed, log_sigma[left], extra[left])
+            total[left] = self._plain(series, rows, log_gate[left], slopes[:, left], points)
+        e = frames.place(points)
+        values = pick(self.level, chosen) - 0.5 * np.einsum("a...,a...->...", e, e)
+        return values + total.swapaxes(0, 1).reshape(values.shape)
+
+    def _plain(
+        self,
+        series: Series,
+        rows: RowValues,
+        log_gate: np.ndarray,
+        slopes: np.ndarray,
+        points: np.ndarray,
+    ) -> np.ndarray:
+        """log p(y_i | e), [U, W, n], from the `rows` at the frames' centres."""
+        residual = rows.residual[:, :, None] - combine(points, slopes).swapaxes(0, 1)[:, None]
+        rows = rows._replace(residual=residual, log_sigma=rows.log_sigma[..., None])
+        terms = self.form.by_theta(self.form.log_density, rows).astype(points.dtype, copy=False)
+        if terms.shape[1] > 1:
+            terms += log_gate[:, :, None]
+            top, terms = exponentiate(terms, 1)
+            terms = np.log(terms, out=terms) + top
+        return series.total(terms[:, 0])
+
+    def _polynomial(
+        self,
+        series: Series,
+        rows: RowValues,
+        log_gate: np.ndarray,
+        slopes: np.ndarray,
+        points: np.ndarray,
+    ) -> tuple[np.ndarray, AnyArray]:
+        """`_plain`, where an expert's log term is quadratic in z: one matrix product then gives it
+        at all nodes. Also marks the thetas at which a centre is too poor a scale for that.
+        """
+        pairs = list(itertools.combinations_with_replacement(range(len(slopes)), 2))
+        slope, curvature = self.form.by_theta(self.form.slope_and_curvature, rows)
+        level = self.form.by_theta(self.form.log_density, rows) + log_gate
+        top, size = level.max(1, keepdims=True), 1 + len(slopes) + len(pairs)
+        factors = np.empty((size, *level.shape), level.dtype)
+        powers = np.ones((len(points), size), level.dtype)
+        np.subtract(level, top, out=factors[0])
+        np.multiply(slope, slopes[:, :, None], out=factors[1 : 1 + len(slopes)])
+        powers[:, 1 : 1 + len(slopes)] = points
+        for place, (a, b) in enumerate(pairs, 1 + len(slopes)):
+            np.multiply(curvature, (slopes[a] * slopes[b])[:, None], out=factors[place])
+            powers[:, place] = -points[:, a] * points[:, b] / (1 + (a == b))
+        terms = (powers @ factors.reshape(size, -1)).reshape(len(points), *level.shape)
+        terms = np.exp(np.maximum(terms, _LEAST, out=terms), out=terms).sum(2)
+        total = series.total(np.log(terms, out=terms))
+        poor = ~(total.max(0) < _MOST_GAIN + series.counts * np.log(level.shape[1])).all(1)
+        return (total + series.total(top[:, 0])).swapaxes(0, 1), poor
+
+    def _frames(self, centre: np.ndarray, axes: np.ndarray) -> Frames:
+        q, shape = len(centre), self.level.shape
+        return Frames(centre.reshape(q, *shape), axes.reshape(q, q, *shape))
+
+    def _weight(self, rows: RowValues) -> np.ndarray:
+        weight = np.maximum(self.form.by_theta(self.form.weight, rows), _LEAST_WEIGHT)
+        return weight.astype(self.level.dtype, copy=False)
+
+    def _shift(self, e: np.ndarray) -> np.ndarray:
+        return (self.loading * self.series.spread(e)).sum(0)
+
+    def _variance(self, axes: np.ndarray) -> np.ndarray:
+        """That of each row's shift in a frame, [U, R]."""
+        return ((self.series.spread(axes) * self.loading).sum(1) ** 2).sum(0)
+
+    @cached_property
+    def _outer(self) -> np.ndarray:
+        return self.loading[:, None] * self.loading
+
+    def _axes(self, weight: np.ndarray) -> np.ndarray:
+        curvature = self.series.total(self._outer * weight)
+        return small_matrices.inverse_root(small_matrices.plus_identity(curvature))
+
+    def _matched(self, shares: np.ndarray, values: np.ndarray, weights: np.ndarray) -> _Matched:
+        """Expert k, which has the row with its share, observes the shift as `values`."""
+        if values.shape[1] == 1:
+            mean, weight = values[:, 0], weights[:, 0]
+        else:
+            mean = (shares * values).sum(1)
+            weight = 1 / (shares * ((values - mean[:, None]) ** 2 + 1 / weights)).sum(1)
+        axes, slope = self._axes(weight), self.series.total(self.loading * (mean * weight))
+        return _Matched(_solve(axes, slope), axes, mean, weight)
+
+    def _given_other_rows(
+        self, wide: _Matched, values: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Each row's responsibilities, where its subject's other rows foretell its shift."""
+        variance = self._variance(wide.axes)
+        kept = np.maximum(1 - variance * wide.weight, _LEAST_WEIGHT**0.5)
+        others = wide.mean - (wide.mean - self._shift(wide.centre)) / kept
+        spread = (variance / kept)[:, None] + 1 / weights
+        misfit = (values - others[:, None]) ** 2 / spread + np.log(spread)
+        return softmax(self.log_gate - 0.5 * misfit, 1)[0]
+
+    def _scouts(self, weights: np.ndarray) -> Scouts:
+        """The modes with all of a subject's rows given to one expert."""
+        rows, loading, series = self.rows, self.loading[:, :, None], self.series
+        precision = series.total(self._outer[:, :, :, None] * weights)
+        axes = small_matrices.inverse_root(small_matrices.plus_identity(precision))
+        e = _solve(axes, series.total(loading * (weights * rows.residual)))
+        here = rows._replace(residual=rows.residual - (loading * series.spread(e)).sum(0))
+        log_mass = series.total(self.form.by_theta(self.form.log_density, here) + self.log_gate)
+        log_mass += small_matrices.log_determinant(axes) - 0.5 * (e**2).sum(0)
+        shape = (e.shape[2], *self.level.shape)
+        log_mass = log_mass.swapaxes(0, 1).reshape(shape) + self.level + 0.5 * len(e) * LOG_2PI
+        return Scouts(e.swapaxes(1, 2).reshape(len(e), *shape), log_mass)
+
+    def _detail(
+        self,
+        wide: _Matched,
+        axes: np.ndarray,
+        values: np.ndarray,
+        weights: np.ndarray,
+        tolerance: float,
+    ) -> np.ndarray:
+        """A rare expert with little noise makes a narrow ridge, which must not pass between nodes."""
+        gap = values - self._shift(wide.centre)[:, None]
+        near = gap**2 < _PLAUSIBLE * (self._variance(wide.axes)[:, None] + 1 / weights)
+        sharpest = (weights * (near & (self.pi > tolerance / 10))).max(1) * self._variance(axes)
+        by_subject = np.maximum.reduceat(sharpest, self.series.edges[:-1], -1)
+        return np.minimum(1, 2 / np.sqrt(by_subject))
+
+
+def _solve(axes: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """The covariance ``axes' axes`` times `vector`."""
+    return (axes * (axes * vector).sum(1, keepdims=True)).sum(0)
