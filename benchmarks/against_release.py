@@ -210,6 +210,16 @@ def compare(then, now):
     }
 
 
+def unpack(commit: str, out: Path) -> Path:
+    """A folder with that commit's package."""
+    (folder := out / commit).mkdir(parents=True, exist_ok=True)
+    archive = folder / "source.tar"
+    subprocess.run(["git", "-C", ROOT, "archive", "-o", archive, commit, "memoe_ppl"], check=True)
+    with tarfile.open(archive) as packed:
+        packed.extractall(folder, filter="data")
+    return folder
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", help="such as a release's")
@@ -222,13 +232,8 @@ def main():
         return record(options.case[0], Path(options.case[1]))
     named = ["git", "-C", ROOT, "rev-parse", "--short", options.commit]
     commit = subprocess.check_output(named, text=True).strip()
-    earlier, checkout = options.out.resolve() / commit, options.out.resolve() / "checkout"
-    for folder in earlier, checkout:
-        folder.mkdir(parents=True, exist_ok=True)
-    archive = earlier / "source.tar"
-    subprocess.run(["git", "-C", ROOT, "archive", "-o", archive, commit, "memoe_ppl"], check=True)
-    with tarfile.open(archive) as packed:
-        packed.extractall(earlier, filter="data")
+    earlier, checkout = unpack(commit, options.out.resolve()), options.out.resolve() / "checkout"
+    checkout.mkdir(exist_ok=True)
 
     def both(kind):
         then, now = earlier / f"{kind}.json", checkout / f"{kind}.json"

@@ -74,13 +74,13 @@ def exact(problem, design, theta):
 
 @pytest.mark.parametrize("q", LINES)
 @pytest.mark.parametrize("name", HARD)
-def test_each_subject_is_within_the_stated_accuracy_or_says_so(q, name):
+def test_each_subject_is_within_the_stated_accuracy(q, name):
     for seed in range(3):
         problem, design, theta = hard_case(q, name, seed)
         found = posterior_of(problem.likelihood(design).integrand, theta[None], np.arange(24))
         error = np.abs(found.log_marginal[0] - exact(problem, design, theta)[found.subjects])
-        assert (error[~found.off_lattice[0]] < FINE.tolerance).all()
-        assert not found.off_lattice.all() or name == "collapsing"
+        assert error.max() < FINE.tolerance
+        assert not found.off_lattice.any() or name != "overlapping"
 
 
 @pytest.mark.parametrize("q", LINES)
@@ -88,15 +88,28 @@ def test_each_subject_is_within_the_stated_accuracy_or_says_so(q, name):
 def test_the_searchs_integral_and_the_draws_are_near(q, name):
     problem, design, theta = hard_case(q, name)
     likelihood, rng = problem.likelihood(design), np.random.default_rng(0)
-    rough = likelihood.log_marginals(theta, COARSE)
-    np.testing.assert_allclose(rough, exact(problem, design, theta), atol=COARSE.tolerance)
+    if q == 1 or name == "overlapping":  # otherwise only the finish counts the labellings
+        rough = likelihood.log_marginals(theta, COARSE)
+        np.testing.assert_allclose(rough, exact(problem, design, theta), atol=COARSE.tolerance)
     thetas = theta + 0.03 * rng.normal(size=(5, len(theta)))
     units = subjects.by_subject(likelihood, theta, thetas, rng, False)
     expected = [exact(problem, design, one) for one in thetas]
     np.testing.assert_allclose(units.log_marginal, expected, atol=0.01)
 
 
-@pytest.mark.parametrize("most", [20_000, 40])  # on lattices, and some subjects around their modes
+@pytest.mark.parametrize("name", ["far apart", "far and rare"])
+def test_subjects_summed_over_their_labels_have_the_right_slope(name):
+    problem, design, theta = hard_case(2, name)
+    likelihood, step = (
+        problem.likelihood(design),
+        1e-6 * np.random.default_rng(0).normal(size=len(theta)),
+    )
+    up, down = (exact(problem, design, theta + side * step).sum() for side in (1, -1))
+    slope = likelihood(theta).gradient + likelihood.penalty(theta)[1]
+    assert slope @ step == pytest.approx((up - down) / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("most", [20_000, 40])  # on lattices, and some subjects off them
 def test_draws_of_the_effects_have_the_posteriors_mean(most, monkeypatch):
     monkeypatch.setattr(integral, "_MOST_SHARED_NODES", most)
     problem, design, theta = hard_case(2, "overlapping")
@@ -166,8 +179,7 @@ import sys, warnings, jax, memoe_ppl as mm
 warnings.simplefilter("ignore")
 seen = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: seen.append(event))
-simulation = mm.datasets.short_series(60)
-mm.ReMoE(simulation.formula, 2).fit(simulation.data, n_starts=2)
+mm.ReMoE("log_bili ~ years + (1 | id)", 2).fit(mm.datasets.pbc(), n_starts=2)
 assert not [event for event in seen if "backend_compile" in event], seen
 assert "scipy.stats" not in sys.modules
 """

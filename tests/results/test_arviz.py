@@ -74,7 +74,7 @@ def test_arviz_reads_it(idata, sleep, case3_fit):
     plt.close("all")
 
 
-@pytest.mark.may_warn("LocalOptimumWarning")
+@pytest.mark.may_warn("LocalOptimumWarning", "SeparationWarning")
 def test_pareto_k_can_fail():
     rng = np.random.default_rng(0)
     assert arviz_lines.pareto_k(rng.exponential(0.3, 20_000)) == pytest.approx(0.3, abs=0.12)

@@ -36,7 +36,7 @@ _SAMPLING_SLACK = 20  # in log-likelihood; optima this close on a sample may swa
 _AT_FLOOR = 1e-6  # a log sigma this near its floor was clipped to it
 # The finest gain that is sought: on few rows, and as a multiple of the squared number of rows.
 _LEAST_GAIN, _NOISE = 1e-8, 2e-16
-_ROUGH_GAIN = 3e-3  # in log-likelihood; far below what tells two optima apart
+_ROUGH_GAIN = 1e-2  # in log-likelihood; far below what tells two optima apart
 
 
 @dataclass(frozen=True, eq=False)

@@ -134,6 +134,16 @@ class Integrand(ABC):
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `Density.derivatives`. A node's `mode` is its class."""
 
+    def countable(self, subjects: np.ndarray) -> np.ndarray:
+        """Marks those that `by_labelling` serves."""
+        return np.zeros(len(subjects), bool)
+
+    def by_labelling(
+        self, theta: np.ndarray, subjects: np.ndarray, with_nodes: bool
+    ) -> tuple[np.ndarray, Nodes | None]:
+        """The exact log p(y_i), as a sum over the rows' labels, and the posterior if asked for."""
+        raise NotImplementedError
+
     def gradient(self, theta: np.ndarray, nodes: Nodes) -> np.ndarray:
         """The sum of the first of the `derivatives`."""
         return self.derivatives(theta, nodes, Detail.NONE)[0].sum(0)

@@ -2,7 +2,7 @@
 
 A normal integrand needs no sum. Any other gets one lattice a subject, which measures its own
 error. Where that stays too large, or the lattice would be, the subject is integrated around each
-of its modes instead.
+of its modes instead, or if its series is short, summed over its labels.
 """
 
 from typing import NamedTuple
@@ -21,6 +21,7 @@ from memoe_ppl.inference.integration.quadrature import FINE, Accuracy, integrate
 # second is for the many thetas near an estimate, each of which would need a search of its own.
 _MOST_GROWTH, _MOST_SHARED_GROWTH = 25, 400
 _MOST_NODES, _MOST_SHARED_NODES = 6000, 20_000
+_ROUNDING = 1e-7  # of a log marginal likelihood
 _LARGEST_FIRST = 700  # nodes; rules around the modes have fewer where a lattice would begin so
 
 
@@ -50,9 +51,9 @@ def posterior_of(
     `search`, or a fine accuracy, the lattices are checked against a search for modes.
     """
     counts, q = integrand.panel.counts, integrand.n_random
-    subjects = subjects[np.argsort(counts[subjects], kind="stable")]
+    subjects = subjects[integrand.panel.rank[subjects].argsort()]
     strict = accuracy.tolerance < lattice.STRICT
-    section = integrand.at(thetas, subjects, single=not strict)
+    section = integrand.at(thetas, subjects, single=not (strict or integrand.is_normal))
     outline = section.outline(accuracy.tolerance, reuse and reuse.anchor)
     frames, nowhere = outline.frames, np.zeros((len(thetas), len(subjects)), bool)
     if integrand.is_normal:
@@ -70,7 +71,9 @@ def posterior_of(
     else:
         log_joint, error = np.zeros((2, *frames.centre.shape[1:]))
         sums = LatticeSums(log_joint, error, ~nowhere, [], None)
-    others = _around_modes(integrand, thetas, subjects, sums, accuracy)
+    if q > 1 and most and (strict or search):
+        _check_by_labelling(integrand, thetas, subjects, sums, accuracy)
+    others = _off_lattice(integrand, thetas, subjects, sums, accuracy)
     log_joint, error, failed, pieces, plan = sums
     return Posterior(subjects, log_joint, error, frames, pieces, failed, others, plan)
 
@@ -99,10 +102,31 @@ def _most_nodes(q: int, accuracy: Accuracy, shared: bool) -> int:
     first = lattice.first_size(q, accuracy.tolerance)
     if shared:
         return min(_MOST_SHARED_GROWTH * first, _MOST_SHARED_NODES)
+    if q == 1 and accuracy.tolerance < lattice.STRICT:  # on a line, even the most cost little
+        return _MOST_NODES
     return 0 if q > 2 and first > _LARGEST_FIRST else min(_MOST_GROWTH * first, _MOST_NODES)
 
 
-def _around_modes(
+def _check_by_labelling(
+    integrand: Integrand,
+    thetas: np.ndarray,
+    subjects: np.ndarray,
+    sums: LatticeSums,
+    accuracy: Accuracy,
+) -> None:
+    """Two random terms fit any two rows, so a short series may have a peak for each labelling."""
+    for theta, log_joint, failed in zip(thetas, sums.log_joint, sums.failed, strict=True):
+        if len(places := np.flatnonzero(integrand.countable(subjects) & ~failed)):
+            exact = integrand.by_labelling(theta, subjects[places], False)[0]
+            missed = places[
+                np.abs(exact - log_joint[0, places]) > max(accuracy.tolerance, _ROUNDING)
+            ]
+            failed[missed] = True
+            if sums.plan is not None:
+                sums.plan.radius[missed] = np.inf
+
+
+def _off_lattice(
     integrand: Integrand,
     thetas: np.ndarray,
     subjects: np.ndarray,
@@ -113,8 +137,14 @@ def _around_modes(
     others = []
     for theta in np.flatnonzero(sums.failed.any(1)).tolist():
         places = np.flatnonzero(sums.failed[theta])
-        places = places[subjects[places].argsort()]
-        for k, given in enumerate(integrand.classes(thetas[theta])):
+        places, classes = places[subjects[places].argsort()], integrand.classes(thetas[theta])
+        if len(short := places[countable := integrand.countable(subjects[places])]):
+            log_marginal, nodes = integrand.by_labelling(thetas[theta], subjects[short], True)
+            assert nodes is not None
+            sums.log_joint[theta, 0, short], sums.error[theta, 0, short] = log_marginal, 0
+            others.append(AroundModes(theta, 0, classes[0], short, nodes))
+        places = places[~countable]
+        for k, given in enumerate(classes if len(places) else ()):
             found = integrate(given.target, given.theta, subjects[places], accuracy)
             offset = np.broadcast_to(given.offset, integrand.panel.n_subjects)[found.subjects]
             sums.log_joint[theta, k, places] = found.log_marginal + offset

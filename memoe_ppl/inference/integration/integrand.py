@@ -15,6 +15,7 @@ from memoe_ppl.inference.floors import HUGE
 from memoe_ppl.inference.integration.nodes import Nodes
 from memoe_ppl.inference.integration.panel import Batch, Panel, add_slices
 
+_NO_WEIGHT = -200.0  # a log
 LOG_2PI = float(np.log(2 * np.pi))
 
 
@@ -130,7 +131,10 @@ def normalise(log_weights: Array, single: bool = False) -> tuple[Array, Array, A
     """
     xp = namespace(log_weights)
     top = xp.maximum(functools.reduce(xp.maximum, list(log_weights)), -HUGE)
-    scaled = xp.exp((log_weights - top).astype(xp.float32 if single else top.dtype))
+    below = log_weights - top
+    if xp is np:  # where an exponential that underflows takes several times as long
+        np.maximum(below, _NO_WEIGHT, out=below)
+    scaled = xp.exp(below.astype(xp.float32) if single else below)
     total = add_slices(scaled)
     return top, total, scaled * (1 / total)
 

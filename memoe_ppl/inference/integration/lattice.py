@@ -23,7 +23,7 @@ STRICT = 1e-3
 _SHELL = 0.5  # the thickness of the edge, in cells
 # The mass allowed there, as a share of a loose tolerance and of a strict one: in a fit with one
 # random term, where nodes are cheap, and elsewhere. What lies beyond is lost in every subject.
-_EDGE = (0.05, 0.3), (0.001, 0.03)
+_EDGE = (0.05, 0.3), (0.001, 0.003)
 _HEADROOM = 4.0  # a normal integrand passes both checks by this factor, so that most subjects do
 _FINER, _WIDER = 0.7, 1.35  # the steps in spacing and in radius
 _SIZES = 1.15  # the ratio of one lattice's number of nodes to the next smaller's

@@ -199,6 +199,13 @@ class Panel:
         return np.add.reduceat((self.source >= 0).sum(0)[:-1], self.first_tile[:-1])
 
     @cached_property
+    def rank(self) -> np.ndarray:
+        """[S] places in an order by length that the subjects' names do not change, so that they
+        do not change the rounding of sums in single precision either."""
+        y = np.add.reduceat((self.tiles[0] * (self.source >= 0)).sum(0), self.first_tile[:-1])
+        return np.lexsort((y.astype(np.float32), self.counts)).argsort()
+
+    @cached_property
     def largest(self) -> np.ndarray:
         """Each column's largest value."""
         return self.tiles.max((1, 2))

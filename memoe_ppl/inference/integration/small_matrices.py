@@ -42,6 +42,11 @@ def inverse_root(matrix: AnyArray) -> AnyArray:
     return xp.stack(lines)
 
 
+def solve(root: AnyArray, vector: AnyArray) -> AnyArray:
+    """The inverse of the matrix with this `inverse_root`, times `vector`."""
+    return add_slices(root * apply(root, vector)[:, None])
+
+
 def log_determinant(triangular: AnyArray) -> AnyArray:
     xp = namespace(triangular)
     return xp.log(xp.einsum("aa...->a...", triangular)).sum(0)

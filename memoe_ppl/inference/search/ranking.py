@@ -156,7 +156,9 @@ class Search:
         """
         if start.parents:
             gamma = start.leader.end.gamma
-            return not any(self._alike(gamma, p.end.gamma, _RELATED) for p in start.parents)
+            return _finite(start.run) and not any(
+                self._alike(gamma, p.end.gamma, _RELATED) for p in start.parents
+            )
         if start.sketch is None or not start.follows:
             return True
         end = start.leader.gamma

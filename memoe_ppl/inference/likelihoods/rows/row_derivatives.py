@@ -95,7 +95,7 @@ def _blocks(
 ) -> Iterator[_Block]:
     first = np.flatnonzero(np.diff(nodes.subject, prepend=-1))
     subjects, sizes = nodes.subject[first], np.diff(first, append=len(nodes.subject))
-    order = np.argsort(panel.counts[subjects], kind="stable")
+    order = panel.rank[subjects].argsort()
     points, weights = nodes.points.T.astype(dtype), nodes.weights.astype(dtype)
     parameters, extra = layout.unpack(theta), theta[layout.slices["extra"]]
     log_sigma = parameters.log_sigma.astype(dtype)[:, None, None]

@@ -28,6 +28,7 @@ from memoe_ppl.inference.integration.lattice import STRICT
 from memoe_ppl.inference.integration.nodes import Nodes
 from memoe_ppl.inference.integration.series import Series, pick
 from memoe_ppl.inference.likelihoods.rows import row_derivatives
+from memoe_ppl.inference.likelihoods.rows.labellings import MOST_LABELLINGS, by_labelling
 from memoe_ppl.inference.likelihoods.rows.row_density import RowDensity
 from memoe_ppl.inference.standard_columns import StandardColumns, combine, exponentiate, softmax
 
@@ -58,6 +59,15 @@ class RowIntegrand(Integrand):
     @cached_property
     def in_numpy(self) -> Target:
         return self.target._replace(panel=replace(self.panel, in_numpy=True))
+
+    def countable(self, subjects: np.ndarray) -> np.ndarray:
+        longest = np.log(MOST_LABELLINGS + 0.5) / np.log(max(self.density.n_experts, 2))
+        return (self.panel.counts[subjects] <= longest) & self.density.quadratic
+
+    def by_labelling(
+        self, theta: np.ndarray, subjects: np.ndarray, with_nodes: bool
+    ) -> tuple[np.ndarray, Nodes | None]:
+        return by_labelling(self.density.layout, self.target, theta, subjects, with_nodes)
 
     def at(self, thetas: np.ndarray, subjects: np.ndarray, single: bool) -> Section:
         return RowSection(self.target, thetas[:, None], subjects, single)
@@ -270,7 +280,7 @@ class RowSection(Section):
             mean = (shares * values).sum(1)
             weight = 1 / (shares * ((values - mean[:, None]) ** 2 + 1 / weights)).sum(1)
         axes, slope = self._axes(weight), self.series.total(self.loading * (mean * weight))
-        return _Matched(_solve(axes, slope), axes, mean, weight)
+        return _Matched(small_matrices.solve(axes, slope), axes, mean, weight)
 
     def _given_other_rows(
         self, wide: _Matched, values: np.ndarray, weights: np.ndarray
@@ -288,7 +298,7 @@ class RowSection(Section):
         rows, loading, series = self.rows, self.loading[:, :, None], self.series
         precision = series.total(self._outer[:, :, :, None] * weights)
         axes = small_matrices.inverse_root(small_matrices.plus_identity(precision))
-        e = _solve(axes, series.total(loading * (weights * rows.residual)))
+        e = small_matrices.solve(axes, series.total(loading * (weights * rows.residual)))
         here = rows._replace(residual=rows.residual - (loading * series.spread(e)).sum(0))
         log_mass = series.total(self.form.by_theta(self.form.log_density, here) + self.log_gate)
         log_mass += small_matrices.log_determinant(axes) - 0.5 * (e**2).sum(0)
@@ -304,14 +314,9 @@ class RowSection(Section):
         weights: np.ndarray,
         tolerance: float,
     ) -> np.ndarray:
-        """A rare expert with little noise makes a narrow ridge, which must not pass between nodes."""
+        """A rare expert with little noise makes a narrow ridge, which must not miss the nodes."""
         gap = values - self._shift(wide.centre)[:, None]
         near = gap**2 < _PLAUSIBLE * (self._variance(wide.axes)[:, None] + 1 / weights)
         sharpest = (weights * (near & (self.pi > tolerance / 10))).max(1) * self._variance(axes)
         by_subject = np.maximum.reduceat(sharpest, self.series.edges[:-1], -1)
         return np.minimum(1, 2 / np.sqrt(by_subject))
-
-
-def _solve(axes: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """The covariance ``axes' axes`` times `vector`."""
-    return (axes * (axes * vector).sum(1, keepdims=True)).sum(0)

@@ -64,10 +64,8 @@ class Swept(Integrated):
         return [value if np.isfinite(value) else -np.inf for value in found]
 
     def sweep_data(self) -> SweepData:
-        """Subjects come in an order that their names do not change, and so neither does rounding."""
         layout, density, panel = self.layout, self.integrand.density, self.integrand.panel
-        y = np.add.reduceat((panel.tiles[0] * (panel.source >= 0)).sum(0), panel.first_tile[:-1])
-        subjects = np.lexsort((y, panel.counts))
+        subjects = panel.rank.argsort()
         (values, source, series), own = panel.rows(subjects), panel.subjects[subjects]
         columns, gate = StandardColumns.of(density.layout, values), layout.slices["alpha"]
         if self.target.density.labels.by_subject:

@@ -87,7 +87,8 @@ class ClassIntegrand(RowIntegrand):
     def _places(self) -> np.ndarray:
         """[K, D] in theta, of each class's own parameters; for proportional roots, the common."""
         layout, k, q = self.layout, self.layout.n_experts, self.layout.n_random
-        roots = np.broadcast_to(layout.index.root, (k, q, q))[:, *layout.root_entries]
+        row, column = layout.root_entries
+        roots = np.broadcast_to(layout.index.root, (k, q, q))[:, row, column]
         extra = np.tile(np.arange(layout.size)[layout.slices["extra"]], (k, 1))
         return np.hstack([layout.mean_places, layout.index.log_sigma.reshape(k, -1), roots, extra])
 

@@ -1,0 +1,81 @@
+"""A short series of Gaussian rows, summed over every way to label it.
+
+Given its labels a subject is normal, so this is exact. It serves where experts lie so far apart, or
+one is so narrow, that the integrand is many sharp peaks, of which a lattice or a search may miss some.
+"""
+
+import itertools
+
+import numpy as np
+from scipy.special import log_softmax, logsumexp
+
+from memoe_ppl.inference.integration import rules, small_matrices
+from memoe_ppl.inference.integration.integrand import LOG_2PI, Target
+from memoe_ppl.inference.integration.nodes import Nodes, join
+from memoe_ppl.inference.layout import Layout
+from memoe_ppl.inference.standard_columns import StandardColumns, combine
+
+MOST_LABELLINGS = 729  # nine rows of two experts, or six of three
+_HELD = 2**18  # rows of labellings at once
+_NEGLIGIBLE = 1e-12  # of a subject's posterior; a lighter labelling gets no nodes
+
+
+def by_labelling(
+    layout: Layout, target: Target, theta: np.ndarray, subjects: np.ndarray, with_nodes: bool
+) -> tuple[np.ndarray, Nodes | None]:
+    """log p(y_i) for `subjects`, and their posteriors with a `mode` for each labelling."""
+    counts, log_marginal, nodes = target.panel.counts[subjects], np.empty(len(subjects)), []
+    for length in np.unique(counts).tolist():
+        alike = np.flatnonzero(counts == length)
+        pieces = len(alike) * length * layout.n_experts**length // _HELD + 1
+        for some in np.array_split(alike, pieces):
+            log_mass, centre, axes = _normals(layout, target, theta, subjects[some], length)
+            log_marginal[some] = logsumexp(log_mass, 0)
+            if with_nodes:
+                shares = np.exp(log_mass - log_marginal[some])
+                nodes.append(_nodes(subjects[some], shares, centre, axes))
+    return log_marginal, join(nodes) if nodes else None
+
+
+def _normals(
+    layout: Layout, target: Target, theta: np.ndarray, subjects: np.ndarray, length: int
+) -> tuple[np.ndarray, ...]:
+    """Each labelling's log mass [M, S], and its posterior's centre and axes."""
+    blocks, k = layout.unpack(theta), layout.n_experts
+    columns = StandardColumns.of(layout, target.panel.rows(subjects).columns)
+    labels = (
+        np.array(list(itertools.product(range(k), repeat=length)), int).reshape(k**length, length).T
+    )
+
+    def by_place(values: np.ndarray) -> np.ndarray:
+        """[A, R] to [A, rows of a subject, S]."""
+        return values.reshape(len(values), len(subjects), length).mT
+
+    own = labels, np.arange(length)[:, None]  # arrays are then [rows of a subject, M, S]
+    residual, log_sigma = (
+        by_place(columns.residuals(layout, theta))[own],
+        blocks.log_sigma[labels, None],
+    )
+    log_gate = by_place(log_softmax(combine(blocks.alpha, columns.gate), 0))[own]
+    loading, weight = by_place(combine(blocks.root.T, columns.z)), np.exp(-2 * log_sigma)
+    curvature = np.einsum("ajs,bjs,jm->abms", loading, loading, weight[..., 0], optimize=True)
+    axes = small_matrices.inverse_root(small_matrices.plus_identity(curvature))
+    slope = np.einsum("ajs,jms->ams", loading, weight * residual)
+    centre = small_matrices.solve(axes, slope)
+    residual -= np.einsum("ajs,ams->jms", loading, centre)
+    log_mass = (log_gate - log_sigma - 0.5 * weight * residual**2).sum(0) - 0.5 * (centre**2).sum(0)
+    level = length * (target.constants + 0.5 * LOG_2PI)
+    return log_mass + small_matrices.log_determinant(axes) - level, centre, axes
+
+
+def _nodes(subjects: np.ndarray, shares: np.ndarray, centre: np.ndarray, axes: np.ndarray) -> Nodes:
+    q, (place, labelling) = len(centre), np.nonzero(~(shares.T < _NEGLIGIBLE))
+    rule = rules.gauss_hermite(q, 7 if q == 1 else 4) if q < 3 else rules.for_moments(q)
+    points = centre[:, labelling, place].T[:, None] + rule.points @ np.moveaxis(
+        axes[:, :, labelling, place], -1, 0
+    )
+    weights, width = shares[labelling, place, None] * rule.normal_weights, len(rule.points)
+    mode = np.arange(len(place)) - place.searchsorted(place)
+    return Nodes(
+        subjects[place].repeat(width), points.reshape(-1, q), weights.ravel(), mode.repeat(width)
+    )
