@@ -132,5 +132,5 @@ def _student_series(df: AnyArray) -> AnyArray:
     return _TO_SERIES @ (ratios * (1 + _PLACES) / (df + _PLACES**2))
 
 
-_known_series = functools.lru_cache(maxsize=64)(_student_series)
+_known_series = functools.lru_cache(maxsize=1024)(_student_series)
 _NORMAL_SERIES = _TO_SERIES @ (_normal_ratio(_PLACES) * (1 + _PLACES))

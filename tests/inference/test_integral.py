@@ -3,6 +3,7 @@
 import itertools
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ def hard_case(q, name, seed=0, **options):
     rng = np.random.default_rng(seed)
     ids = np.repeat(np.arange(24), rng.integers(1, 6, 24))
     y = rng.normal(size=24)[ids] + 1.5 * (rng.random(len(ids)) < 0.2) + rng.normal(0, 0.2, len(ids))
-    model = mm.ReMoE(LINES[q], 2, gate="~ 1", **options)
+    model = mm.ReMoE((LINES | {3: "y ~ t + (1 + t + I(t^2) | id)"})[q], 2, gate="~ 1", **options)
     data = pd.DataFrame({"id": ids, "t": rng.normal(size=len(ids)), "y": y})
     encoder, design = read_design(model, data)
     problem = Problem.of(model._spec, encoder, design)
@@ -97,16 +98,30 @@ def test_the_searchs_integral_and_the_draws_are_near(q, name):
     np.testing.assert_allclose(units.log_marginal, expected, atol=0.01)
 
 
-@pytest.mark.parametrize("name", ["far apart", "far and rare"])
-def test_subjects_summed_over_their_labels_have_the_right_slope(name):
-    problem, design, theta = hard_case(2, name)
-    likelihood, step = (
-        problem.likelihood(design),
-        1e-6 * np.random.default_rng(0).normal(size=len(theta)),
-    )
+@pytest.mark.parametrize(
+    ("q", "name"), [(2, "far apart"), (2, "narrow and rare"), (1, "collapsing"), (3, "overlapping")]
+)
+def test_subjects_summed_over_their_labels_have_the_right_derivatives(q, name):
+    problem, design, theta = hard_case(q, name)
+    likelihood, rng = problem.likelihood(design), np.random.default_rng(0)
+    step = 1e-4 * rng.normal(size=len(theta))
     up, down = (exact(problem, design, theta + side * step).sum() for side in (1, -1))
-    slope = likelihood(theta).gradient + likelihood.penalty(theta)[1]
-    assert slope @ step == pytest.approx((up - down) / 2, rel=1e-4)
+    point = likelihood(theta)
+    slope = point.gradient + likelihood.penalty(theta)[1]
+    assert slope @ step == pytest.approx((up - down) / 2, rel=1e-3)
+    bend = (likelihood(theta - step).gradient - likelihood(theta + step).gradient) / 2
+    np.testing.assert_allclose(point.information @ step, bend, atol=1e-3 * np.abs(bend).max())
+
+
+def test_classes_of_huge_counts_are_found():
+    rng, ids = np.random.default_rng(0), np.arange(30).repeat(6)
+    t = rng.normal(size=180)
+    y = rng.poisson(np.exp(15 + 0.5 * rng.normal(size=30)[ids] + np.where(ids < 20, 0.3, -0.3) * t))
+    model = mm.ReMoE("y ~ t + (1 | id)", 2, family="poisson", labels="subject")
+    with warnings.catch_warnings(action="ignore", category=mm.MEMoEWarning):
+        fit = model.fit({"id": ids, "t": t, "y": y})
+    assert fit.converged and "failed" not in fit.starts.outcome.tolist()
+    np.testing.assert_allclose(fit.params.beta[:, 1], [0.3, -0.3], atol=1e-3)
 
 
 @pytest.mark.parametrize("most", [20_000, 40])  # on lattices, and some subjects off them

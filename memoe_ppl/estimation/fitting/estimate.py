@@ -100,7 +100,8 @@ def estimate(
 
     features, degenerate = problem.features(sample), functools.partial(is_spurious, layout)
     first, guide = problem.coordinates.start, problem.guide(sample)
-    if guide and problem.coordinates.plane is None and not expert_places(problem).size:
+    alike = problem.coordinates.plane is None and not problem.density.penalised
+    if guide and alike and not expert_places(problem).size:
         guide = guide._replace(blind=False)
     search = Search(
         explored, layout, features, first, optimise, degenerate, report, map_starts, guide

@@ -132,10 +132,10 @@ class Integrand(ABC):
     def derivatives(
         self, theta: np.ndarray, nodes: Nodes, detail: Detail
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `Density.derivatives`. A node's `mode` is its class."""
+        """As `Density.derivatives`. A node's `mode` is its class, or below 0 its labelling."""
 
-    def countable(self, subjects: np.ndarray) -> np.ndarray:
-        """Marks those that `by_labelling` serves."""
+    def countable(self, subjects: np.ndarray, most: int) -> np.ndarray:
+        """Marks those that `by_labelling` serves, and that have at `most` so many labellings."""
         return np.zeros(len(subjects), bool)
 
     def by_labelling(

@@ -21,6 +21,8 @@ from memoe_ppl.inference.integration.quadrature import FINE, Accuracy, integrate
 # second is for the many thetas near an estimate, each of which would need a search of its own.
 _MOST_GROWTH, _MOST_SHARED_GROWTH = 25, 400
 _MOST_NODES, _MOST_SHARED_NODES = 6000, 20_000
+# That are summed over: where a lattice was tried, and where every subject would need it
+_MOST_LABELLINGS, _FEW_LABELLINGS = 729, 64
 _ROUNDING = 1e-7  # of a log marginal likelihood
 _LARGEST_FIRST = 700  # nodes; rules around the modes have fewer where a lattice would begin so
 
@@ -73,7 +75,8 @@ def posterior_of(
         sums = LatticeSums(log_joint, error, ~nowhere, [], None)
     if q > 1 and most and (strict or search):
         _check_by_labelling(integrand, thetas, subjects, sums, accuracy)
-    others = _off_lattice(integrand, thetas, subjects, sums, accuracy)
+    with_nodes = len(thetas) == 1 or rng is not None  # otherwise only the values are read
+    others = _off_lattice(integrand, thetas, subjects, sums, accuracy, with_nodes)
     log_joint, error, failed, pieces, plan = sums
     return Posterior(subjects, log_joint, error, frames, pieces, failed, others, plan)
 
@@ -116,7 +119,7 @@ def _check_by_labelling(
 ) -> None:
     """Two random terms fit any two rows, so a short series may have a peak for each labelling."""
     for theta, log_joint, failed in zip(thetas, sums.log_joint, sums.failed, strict=True):
-        if len(places := np.flatnonzero(integrand.countable(subjects) & ~failed)):
+        if len(places := np.flatnonzero(integrand.countable(subjects, _MOST_LABELLINGS) & ~failed)):
             exact = integrand.by_labelling(theta, subjects[places], False)[0]
             missed = places[
                 np.abs(exact - log_joint[0, places]) > max(accuracy.tolerance, _ROUNDING)
@@ -132,17 +135,17 @@ def _off_lattice(
     subjects: np.ndarray,
     sums: LatticeSums,
     accuracy: Accuracy,
+    with_nodes: bool,
 ) -> list[AroundModes]:
     """Integrate where the lattices failed, and write the results into their `sums`."""
-    others = []
+    others, most = [], _FEW_LABELLINGS if sums.plan is None else _MOST_LABELLINGS
     for theta in np.flatnonzero(sums.failed.any(1)).tolist():
         places = np.flatnonzero(sums.failed[theta])
         places, classes = places[subjects[places].argsort()], integrand.classes(thetas[theta])
-        if len(short := places[countable := integrand.countable(subjects[places])]):
-            log_marginal, nodes = integrand.by_labelling(thetas[theta], subjects[short], True)
-            assert nodes is not None
+        if len(short := places[countable := integrand.countable(subjects[places], most)]):
+            log_marginal, nodes = integrand.by_labelling(thetas[theta], subjects[short], with_nodes)
             sums.log_joint[theta, 0, short], sums.error[theta, 0, short] = log_marginal, 0
-            others.append(AroundModes(theta, 0, classes[0], short, nodes))
+            others += [AroundModes(theta, 0, classes[0], short, nodes)] if nodes else []
         places = places[~countable]
         for k, given in enumerate(classes if len(places) else ()):
             found = integrate(given.target, given.theta, subjects[places], accuracy)

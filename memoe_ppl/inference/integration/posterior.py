@@ -24,7 +24,7 @@ class AroundModes(NamedTuple):
     label: int
     given: GivenClass
     places: np.ndarray  # among the subjects
-    nodes: Nodes  # by the panel's subjects; each one's weights sum to 1
+    nodes: Nodes  # by the panel's subjects; a `mode` below 0 stands for a labelling
 
 
 class Draws(NamedTuple):
@@ -72,6 +72,7 @@ class Posterior:
     def nodes(self, negligible: np.ndarray | float) -> Nodes:
         """At the first theta, as points whose `mode` is their class. Lighter ones are left out."""
         log_marginal = self.log_marginal[0]
+        negligible = negligible if self.pieces is not None else negligible**2  # normals cost little
         least, parts = np.broadcast_to(negligible, len(self.subjects)), []
         for piece in self._normals() if self.pieces is None else self.pieces:
             chosen = piece.chosen
@@ -83,10 +84,12 @@ class Posterior:
             parts.append(Nodes(self.subjects[chosen][place], points, weights[kept], label))
         for other in self.others:
             if other.theta == 0:
-                subject, points, weights, _ = other.nodes
+                subject, points, weights, mode = other.nodes
                 share = np.zeros(other.given.target.panel.n_subjects)
                 share[self.subjects] = self.shares[0, other.label]
-                own = Nodes(subject, points, weights * share[subject], 0 * subject + other.label)
+                own = Nodes(
+                    subject, points, weights * share[subject], np.where(mode < 0, mode, other.label)
+                )
                 parts.append(own.take(own.weights > 0))
         nodes = join(parts)
         first = np.flatnonzero(np.diff(nodes.subject, prepend=-1))
@@ -117,7 +120,10 @@ class Posterior:
             e[..., chosen] = np.where(taken, drawn, e[..., chosen])
         for theta, k, given, places, nodes in self.others:
             here = label[theta, places] == k
-            e[:, theta, places[here]] = _resampled(given, nodes, rng)[here].T
+            drawn = (
+                _of_labellings(nodes, rng) if nodes.mode[0] < 0 else _resampled(given, nodes, rng)
+            )
+            e[:, theta, places[here]] = drawn[here].T
         return Draws(np.moveaxis(e, 0, -1), label)
 
     def _normals(self) -> list[Piece]:
@@ -133,6 +139,21 @@ def _choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A place along the first axis, in proportion to `weights`."""
     edges = weights.cumsum(0)
     return (rng.random(edges.shape[1:]) * edges[-1] > edges[:-1]).sum(0)
+
+
+def _of_labellings(nodes: Nodes, rng: np.random.Generator) -> np.ndarray:
+    """One e for each subject, from the normal of a labelling. Each has equally many nodes."""
+    size = len(rules.for_moments(nodes.points.shape[1]).points)
+    subject, mass = nodes.subject[::size], nodes.weights.reshape(-1, size).sum(1)
+    order = np.lexsort((rng.standard_exponential(len(mass)) / mass, subject))
+    chosen = order[np.flatnonzero(np.diff(subject, prepend=-1))]
+    own = nodes.take((size * chosen[:, None] + np.arange(size)).ravel())
+    group = np.arange(len(chosen)).repeat(size)
+    _, mean, covariance = moments(group, own.points, own.weights, len(chosen))
+    sizes, axes = np.linalg.eigh(np.nan_to_num(covariance))
+    return mean + np.einsum(
+        "sab,sb->sa", axes, np.sqrt(sizes.clip(0)) * rng.normal(size=mean.shape)
+    )
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # subjects with fewer modes have empty ones

@@ -18,6 +18,7 @@ from memoe_ppl.inference.laplace_em.updates import (
     mode_step,
     row_residuals,
     set_sigma,
+    side_by_side,
     solve_coefficients,
     update_alpha,
 )
@@ -63,15 +64,13 @@ def class_sweep(data: SweepData, state: State, held: bool = False) -> State:
 
     # The coefficients, with the modes moving along
     weights = (gamma * data.weights.astype(data.dtype)).reshape(t * k, count)
-    normal, score = (
-        data.x.gram(given.precision * state.gamma),
-        data.x.sums(given.slope * state.gamma),
-    )
+    normal = data.x.gram(given.precision * state.gamma)
+    score = data.x.sums(given.slope * state.gamma)
     cross = cross_products(data, roots, given.precision.reshape(t * k, 1, n_rows))
     response = small_matrices.apply(covariance.astype(data.dtype)[:, :, :, None], cross)
-    normal -= ((response * weights[:, None]) @ cross.mT).sum(0).reshape(normal.shape)
+    taken = side_by_side(((response * weights[:, None]) @ cross.mT).sum(0).reshape(normal.shape))
     score -= (cross @ (move * weights)[..., None]).sum(0).reshape(score.shape)
-    step = solve_coefficients(data, normal, score, layout.slices["shared"].stop)
+    step = solve_coefficients(data, normal, score, layout.slices["shared"].stop, taken)
     theta = state.theta.copy()
     theta[:, : step.shape[1]] += step
     e = e + move - (step[:, layout.mean_places].reshape(t * k, 1, -1) @ response)[:, :, 0]

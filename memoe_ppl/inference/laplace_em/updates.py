@@ -251,10 +251,16 @@ def solve_coefficients(
     `taken` [T, (K, p), (K, p)] is the information that the effects take from them.
     """
     t, k, p = score.shape
-    whole = (normal[:, :, :, None] * np.eye(k)[:, None, :, None]).reshape(t, k * p, k * p)
+    whole = side_by_side(normal)
     np.einsum("taa->ta", whole)[:] *= 1 + _ROUNDING * float(np.finfo(data.dtype).eps)
     fold = np.eye(data.layout.size)[data.layout.mean_places.ravel(), :size]
     return damped_solve(data, fold.T @ (whole - taken) @ fold, score.reshape(t, k * p) @ fold, 0)
+
+
+def side_by_side(matrices: np.ndarray) -> np.ndarray:
+    """[T, K, p, p] as block diagonal matrices."""
+    t, k, p, _ = matrices.shape
+    return (matrices[:, :, :, None] * np.eye(k)[:, None, :, None]).reshape(t, k * p, k * p)
 
 
 def effect_variance(data: SweepData, root: np.ndarray, covariance: np.ndarray) -> np.ndarray:

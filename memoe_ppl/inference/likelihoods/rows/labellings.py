@@ -1,7 +1,7 @@
 """A short series of Gaussian rows, summed over every way to label it.
 
 Given its labels a subject is normal, so this is exact. It serves where experts lie so far apart, or
-one is so narrow, that the integrand is many sharp peaks, of which a lattice or a search may miss some.
+one is so narrow, that the integrand is many sharp peaks, and a lattice or a search may miss some.
 """
 
 import itertools
@@ -15,7 +15,6 @@ from memoe_ppl.inference.integration.nodes import Nodes, join
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.standard_columns import StandardColumns, combine
 
-MOST_LABELLINGS = 729  # nine rows of two experts, or six of three
 _HELD = 2**18  # rows of labellings at once
 _NEGLIGIBLE = 1e-12  # of a subject's posterior; a lighter labelling gets no nodes
 
@@ -23,7 +22,10 @@ _NEGLIGIBLE = 1e-12  # of a subject's posterior; a lighter labelling gets no nod
 def by_labelling(
     layout: Layout, target: Target, theta: np.ndarray, subjects: np.ndarray, with_nodes: bool
 ) -> tuple[np.ndarray, Nodes | None]:
-    """log p(y_i) for `subjects`, and their posteriors with a `mode` for each labelling."""
+    """log p(y_i) for `subjects`, and their posteriors.
+
+    A node's `mode` is ``~m``, where the digits of m in base K are its rows' labels.
+    """
     counts, log_marginal, nodes = target.panel.counts[subjects], np.empty(len(subjects)), []
     for length in np.unique(counts).tolist():
         alike = np.flatnonzero(counts == length)
@@ -69,13 +71,9 @@ def _normals(
 
 
 def _nodes(subjects: np.ndarray, shares: np.ndarray, centre: np.ndarray, axes: np.ndarray) -> Nodes:
+    """With the labels held, derivatives are polynomials in e that this rule integrates exactly."""
     q, (place, labelling) = len(centre), np.nonzero(~(shares.T < _NEGLIGIBLE))
-    rule = rules.gauss_hermite(q, 7 if q == 1 else 4) if q < 3 else rules.for_moments(q)
-    points = centre[:, labelling, place].T[:, None] + rule.points @ np.moveaxis(
-        axes[:, :, labelling, place], -1, 0
-    )
+    rule, own = rules.for_moments(q), np.moveaxis(axes[:, :, labelling, place], -1, 0)
+    points = np.concatenate(centre[:, labelling, place].T[:, None] + rule.points @ own)
     weights, width = shares[labelling, place, None] * rule.normal_weights, len(rule.points)
-    mode = np.arange(len(place)) - place.searchsorted(place)
-    return Nodes(
-        subjects[place].repeat(width), points.reshape(-1, q), weights.ravel(), mode.repeat(width)
-    )
+    return Nodes(subjects[place].repeat(width), points, weights.ravel(), ~labelling.repeat(width))

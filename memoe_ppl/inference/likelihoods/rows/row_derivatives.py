@@ -45,7 +45,8 @@ class _Block(NamedTuple):
     weights: np.ndarray  # [W, n], 0 at padding
     e: np.ndarray  # [q, W, R]
     rows: RowValues  # [K, W, R]
-    logits: np.ndarray  # [K, R]
+    logits: np.ndarray  # [K, R] the gate's
+    prior: np.ndarray  # [K, W or 1, R] those of the labels at each node
 
 
 def most_information(layout: Layout, thetas: np.ndarray, panel: Panel) -> float:
@@ -83,7 +84,7 @@ def responsibilities(
     dtype = np.float32 if nodes.points.dtype == np.float32 else np.float64
     rows, gamma = [], []
     for block in _blocks(layout, theta, panel, nodes, dtype):
-        terms = (form.log_density(block.rows) + block.logits[:, None]).astype(dtype, copy=False)
+        terms = (form.log_density(block.rows) + block.prior).astype(dtype, copy=False)
         weights = block.series.spread(block.weights) / exponentiate(terms, 0)[1][0]
         rows.append(block.source)
         gamma.append(np.einsum("kwr,wr->rk", terms, weights))
@@ -113,22 +114,31 @@ def _blocks(
             weights[index] * (node < sizes[places]),
             combine(parameters.alpha, columns.gate),
         )
-        yield _Block(places, source, series, columns, own, e, rows, logits)
+        prior = _given_labels(series, nodes.mode[index], logits)
+        yield _Block(places, source, series, columns, own, e, rows, logits, prior)
+
+
+def _given_labels(series: Series, modes: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    """The `logits` at each node, less the experts that its labelling rules out, if it has one."""
+    if modes.min() >= 0:
+        return logits[:, None]
+    k, labelling = len(logits), series.spread(~modes)
+    later = series.spread(series.edges[1:]) - 1 - np.arange(logits.shape[1])
+    label = labelling // k ** np.where(labelling[0] < 0, 0, later) % k
+    allowed = (labelling < 0) | (label == np.arange(k)[:, None, None])
+    return np.where(allowed, logits[:, None], -np.inf)
 
 
 def _differentiate(
     layout: Layout, form: ClosedForm, block: _Block, detail: Detail
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each node's terms carry the root of its weight, so that a product of two has it once."""
-    _, _, series, columns, weights, e, rows, logits = block
+    _, _, series, columns, weights, e, rows, logits, prior = block
     expansion, (k, width, n_rows), dtype = form.expand(rows), rows.residual.shape, e.dtype
     roots = np.sqrt(np.abs(weights))
-    rooted, gamma = (
-        series.spread(roots),
-        (expansion.value + logits[:, None]).astype(dtype, copy=False),
-    )
+    rooted, gamma = series.spread(roots), (expansion.value + prior).astype(dtype, copy=False)
     gamma *= rooted / exponentiate(gamma, 0)[1]
-    pi = softmax(logits, 0)[0]
+    pi = softmax(logits.copy(), 0)[0]
 
     sizes = [k, k * (len(expansion.first) - 1), k - 1, len(e)]
     groups = [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]

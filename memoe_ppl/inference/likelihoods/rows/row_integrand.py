@@ -28,12 +28,15 @@ from memoe_ppl.inference.integration.lattice import STRICT
 from memoe_ppl.inference.integration.nodes import Nodes
 from memoe_ppl.inference.integration.series import Series, pick
 from memoe_ppl.inference.likelihoods.rows import row_derivatives
-from memoe_ppl.inference.likelihoods.rows.labellings import MOST_LABELLINGS, by_labelling
+from memoe_ppl.inference.likelihoods.rows.labellings import by_labelling
 from memoe_ppl.inference.likelihoods.rows.row_density import RowDensity
 from memoe_ppl.inference.standard_columns import StandardColumns, combine, exponentiate, softmax
 
 _MOST_STEPS, _CENTRED = 12, 0.3  # of reweighting; squared deviations, after which a lattice copes
-_SINGLE = 1e7  # information in a mean, up to which single precision gives a value three digits
+# Information in a mean, up to which single precision gives a value three digits: in a count, whose
+# log density is a difference of terms of that size, and in a family with a scale.
+_SINGLE = 3e4, 1e7
+_STEPS_FROM_ANCHOR = 3
 _LEAST_WEIGHT = 1e-10  # of a row that tells nothing, so that its variance is finite
 # Where a frame is this many times wider than its peaks, the other rows are asked for each row's
 # label, at most so many times.
@@ -60,8 +63,8 @@ class RowIntegrand(Integrand):
     def in_numpy(self) -> Target:
         return self.target._replace(panel=replace(self.panel, in_numpy=True))
 
-    def countable(self, subjects: np.ndarray) -> np.ndarray:
-        longest = np.log(MOST_LABELLINGS + 0.5) / np.log(max(self.density.n_experts, 2))
+    def countable(self, subjects: np.ndarray, most: int) -> np.ndarray:
+        longest = np.log(most + 0.5) / np.log(max(self.density.n_experts, 2))
         return (self.panel.counts[subjects] <= longest) & self.density.quadratic
 
     def by_labelling(
@@ -107,7 +110,10 @@ class RowSection(Section):
     ) -> None:
         density, self.lead = cast(RowDensity, target.density), thetas.shape[:2]
         layout, self.form, thetas = density.layout, density.form, np.concatenate(thetas)
-        sharp = row_derivatives.most_information(layout, thetas, target.panel) > _SINGLE
+        sharp = (
+            row_derivatives.most_information(layout, thetas, target.panel)
+            > _SINGLE[bool(layout.scales)]
+        )
         dtype = np.float32 if single and not sharp else np.float64
         values, self.source, self.series = target.panel.rows(subjects)
         columns, blocks = StandardColumns.of(layout, values).cast(dtype), layout.unpack(thetas)
@@ -124,58 +130,72 @@ class RowSection(Section):
         self.level = np.broadcast_to(log_class - level, (*self.lead, len(subjects))).astype(dtype)
 
     def outline(self, tolerance: float, anchor: Anchor | None) -> Outline:
-        rows, form, mixed = self.rows, self.form, self.pi.shape[1] > 1
+        shares, mixed = self.pi, self.pi.shape[1] > 1
         if not len(self.loading):
             return Outline(self._frames(np.zeros((0, *self.level.shape)), np.zeros((0, 0))))
-        shares, held = self.pi, anchor is not None and anchor.responsibilities is not None
         if anchor is not None and anchor.responsibilities is not None:
             shares = anchor.responsibilities[self.source].T.astype(shares.dtype, order="C")[None]
-        at_zero = rows._replace(
-            residual=np.zeros_like(rows.residual[..., :1] if form.quadratic else rows.residual)
-        )
-        sharpest = self._weight(at_zero)
-        values, weights = rows.residual, sharpest
-        wide = self._matched(shares, values, weights)
-        for _ in range(0 if form.quadratic else _MOST_STEPS):
-            shift = self._shift(wide.centre)[:, None]
-            here = rows._replace(residual=rows.residual - shift)
-            slope, curvature = form.by_theta(form.slope_and_curvature, here)
-            weights, before = self._weight(here), wide.centre
-            values = (shift + slope / weights).astype(weights.dtype, copy=False)
-            wide = self._matched(shares, values, weights)
-            if not (
-                ((wide.centre - before) / np.einsum("aa...->a...", wide.axes)) ** 2 > _CENTRED
-            ).any():
-                break
-        if form.quadratic and not mixed:
+        wide, values, weights, curvature = self._reweighted(shares, anchor)
+        if self.form.quadratic and not mixed:
             return Outline(self._frames(wide.centre, wide.axes))
-        curvature = (
-            weights if form.quadratic else np.minimum(curvature, sharpest) if mixed else curvature
-        )
         for look in range(_MOST_LOOKS + 1):
             axes = self._axes((shares * curvature).sum(1).astype(weights.dtype, copy=False))
             log_ratio = small_matrices.log_determinant(wide.axes / np.where(axes, axes, 1))
             extent = np.exp(np.maximum(log_ratio, 0) / len(axes))
-            if held or not mixed or look == _MOST_LOOKS or not extent.max() > _VAGUE:
+            if anchor or not mixed or look == _MOST_LOOKS or not extent.max() > _VAGUE:
                 break
-            fresh = self._given_other_rows(wide, values, weights)
             vague = self.series.spread(extent > _VAGUE)[:, None]
-            shares = np.where(vague, fresh, shares)
+            shares = np.where(vague, self._given_other_rows(wide, values, weights), shares)
             wide = self._matched(shares, values, weights)
         outline = Outline(self._frames(wide.centre, axes), extent.reshape(self.level.shape))
         if mixed and tolerance < STRICT:
             detail = self._detail(wide, axes, values, weights, tolerance)
             return outline._replace(detail=detail.reshape(self.level.shape))
-        return outline._replace(scouts=self._scouts(sharpest) if mixed and not held else None)
+        return outline._replace(scouts=self._scouts() if mixed and not anchor else None)
+
+    def _reweighted(
+        self, shares: np.ndarray, anchor: Anchor | None
+    ) -> tuple[_Matched, np.ndarray, np.ndarray, np.ndarray]:
+        """The frame of the `shares`, where each expert takes a row as a normal observation of the
+        shift. Also those observations, their weights, and the curvatures of the rows."""
+        rows, form = self.rows, self.form
+        if form.quadratic:
+            weights = self._sharpest
+            return self._matched(shares, rows.residual, weights), rows.residual, weights, weights
+        if anchor is None:
+            centre = self._matched(shares, rows.residual, self._sharpest).centre
+        else:
+            centre = np.tile(anchor.centre.astype(self.level.dtype), (1, self.lead[0], 1))
+        for _ in range(_MOST_STEPS if anchor is None else _STEPS_FROM_ANCHOR):
+            shift = self._shift(centre)[:, None]
+            here = rows._replace(residual=rows.residual - shift)
+            slope, curvature = form.by_theta(form.slope_and_curvature, here)
+            weights = self._weight(here)
+            values = (shift + slope / weights).astype(weights.dtype, copy=False)
+            wide = self._matched(shares, values, weights)
+            moved, centre = (
+                (wide.centre - centre) / np.einsum("aa...->a...", wide.axes),
+                wide.centre,
+            )
+            if not (moved**2 > _CENTRED).any():
+                break
+        if shares.shape[1] > 1:  # an expert far from a row may curve steeply there, to no effect
+            curvature = np.minimum(curvature, self._sharpest)
+        return wide, values, weights, curvature
+
+    @cached_property
+    def _sharpest(self) -> np.ndarray:
+        """Each row's weight in an expert that fits it exactly."""
+        residual = self.rows.residual[..., :1] if self.form.quadratic else self.rows.residual
+        return self._weight(self.rows._replace(residual=np.zeros_like(residual)))
 
     def guess_responsibilities(self) -> np.ndarray:
         """[U, K, R] without an integral."""
         rows, logits = self.rows, self.log_gate
         if len(self.loading):
-            weights = self._weight(rows._replace(residual=np.zeros_like(rows.residual)))
-            wide = self._matched(self.pi, rows.residual, weights)
+            wide = self._matched(self.pi, rows.residual, self._sharpest)
             if self.form.quadratic:
-                return self._given_other_rows(wide, rows.residual, weights)
+                return self._given_other_rows(wide, rows.residual, self._sharpest)
             rows = rows._replace(residual=rows.residual - self._shift(wide.centre)[:, None])
         return softmax(logits + self.form.by_theta(self.form.log_density, rows), 1)[0]
 
@@ -293,9 +313,10 @@ class RowSection(Section):
         misfit = (values - others[:, None]) ** 2 / spread + np.log(spread)
         return softmax(self.log_gate - 0.5 * misfit, 1)[0]
 
-    def _scouts(self, weights: np.ndarray) -> Scouts:
+    def _scouts(self) -> Scouts:
         """The modes with all of a subject's rows given to one expert."""
         rows, loading, series = self.rows, self.loading[:, :, None], self.series
+        weights = self._sharpest
         precision = series.total(self._outer[:, :, :, None] * weights)
         axes = small_matrices.inverse_root(small_matrices.plus_identity(precision))
         e = small_matrices.solve(axes, series.total(loading * (weights * rows.residual)))

@@ -14,6 +14,7 @@ from memoe_ppl.inference.laplace_em.updates import State, SweepData
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.interface import EXACT_STARTS, Penalty, Run
 from memoe_ppl.inference.likelihoods.marginal import Integrated
+from memoe_ppl.inference.likelihoods.rows.row_derivatives import most_information
 from memoe_ppl.inference.likelihoods.rows.row_integrand import RowIntegrand
 from memoe_ppl.inference.standard_columns import StandardColumns
 
@@ -22,6 +23,7 @@ _SHARED_LATTICE = 3  # times fewer starts share one, for each random term: it mu
 # Where u leaves more than this of the standardised response's variance, starts are swept in
 # single precision.
 _SINGLE = 1e-3
+_MOST_INFORMATION = 3e4  # and where no subject has a larger total count
 
 
 class Swept(Integrated):
@@ -82,4 +84,8 @@ class Swept(Integrated):
         gram = total(z[:, None] * z).T + _SINGLE * np.eye(len(z))
         trends = np.linalg.solve(gram, total(z * y).T[..., None])[..., 0].T
         left = np.mean((y - (z * data.series.spread(trends)).sum(0)) ** 2)
-        return replace(data, columns=data.columns.cast(np.float32)) if left > _SINGLE else data
+        information = most_information(
+            self.integrand.density.layout, np.zeros(self.layout.size), self.integrand.panel
+        )
+        single = left > _SINGLE and information < _MOST_INFORMATION
+        return replace(data, columns=data.columns.cast(np.float32)) if single else data
