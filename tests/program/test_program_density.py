@@ -210,6 +210,7 @@ def test_a_factor_is_sampled_as_the_prior_of_what_it_reads(sleep):
 
 
 @pytest.mark.slow
+@pytest.mark.may_warn("LocalOptimumWarning")
 def test_a_prior_that_tells_the_experts_apart_keeps_them_in_place(sitka):
     def prior(beta, **_):
         numpyro.factor("prior", dist.Normal(jnp.array([0.9, 1.5]), 0.05).log_prob(beta[:, 1]))

@@ -3,7 +3,7 @@ optimisations."""
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -22,7 +22,7 @@ from memoe_ppl.running import in_threads
 T = TypeVar("T")
 SAME_OPTIMUM = 0.1  # log-likelihoods that differ by less count as one optimum
 _PROGRESS = 0.5  # a round that gains less has found nothing new
-_ROUNDS = 3, 10  # the most that follow the first: on many rows, and on few
+_ROUNDS = 3, 12  # the most that follow the first: on many rows, and on few
 _ROW_ROUNDS = 45_000  # rows times rounds, between those limits
 _PLAIN_GATE, _BROADEST = 10, 2.5  # coefficients; a larger gate gets up to so many times the rounds
 _CONVINCING = 8  # fresh starts that reach one optimum, after which no more of them are needed
@@ -59,7 +59,6 @@ class Start:
     sketch: Run | None = None  # the guide's short run, if it came first
     follows: bool = False  # whether that ended where an earlier start's did
     passed_over: bool = False  # whether it went no further than that
-    parents: tuple["Start", ...] = ()  # those whose ends it is a change to
 
     @property
     def leader(self) -> "Start":
@@ -133,7 +132,7 @@ class Search:
             if n_starts is None and optima and self._hits() >= _CONVINCING:
                 far = 0
             nearby = proposer.nearby([start.end for start in optima], left - far)
-            self._optimise_some(self._sweep([*itertools.islice(fresh, far), *nearby], optima))
+            self._optimise_some(self._sweep([*itertools.islice(fresh, far), *nearby]))
             idle = 0 if self.best.rank > (*before[:2], before[2] + _PROGRESS) else idle + 1
             if n_starts is None and idle >= self._patience():
                 return
@@ -150,15 +149,11 @@ class Search:
     def is_independent(self, start: Start) -> bool:
         """Whether the start is evidence of its own for the optimum that it reached.
 
-        A change to an optimum is, only if it ends with the rows divided otherwise than they were.
         Starts that the guide brought together are, only if the model then kept the guide's
         division of the rows. Otherwise the guide may be blind to what tells the experts apart.
         """
-        if start.parents:
-            gamma = start.leader.end.gamma
-            return _finite(start.run) and not any(
-                self._alike(gamma, p.end.gamma, _RELATED) for p in start.parents
-            )
+        if start.kind in NEARBY:
+            return False
         if start.sketch is None or not start.follows:
             return True
         end = start.leader.gamma
@@ -220,14 +215,11 @@ class Search:
             made += self._sweep(proposals[count:])
         self._optimise_some(made)
 
-    def _sweep(self, proposals: list[StartingPoint], optima: Sequence[Start] = ()) -> int:
+    def _sweep(self, proposals: list[StartingPoint]) -> int:
         """Make the starts and screen them. Returns the number of short runs."""
         if not proposals:
             return 0
-        starts = [
-            Start(p.kind, Run(p.theta, p.gamma, 0), parents=tuple(optima[at] for at in p.parents))
-            for p in proposals
-        ]
+        starts = [Start(p.kind, Run(p.theta, p.gamma, 0)) for p in proposals]
         going, shorts, together = starts, self.objective.shorts, self.objective.together
         if self.guide and not self.starts:
             self.stands_in = self.guide.stands_in(self.objective, self.layout, proposals[0])

@@ -46,7 +46,6 @@ class StartingPoint(NamedTuple):
     theta: np.ndarray
     gamma: np.ndarray  # [rows, K], held for the first sweeps
     narrow: bool = False  # whether Sigma begins small
-    parents: tuple[int, ...] = ()  # the places of the optima that it is a change to
 
 
 class Optimum(NamedTuple):
@@ -105,16 +104,13 @@ class Proposer:
             "narrow an expert": self.layout.scales > 1 and not by_subject,
         }
         kinds = self.rng.permutation([kind for kind in turns for _ in range(turns[kind])]).tolist()
-        found = []
-        for kind in itertools.islice(itertools.cycle(kinds), count):
-            parents = [(self.rng.geometric(_FIRST_PARENT) - 1) % len(optima)]
-            parents += [int(self.rng.integers(len(optima)))] if kind == "cross two optima" else []
-            changed = self._changed(kind, optima[parents[0]], optima[parents[-1]])
-            found.append(changed._replace(parents=tuple(parents)))
-        return found
+        return [
+            self._changed(kind, optima) for kind in itertools.islice(itertools.cycle(kinds), count)
+        ]
 
-    def _changed(self, kind: str, optimum: Optimum, other: Optimum) -> StartingPoint:
-        rng, (theta, gamma) = self.rng, optimum
+    def _changed(self, kind: str, optima: list[Optimum]) -> StartingPoint:
+        rng = self.rng
+        theta, gamma = optima[(rng.geometric(_FIRST_PARENT) - 1) % len(optima)]
         if kind == "sharpen the gate":
             return StartingPoint(kind, *self._sharpened(theta))
         if kind == "shift the experts":
@@ -142,7 +138,8 @@ class Proposer:
             begin, inside = self._corner(theta, rest, gone)
             taken = rest * inside[:, None]
         else:
-            taken, trace = rest * other.gamma[:, [rng.integers(len(size))]], _SOFT
+            other = optima[rng.integers(len(optima))].gamma
+            taken, trace = rest * other[:, [rng.integers(len(size))]], _SOFT
         rest -= taken
         rest[:, gone] = taken.sum(1)
         return StartingPoint(kind, begin, soften(rest, trace))
