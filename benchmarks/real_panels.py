@@ -3,7 +3,7 @@
     python benchmarks/real_panels.py COMMIT [--part rows variants program moe]
 
 Every job runs in a new process with no cache, one after another, so the machine must be idle. The
-panels are all the Gaussian ones of 1,000 rows or more. A commit's figures are kept in the output
+panels are all the Gaussian ones of 1,100 rows or more. A commit's figures are kept in the output
 folder; remove them to measure both sides in one run.
 """
 
@@ -22,7 +22,7 @@ from against_release import ROOT, unpack
 from common import markdown
 from panels import HELD_OUT, PANELS
 
-FEWEST_ROWS, CENSORED = 1000, 0.2
+FEWEST_ROWS, CENSORED = 1100, 0.2
 # What a user runs. It prints each step's seconds, and the fit's log-likelihood.
 JOB = """
 import time
