@@ -74,13 +74,13 @@ def test_arviz_reads_it(idata, sleep, case3_fit):
     plt.close("all")
 
 
-@pytest.mark.may_warn("LocalOptimumWarning", "SeparationWarning")
+@pytest.mark.may_warn("LocalOptimumWarning")
 def test_pareto_k_can_fail():
     rng = np.random.default_rng(0)
     assert arviz_lines.pareto_k(rng.exponential(0.3, 20_000)) == pytest.approx(0.3, abs=0.12)
     assert arviz_lines.pareto_k(rng.exponential(1.2, 20_000)) == pytest.approx(1.2, abs=0.2)
     x, y = rng.normal(size=(2, 150))  # one population, so that two experts are barely identified
-    fit = mm.MoE("y ~ x", 2).fit({"x": x, "y": y})
+    fit = mm.MoE("y ~ x", 2, gate="~ 1").fit({"x": x, "y": y})
     with pytest.warns(mm.errors.ApproximationWarning, match=r"Pareto k.*above all in beta\[1, "):
         attrs = fit.to_inference_data(200).posterior.attrs
     assert attrs["pareto_k"] > 0.7 and "sigma[1]" in attrs["poor_parameters"]

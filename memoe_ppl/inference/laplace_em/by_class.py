@@ -35,10 +35,8 @@ def class_sweep(data: SweepData, state: State, held: bool = False) -> State:
     root = np.broadcast_to(
         layout.unpack(theta).root.reshape(t, -1, q, q) if q else 0.0, (t, k, q, q)
     )
-    roots, e = (
-        np.moveaxis(root.reshape(t * k, q, q), 0, -1)[..., None],
-        state.e.reshape(q, t * k, count),
-    )
+    roots = np.moveaxis(root.reshape(t * k, q, q), 0, -1)[..., None]
+    e = state.e.reshape(q, t * k, count)
     rows, logits = row_residuals(data, theta, e, roots), gate_logits(data, theta)
     given = Linearised.at(data, rows, np.ones_like(rows.residual))
     move, covariance, precision = mode_step(

@@ -285,10 +285,8 @@ def set_sigma(data: SweepData, state: State, squares: np.ndarray) -> State:
     squares, size = ((part @ data.row_weights).astype(float) for part in (squares, gamma))
     if layout.scales == 1:
         squares, size = squares.sum(1, keepdims=True), size.sum(1, keepdims=True)
-    log_sigma, at = (
-        np.maximum(0.5 * np.log(squares / size), SMALLEST_LOG_SIGMA),
-        layout.slices["log_sigma"],
-    )
+    log_sigma = np.maximum(0.5 * np.log(squares / size), SMALLEST_LOG_SIGMA)
+    at = layout.slices["log_sigma"]
     free = True if data.along is None else np.diag(data.along)[at] > 0.5
     theta = theta.copy()
     theta[:, at] = np.where((size > _NO_ROWS) & free, log_sigma, theta[:, at])

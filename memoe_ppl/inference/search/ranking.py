@@ -296,10 +296,8 @@ class Search:
 
     def _screen(self, starts: list[Start], others: list[Start]) -> None:
         """Give each start a value, or join it to an earlier one, which saves optimising twice."""
-        leaders, distinct = (
-            [other for other in others if np.isfinite(other.screened)],
-            list[Start](),
-        )
+        leaders = [other for other in others if np.isfinite(other.screened)]
+        distinct = list[Start]()
         for start in starts:
             start.sizes = self._sizes(start.run.gamma)
             start.same_as = next(self._like(start, leaders + distinct, _IDENTICAL), None)

@@ -39,10 +39,8 @@ class GaussianRows(Swept):
     @np.errstate(all="ignore")
     def to_fixed_point(self, theta: np.ndarray) -> tuple[np.ndarray, int, bool]:
         data = self.sweep_data()
-        e, unused = (
-            self.highest_modes(data, theta),
-            np.zeros((1, self.layout.n_experts, len(data.source))),
-        )
+        e = self.highest_modes(data, theta)
+        unused = np.zeros((1, self.layout.n_experts, len(data.source)))
         stretch = int(np.clip(_STRETCH_ROWS // len(data.source), 5, 100))
 
         def hasten(theta: np.ndarray) -> tuple[np.ndarray, int]:

@@ -54,10 +54,8 @@ def _normals(
         return values.reshape(len(values), len(subjects), length).mT
 
     own = labels, np.arange(length)[:, None]  # arrays are then [rows of a subject, M, S]
-    residual, log_sigma = (
-        by_place(columns.residuals(layout, theta))[own],
-        blocks.log_sigma[labels, None],
-    )
+    residual = by_place(columns.residuals(layout, theta))[own]
+    log_sigma = blocks.log_sigma[labels, None]
     log_gate = by_place(log_softmax(combine(blocks.alpha, columns.gate), 0))[own]
     loading, weight = by_place(combine(blocks.root.T, columns.z)), np.exp(-2 * log_sigma)
     curvature = np.einsum("ajs,bjs,jm->abms", loading, loading, weight[..., 0], optimize=True)

@@ -110,10 +110,8 @@ def _blocks(
         shift = np.einsum("ar,awr->wr", combine(parameters.root.T, columns.z), e)
         residual = columns.residuals(layout, theta)[:, None] - shift
         rows = RowValues(residual, columns.observed, log_sigma, extra)
-        own, logits = (
-            weights[index] * (node < sizes[places]),
-            combine(parameters.alpha, columns.gate),
-        )
+        own = weights[index] * (node < sizes[places])
+        logits = combine(parameters.alpha, columns.gate)
         prior = _given_labels(series, nodes.mode[index], logits)
         yield _Block(places, source, series, columns, own, e, rows, logits, prior)
 

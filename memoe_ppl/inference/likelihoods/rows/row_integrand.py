@@ -117,10 +117,8 @@ class RowSection(Section):
         dtype = np.float32 if single and not sharp else np.float64
         values, self.source, self.series = target.panel.rows(subjects)
         columns, blocks = StandardColumns.of(layout, values).cast(dtype), layout.unpack(thetas)
-        log_sigma, extra = (
-            blocks.log_sigma.astype(dtype)[..., None],
-            thetas[:, layout.slices["extra"]],
-        )
+        log_sigma = blocks.log_sigma.astype(dtype)[..., None]
+        extra = thetas[:, layout.slices["extra"]]
         self.rows = RowValues(columns.residuals(layout, thetas), columns.observed, log_sigma, extra)
         self.loading = combine(blocks.root.transpose(2, 0, 1), columns.z)  # [q, U, R]
         logits = combine(blocks.alpha, columns.gate)
@@ -173,10 +171,8 @@ class RowSection(Section):
             weights = self._weight(here)
             values = (shift + slope / weights).astype(weights.dtype, copy=False)
             wide = self._matched(shares, values, weights)
-            moved, centre = (
-                (wide.centre - centre) / np.einsum("aa...->a...", wide.axes),
-                wide.centre,
-            )
+            moved = (wide.centre - centre) / np.einsum("aa...->a...", wide.axes)
+            centre = wide.centre
             if not (moved**2 > _CENTRED).any():
                 break
         if shares.shape[1] > 1:  # an expert far from a row may curve steeply there, to no effect

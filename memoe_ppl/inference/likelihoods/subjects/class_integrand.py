@@ -45,11 +45,9 @@ class ClassIntegrand(RowIntegrand):
     def derivatives(
         self, theta: np.ndarray, nodes: Nodes, detail: Detail
     ) -> tuple[np.ndarray, np.ndarray]:
-        subjects, each, at = (
-            np.unique(nodes.subject),
-            detail is Detail.EACH,
-            self.layout.slices["alpha"],
-        )
+        subjects = np.unique(nodes.subject)
+        each = detail is Detail.EACH
+        at = self.layout.slices["alpha"]
         scores = np.zeros((len(subjects), len(theta)))
         second = np.zeros((len(subjects),) * each + (len(theta), len(theta)))
         pi = np.exp(self._log_gate(theta, subjects))
