@@ -33,6 +33,8 @@ _SHARPER = 2, 10  # times less noise than the rest is suspect: with no row to sp
 # A run is given up if it would stay so far behind after so many times its predicted gain.
 _BEHIND, _BEYOND_QUADRATIC = 3, 5
 _SAMPLING_SLACK = 20  # in log-likelihood; optima this close on a sample may swap on all rows
+# Times the sample; on so many more rows several steps are needed, and rough ones cost a third.
+_FAR_LARGER = 20
 _AT_FLOOR = 1e-6  # a log sigma this near its floor was clipped to it
 # The finest gain that is sought: on few rows, and as a multiple of the squared number of rows.
 _LEAST_GAIN, _NOISE = 1e-8, 2e-16
@@ -117,6 +119,10 @@ def estimate(
         finish = start.finish
         theta = ordered(finish.point.theta, start.gamma)
         settled = finish.point.accuracy is FINE and np.array_equal(theta, finish.point.theta)
+        far = len(design.y) > _FAR_LARGER * len(sample.y) and not objective.integrand.is_normal
+        if far and method != "laplace-em":
+            rough = finished(objective, theta, COARSE)
+            theta = theta if rough.status == "failed" else rough.point.theta
         if sample is not design or not settled:
             finish = finished(objective, theta, FINE)
         if finish.status != "failed":

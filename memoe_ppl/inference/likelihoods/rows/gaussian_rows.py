@@ -61,5 +61,5 @@ class GaussianRows(Swept):
         count, tasks = len(data.subjects), range(first_tasks(self.layout.n_experts))
         if not self.layout.n_random:
             return np.zeros((0, 1, count))
-        peaks = find_peaks(self.integrand.in_numpy, theta, data.subjects, tasks)
+        peaks = find_peaks(self.integrand.for_modes, theta, data.subjects, tasks)
         return peaks.centre[np.arange(count), peaks.log_peak.argmax(1)].T[:, None]

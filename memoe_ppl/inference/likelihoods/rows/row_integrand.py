@@ -60,8 +60,9 @@ class RowIntegrand(Integrand):
         return self.density.form.concave and not self.has_row_labels
 
     @cached_property
-    def in_numpy(self) -> Target:
-        return self.target._replace(panel=replace(self.panel, in_numpy=True))
+    def for_modes(self) -> Target:
+        """Only on large data does the search for them repay its compiling."""
+        return self.target._replace(panel=replace(self.panel, in_numpy=not self.panel.is_large))
 
     def countable(self, subjects: np.ndarray, most: int) -> np.ndarray:
         longest = np.log(most + 0.5) / np.log(max(self.density.n_experts, 2))
@@ -76,7 +77,7 @@ class RowIntegrand(Integrand):
         return RowSection(self.target, thetas[:, None], subjects, single)
 
     def classes(self, theta: np.ndarray) -> list[GivenClass]:
-        return [GivenClass(self.in_numpy, theta, 0.0)]
+        return [GivenClass(self.for_modes, theta, 0.0)]
 
     def derivatives(
         self, theta: np.ndarray, nodes: Nodes, detail: Detail

@@ -40,7 +40,7 @@ class ClassIntegrand(RowIntegrand):
         each = zip(
             self._own(theta), self._log_gate(theta, np.arange(self.panel.n_subjects)), strict=True
         )
-        return [GivenClass(self.in_numpy, *given) for given in each]
+        return [GivenClass(self.for_modes, *given) for given in each]
 
     def derivatives(
         self, theta: np.ndarray, nodes: Nodes, detail: Detail
