@@ -9,7 +9,7 @@ from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.interface import Likelihood, Run
 from memoe_ppl.inference.search.starts import StartingPoint, narrowed
 
-_ALIKE = 0.02  # in log-likelihood, a row: less than a tenth of a sigma in every mean would cost
+_ALIKE = 0.02  # in log-likelihood, a row: what a fifth of a sigma in every mean would cost
 
 
 class Guide(NamedTuple):

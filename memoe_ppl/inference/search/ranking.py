@@ -50,9 +50,7 @@ class Start:
     run: Run
     screened: float = -np.inf  # the objective after the short run
     same_as: "Start | None" = None  # an earlier start whose short run ended in the same place
-    sizes: np.ndarray = field(
-        default_factory=lambda: np.zeros(0)
-    )  # the experts' rows then, in ascending order
+    sizes: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the experts' rows, ascending
     finish: Finish | None = None
     gamma: np.ndarray | None = None  # responsibilities after the optimisation
     degenerate: bool = False
