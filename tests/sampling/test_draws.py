@@ -204,6 +204,7 @@ def class_densities(p, rows):
 
 @pytest.mark.slow
 @pytest.mark.warns("SingularCovarianceWarning")
+@pytest.mark.may_warn("LocalOptimumWarning")
 def test_fixed_values_and_a_sigma_for_each_class(sitka):
     settings = {"expert_covariance": "separate", "fixed": {"beta[0, t]": 1.3}, "gate": "~ 1"}
     fit = mm.ReMoE("size ~ t + (1 | tree)", 2, labels="subject", **settings).fit(sitka)
