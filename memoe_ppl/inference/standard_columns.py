@@ -79,5 +79,5 @@ def exponentiate(logits: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]
     top = logits.max(axis, keepdims=True)
     logits -= top
     floor = -30.0 if logits.dtype == np.float32 else -100.0
-    np.exp(np.maximum(logits, floor, out=logits), out=logits)
+    np.exp(logits.clip(floor, np.inf, out=logits), out=logits)
     return top, logits.sum(axis, keepdims=True)

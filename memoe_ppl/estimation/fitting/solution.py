@@ -1,7 +1,7 @@
 """An estimate with its model and data, and what is worked out from them once."""
 
 from dataclasses import InitVar, dataclass, fields
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,13 @@ from memoe_ppl.estimation.fitting.estimate import Estimate
 from memoe_ppl.estimation.fitting.near_zero import narrowing, shortened
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.covariance import Covariances, covariances
-from memoe_ppl.inference.integration.quadrature import FINE
+from memoe_ppl.inference.integration.quadrature import FINE, Accuracy
 from memoe_ppl.inference.leverage import Leverage, leverage_of
 from memoe_ppl.inference.likelihoods.interface import Likelihood
 from memoe_ppl.running import one_blas_thread
 
 _UNKNOWN_UNITS = 0.01
+_FOR_WHOLE_UNITS = Accuracy(2e-3, 5, 1e-5)  # of log-likelihood; it needs no search for modes
 _NO_BIAS = 1e-3  # coefficients a subject; that is about the share by which variances are biased
 
 
@@ -112,7 +113,12 @@ class Solution:
         if not self.problem.spec.has_closed_form:
             units[self.problem.layout.slices["extra"]] *= _UNKNOWN_UNITS
         model = self.covariances.model
-        return narrowing(self._cost, self.problem.layout, self.theta, model, units)
+        top = cache(lambda: self.objective.value(self.theta, _FOR_WHOLE_UNITS))
+
+        def cost(step: np.ndarray) -> float:
+            return top() - self.objective.value(self.theta + step, _FOR_WHOLE_UNITS)
+
+        return narrowing(cost, self.problem.layout, self.theta, model, units)
 
     @cached_property
     def predictive_theta(self) -> np.ndarray:

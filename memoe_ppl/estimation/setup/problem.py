@@ -26,6 +26,7 @@ from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.interface import Likelihood, Penalty
 from memoe_ppl.inference.likelihoods.rows.family_rows import FamilyRows
 from memoe_ppl.inference.likelihoods.rows.gaussian_rows import GaussianRows
+from memoe_ppl.inference.likelihoods.rows.many_thetas import NormalRows
 from memoe_ppl.inference.likelihoods.rows.row_density import RowDensity
 from memoe_ppl.inference.likelihoods.rows.row_integrand import RowIntegrand
 from memoe_ppl.inference.likelihoods.subjects.class_integrand import ClassIntegrand, one_class
@@ -158,9 +159,9 @@ class Problem:
             )
         shifts = columns.shifts.reshape(len(columns.shifts), -1)
         target = RowDensity(layout, form, ByRow()).on(columns, order, shifts)
-        return (GaussianRows if form.quadratic else FamilyRows)(
-            target, penalty, layout, RowIntegrand(target)
-        )
+        if form.quadratic:
+            return GaussianRows(target, penalty, layout, NormalRows(target))
+        return FamilyRows(target, penalty, layout, RowIntegrand(target))
 
     def _in_order(self, design: Design) -> tuple[np.ndarray, np.ndarray]:
         """The order of the rows; and if that is by time, a column of each row's gap."""

@@ -16,6 +16,8 @@ from memoe_ppl.inference.integration.nodes import Nodes
 from memoe_ppl.inference.integration.panel import Panel
 from memoe_ppl.inference.integration.series import pick
 
+AT_ONCE = 32  # values of theta in one call of a kernel, if there is more than one
+
 
 class Frames(NamedTuple):
     """A point z lies at ``e = centre + z @ axes``. In z, the integrand's peaks have width 1."""
@@ -62,6 +64,8 @@ class Anchor(NamedTuple):
 
 class Section(ABC):
     """An integrand for some subjects, in order of their length, at some values of theta."""
+
+    cost = 1.0  # of a row's density over that of a call, against NumPy's
 
     @abstractmethod
     def outline(self, tolerance: float, anchor: Anchor | None) -> Outline:
@@ -119,6 +123,15 @@ class Integrand(ABC):
     def has_one_mode(self) -> bool:
         """Whether each class's is known to."""
         return self.is_normal
+
+    @property
+    def at_once(self) -> int:
+        """Thetas that are best integrated together, or a multiple."""
+        return AT_ONCE
+
+    def near(self, anchor: Anchor, subjects: np.ndarray) -> "Integrand":
+        """The same integrand, made ready for these `subjects` at many thetas near the `anchor`."""
+        return self
 
     @abstractmethod
     def at(self, thetas: np.ndarray, subjects: np.ndarray, single: bool) -> Section:

@@ -43,17 +43,17 @@ def posterior_of(
     accuracy: Accuracy = FINE,
     *,
     moments: bool = False,
-    search: bool = False,
+    scouts: Scouts | None = None,
     reuse: Reuse | None = None,
     rng: np.random.Generator | None = None,
 ) -> Posterior:
     """The posteriors of `subjects` at each of `thetas` [T, P], with their marginal likelihoods.
 
-    Ask for `moments` if derivatives will be taken, and give `rng` if effects will be drawn. With
-    `search`, or a fine accuracy, the lattices are checked against a search for modes.
+    Ask for `moments` if derivatives will be taken, and give `rng` if effects will be drawn. The
+    lattices take in the `modes_as_scouts`, which at a fine accuracy are sought here.
     """
     counts, q = integrand.panel.counts, integrand.n_random
-    subjects = subjects[integrand.panel.rank[subjects].argsort()]
+    subjects = integrand.panel.in_order(subjects)
     strict = accuracy.tolerance < lattice.STRICT
     section = integrand.at(thetas, subjects, single=not (strict or integrand.is_normal))
     outline = section.outline(accuracy.tolerance, reuse and reuse.anchor)
@@ -65,15 +65,16 @@ def posterior_of(
 
     if most := _most_nodes(q, accuracy, shared=reuse is not None):
         searched = outline.scouts is not None and outline.scouts.precision is not None
-        if (strict or search) and not (integrand.has_one_mode or searched):
-            outline = outline._replace(scouts=modes_as_scouts(integrand, thetas, subjects))
-        work = counts[subjects] * len(thetas) * integrand.target.density.n_experts
+        if strict and not (scouts or searched):
+            scouts = modes_as_scouts(integrand, thetas, subjects)
+        outline = outline._replace(scouts=scouts or outline.scouts)
+        work = counts[subjects] * len(thetas) * integrand.target.density.n_experts * section.cost
         demands = Demands(accuracy.tolerance, most, moments, not (reuse and reuse.trusted))
         sums = lattice.on_lattices(section, outline, work, demands, reuse and reuse.plan, rng)
     else:
         log_joint, error = np.zeros((2, *frames.centre.shape[1:]))
         sums = LatticeSums(log_joint, error, ~nowhere, [], None)
-    if q > 1 and most and (strict or search):
+    if q > 1 and most and (strict or scouts):
         _check_by_labelling(integrand, thetas, subjects, sums, accuracy)
     with_nodes = len(thetas) == 1 or rng is not None  # otherwise only the values are read
     others = _off_lattice(integrand, thetas, subjects, sums, accuracy, with_nodes)
@@ -81,9 +82,13 @@ def posterior_of(
     return Posterior(subjects, log_joint, error, frames, pieces, failed, others, plan)
 
 
-def modes_as_scouts(integrand: Integrand, thetas: np.ndarray, subjects: np.ndarray) -> Scouts:
+def modes_as_scouts(
+    integrand: Integrand, thetas: np.ndarray, subjects: np.ndarray
+) -> Scouts | None:
     """A lattice cannot see a mode beyond a valley, or one that lies between its nodes."""
-    found = []
+    if integrand.has_one_mode:
+        return None
+    found, subjects = [], integrand.panel.in_order(subjects)
     for theta in thetas:
         for target, own, offset in integrand.classes(theta):
             peaks = find_peaks(target, own, subjects, range(first_tasks(target.density.n_experts)))

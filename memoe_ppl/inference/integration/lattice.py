@@ -190,7 +190,7 @@ def _piece(section: Section, chosen: np.ndarray, frames: Frames, points: np.ndar
     top = np.maximum(values.max(0), -np.finfo(values.dtype).max)
     values -= top
     floor = 0.6 * np.log(np.finfo(values.dtype).tiny)  # smaller numbers make arithmetic slow
-    weights = np.exp(np.maximum(values, floor, out=values), out=values)
+    weights = np.exp(values.clip(floor, np.inf, out=values), out=values)
     log_cell = small_matrices.log_determinant(frames.axes) - np.log(2)
     return Piece(chosen, frames, points, top.astype(float) + log_cell, weights)
 

@@ -148,6 +148,7 @@ class Panel:
     n_rows: int
     memo: dict[Any, Any] = field(default_factory=dict)  # see `over_parts`
     batch_size: int = 0  # tiles and slots of a batch; with 0 they are chosen from the data
+    slots: int = 0  # if there are to be fewer than that
     keeps_batches: bool = False  # those of all subjects, for a caller that asks again and again
     in_numpy: bool = False  # whether kernels run as they are written, on batches without padding
 
@@ -205,6 +206,9 @@ class Panel:
         y = np.add.reduceat((self.tiles[0] * (self.source >= 0)).sum(0), self.first_tile[:-1])
         return np.lexsort((y.astype(np.float32), self.counts)).argsort()
 
+    def in_order(self, subjects: np.ndarray) -> np.ndarray:
+        return subjects[self.rank[subjects].argsort()]
+
     @cached_property
     def largest(self) -> np.ndarray:
         """Each column's largest value."""
@@ -241,7 +245,7 @@ class Panel:
         size = TILES_PER_BATCH * (4 if single_rows else 1 + self.is_large)
         slots = size if short or self.in_numpy else size // 4
         if self.batch_size:
-            size = slots = self.batch_size
+            size, slots = self.batch_size, self.slots or self.batch_size
         ends = np.cumsum(self.first_tile[subject + 1] - self.first_tile[subject])
         start = 0
         while start < len(subject):

@@ -1,6 +1,7 @@
 """Any density as an integrand, through compiled kernels."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import jax
@@ -12,6 +13,7 @@ from memoe_ppl.inference.array_types import Constants
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration import small_matrices
 from memoe_ppl.inference.integration.frames import (
+    AT_ONCE,
     Anchor,
     Frames,
     GivenClass,
@@ -24,6 +26,7 @@ from memoe_ppl.inference.integration.integrand import (
     Density,
     Detail,
     Local,
+    Target,
     conditional,
     log_prior,
     weighted_responsibilities,
@@ -33,7 +36,6 @@ from memoe_ppl.inference.integration.nodes import Nodes
 from memoe_ppl.inference.integration.panel import Batch, add_slices
 from memoe_ppl.inference.integration.quadrature import log_joint_at
 
-AT_ONCE = 32  # values of theta in one call of a kernel, if there is more than one
 _SMALL_BATCH = 128  # tiles; with a call's cost shared among many thetas, padding matters more
 _CENTRED = 0.05  # the squared deviations by which a frame may miss its mode
 _MOST_STEPS = 120  # from far above a count, each step comes down by one unit
@@ -87,6 +89,7 @@ class _TracedSection(Section):
         if anchor is not None or not self.integrand.has_row_labels:
             return Outline(self._with_labels_held(anchor))
         scouts = modes_as_scouts(self.integrand, self.thetas, self.subjects)
+        assert scouts is not None
         best = scouts.log_mass.argmax(0)[None]
         centre = np.take_along_axis(scouts.centre, best[None], 1)[:, 0]
         precision = np.take_along_axis(scouts.precision, best[None, None], 2)[:, :, 0]
@@ -96,7 +99,7 @@ class _TracedSection(Section):
         return self.peak if self.peak.size else super().log_peak(frames)
 
     def log_joint(self, chosen: np.ndarray, frames: Frames, points: np.ndarray) -> np.ndarray:
-        subjects, (count, q) = self.subjects[chosen], points.shape
+        subjects, count = self.subjects[chosen], len(points)
         if len(self.thetas) == 1:
             nodes = frames.place(points)[:, :, 0].transpose(2, 3, 1, 0)
             each = zip(self.integrand.classes(self.thetas[0]), nodes, strict=True)
@@ -109,29 +112,8 @@ class _TracedSection(Section):
                 .transpose(3, 0, 1, 2)
                 .copy()
             )
-
-        # A task is a few of the points, for one subject and class.
-        width, classes = {0: 1, 1: 6}.get(q, 24), self.integrand.n_classes
-        pieces, pairs = -(-count // width), classes * len(subjects)
-        tiles = np.resize(points, (pieces * width, q)).reshape(pieces, width, q)
-        per_pair = [np.tile(subjects, classes), np.arange(classes).repeat(len(subjects))]
-        per_pair += [np.moveaxis(p.reshape(*p.shape[:-2], pairs), -1, 0) for p in frames]
-        owner, *per_task = (part.repeat(pieces, 0) for part in per_pair)
-        panel, found = replace(self.target.panel, batch_size=_SMALL_BATCH), []
-        for some in self._chunks():
-            label, centre, axes = per_task[0], per_task[1][..., some], per_task[2][..., some]
-            kernel = self.target.bind(_on_frames, self.thetas[some])
-            found.append(
-                panel.map(kernel, owner, np.tile(tiles, (pairs, 1, 1)), label, centre, axes)
-            )
-        values = np.concatenate(found, -1).reshape(classes, len(subjects), pieces * width, -1)
-        return values[:, :, :count, : len(self.thetas)].transpose(2, 3, 0, 1).copy()
-
-    def _chunks(self) -> np.ndarray:
-        """Places of thetas, in the lengths that are compiled. The last is repeated to fill them."""
-        count = len(self.thetas)
-        width = AT_ONCE if count > 1 else 1
-        return np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
+        target = self.target._replace(panel=replace(self.target.panel, batch_size=_SMALL_BATCH))
+        return in_tasks(_on_frames, target, self.thetas, AT_ONCE, subjects, frames, points)
 
     def _with_labels_held(self, anchor: Anchor | None) -> Frames:
         """A class's integrand then has one maximum, which a few Newton steps find."""
@@ -142,13 +124,48 @@ class _TracedSection(Section):
             held = anchor.responsibilities.T[:, panel.source]
             panel = replace(panel, tiles=np.concatenate([panel.tiles, held]))
         panel = replace(panel, batch_size=_SMALL_BATCH * (len(self.thetas) > 1))
-        kernels = (self.target.bind(_place, self.thetas[some]) for some in self._chunks())
+        chunks = _chunks(len(self.thetas), AT_ONCE if len(self.thetas) > 1 else 1)
+        kernels = (self.target.bind(_place, self.thetas[some]) for some in chunks)
         found = [panel.map(kernel, self.subjects, np.moveaxis(start, -1, 0)) for kernel in kernels]
         centre, precision, self.peak = (
             np.moveaxis(np.concatenate(part, 1)[:, : len(self.thetas)], (0, 1), (-1, -3))
             for part in zip(*found, strict=True)
         )
         return Frames(centre, small_matrices.inverse_root(precision))
+
+
+def in_tasks(
+    kernel: Callable[..., Array],
+    target: Target,
+    thetas: np.ndarray,
+    at_once: int,
+    subjects: np.ndarray,
+    frames: Frames,
+    points: np.ndarray,
+) -> np.ndarray:
+    """`Section.log_joint` by a `kernel` like `_on_frames`, which takes thetas `at_once`.
+
+    A task is a few of the points, for one subject and class.
+    """
+    (count, q), classes = points.shape, frames.centre.shape[-2]
+    width = {0: 1, 1: 8}.get(q, 24)
+    pieces, pairs = -(-count // width), classes * len(subjects)
+    tiles = np.tile(np.resize(points, (pieces * width, q)).reshape(pieces, width, q), (pairs, 1, 1))
+    per_pair = [np.tile(subjects, classes), np.arange(classes).repeat(len(subjects))]
+    per_pair += [np.moveaxis(p.reshape(*p.shape[:-2], pairs), -1, 0) for p in frames]
+    owner, label, centre, axes = (part.repeat(pieces, 0) for part in per_pair)
+    found = []
+    for some in _chunks(len(thetas), at_once):
+        own = tiles, label, centre.take(some, -1), axes.take(some, -1)
+        values = target.panel.map(target.bind(kernel, thetas[some]), owner, *own)
+        found.append(values.reshape(classes, len(subjects), -1, at_once)[:, :, :count])
+    values = np.concatenate(found, -1) if len(found) > 1 else found[0]
+    return values[..., : len(thetas)].transpose(2, 3, 0, 1).copy()
+
+
+def _chunks(count: int, width: int) -> np.ndarray:
+    """Places of thetas, in the length that is compiled. The last is repeated to fill it."""
+    return np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
 
 
 @compiled("density")

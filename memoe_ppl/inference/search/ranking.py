@@ -3,6 +3,7 @@ optimisations."""
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -77,7 +78,7 @@ class Start:
     @property
     def rank(self) -> tuple[bool, bool, float]:
         """A degenerate solution can have any likelihood, so it wins only where all are."""
-        return bool(np.isfinite(self.value)), not self.leader.degenerate, self.value
+        return math.isfinite(self.value), not self.leader.degenerate, self.value
 
     @property
     def sound(self) -> bool:
@@ -129,7 +130,7 @@ class Search:
             far = left - min(left, effort.nearby) if optima else left
             if n_starts is None and optima and self._hits() >= _CONVINCING:
                 far = 0
-            nearby = proposer.nearby([start.end for start in optima], left - far)
+            nearby = proposer.nearby(optima, left - far)
             self._optimise_some(self._sweep([*itertools.islice(fresh, far), *nearby]))
             idle = 0 if self.best.rank > (*before[:2], before[2] + _PROGRESS) else idle + 1
             if n_starts is None and idle >= self._patience():
@@ -192,7 +193,7 @@ class Search:
         others = (s for s in self.starts if not (s.degenerate or s.reached(best)))
         return any(max(s.value, s.screened) > best.value - _NEAR_THE_TOP for s in others)
 
-    def _optima(self) -> list[Start]:
+    def _optima(self) -> list[Optimum]:
         """The best of each shape, optimised or not; a degenerate one only if there is no other."""
         starts, found = [s for s in self.starts if np.isfinite(s.screened)], list[Start]()
         for start in sorted(starts, key=lambda s: (s.degenerate, -max(s.value, s.screened))):
@@ -200,7 +201,7 @@ class Search:
                 break
             if not any(self._alike(start.end.gamma, other.end.gamma, _RELATED) for other in found):
                 found.append(start)
-        return found
+        return [start.end for start in found]
 
     def _first_round(self, proposals: list[StartingPoint], may_stop: bool) -> None:
         """A round that may leave out its last starts, if all before them end as one."""
@@ -247,13 +248,15 @@ class Search:
         allowed = max(2, int(self.objective.effort.optimised * short_runs))
         waiting = [s for s in self.starts if s.finish is None and np.isfinite(s.screened)]
         waiting.sort(key=lambda start: (start.degenerate, -start.screened))
-        tries, repeats = 2 * allowed, allowed // 2
+        tries, repeats, bar = 2 * allowed, allowed // 2, self._least_promising()
         for start in waiting:
             if not (allowed and tries):
                 return
-            if not self._promising(start) or ((known := self._familiar(start)) and not repeats):
+            promising = bar is None or (start.screened > bar and not start.degenerate)
+            if not promising or ((known := self._familiar(start)) and not repeats):
                 continue
             self._optimise(start)
+            bar = self._least_promising()
             tries, allowed, repeats = tries - 1, allowed - start.sound, repeats - known
 
     def _familiar(self, start: Start) -> bool:
@@ -339,14 +342,14 @@ class Search:
         matched = theirs[:, linear_sum_assignment(-(ours.T * weights) @ theirs)[1]]
         return bool((weights @ np.abs(ours - matched) < share * sizes).all())
 
-    def _promising(self, start: Start) -> bool:
-        """Whether an optimisation as long as any seen so far, with room to spare, could reach the
-        best."""
+    def _least_promising(self) -> float | None:
+        """From lower down, an optimisation as long as any so far, with room to spare, would not
+        reach the best. None while that is not sound."""
         best = self.best
         if not best.sound:
-            return True
+            return None
         rises = [s.value - s.screened for s in self.starts if s.finish and s.sound]
-        return not start.degenerate and start.screened + 1.5 * max(rises) + _SURPRISE > best.value
+        return best.value - 1.5 * max(rises) - _SURPRISE
 
     def _optimise(self, start: Start) -> None:
         self.report(f"optimising from start {self.starts.index(start) + 1}")

@@ -44,9 +44,8 @@ class Marginal:
         probes, checks, unplanned = thetas[:_PROBES], thetas[-_CHECKS:], self.parts
         careful = [replace(part, reuse=Reuse(part.reuse.anchor, None)) for part in unplanned]
         exact = self._total(careful, checks)
-        for tolerance in _TOLERANCES:
-            accuracy = subjects.CAREFUL._replace(tolerance=tolerance)
-            self.parts = [part.planned(probes, accuracy, trusted=True) for part in unplanned]
+        for parts in zip(*(part.trusted(probes, _TOLERANCES) for part in unplanned), strict=True):
+            self.parts = list(parts)
             errors = (self(checks) - exact)[
                 exact > np.nanmax(exact, initial=-np.inf) - thetas.shape[1]
             ]

@@ -14,14 +14,15 @@ from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.setup.parameters import jacobians, values
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.estimation.uncertainty.standard_errors import covariance_of
+from memoe_ppl.inference.integration.frames import AT_ONCE
 from memoe_ppl.inference.integration.quadrature import COARSE
-from memoe_ppl.inference.integration.traced import AT_ONCE
 from memoe_ppl.running import progress_bar
 from memoe_ppl.sampling.draws.importance import LogDensity, Outside, Pool, choose, importance_sample
 from memoe_ppl.sampling.draws.marginal import Marginal
 from memoe_ppl.sampling.priors import PRIOR_SD, Prior
 
 _EFFORT_IF_CHEAP = 2
+_BETWEEN_REPORTS = 512  # points
 _OUT_OF_REACH = 8.0  # standard errors; no draw gets to a mirror that is further away
 _SAME_MODEL = 0.05  # in log-likelihood; what a coarse rule may change in a mirror image
 _NEWTON_STEPS = 50
@@ -152,8 +153,8 @@ class _PosteriorDensity(_PriorDensity):
     def __call__(self, points: np.ndarray) -> np.ndarray:
         thetas, found = self.thetas(points), np.full(len(points), -np.inf)
         inside = np.flatnonzero((thetas @ self.mirrors.T >= 0).all(1))
-        for start in range(0, len(inside), 8 * AT_ONCE):
-            some = inside[start : start + 8 * AT_ONCE]
+        for start in range(0, len(inside), _BETWEEN_REPORTS):
+            some = inside[start : start + _BETWEEN_REPORTS]
             with np.errstate(all="ignore"):  # what is not finite counts as outside
                 found[some] = self.marginal(thetas[some]) + super().__call__(points[some])
             self.bar.set_postfix_str(f"{self.bar.n + len(some)} points", refresh=False)

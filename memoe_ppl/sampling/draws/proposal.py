@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 
 from memoe_ppl.inference.floors import TINY
-from memoe_ppl.inference.standard_columns import softmax
+from memoe_ppl.inference.standard_columns import combine, softmax
 
 _HEAVY_DF = 5.0  # of the component that guards the tails, and so keeps the ratios bounded
 _FEWEST_DF, _DF_A_DIMENSION = 12.0, 2.5  # of the others; the tails then cost a fixed efficiency
@@ -73,6 +73,7 @@ class StudentMixture(NamedTuple):
         mixture, points, weights = self, points[kept], weights[kept]
         if len(self.shares) + 2 <= _MOST_COMPONENTS:
             mixture = self._reaching(points, weights)
+        points = np.asfortranarray(points, np.float32)  # a proposal needs no more digits
         for _ in range(_EM_SWEEPS):
             mixture = mixture._sweep(points, weights)
         return mixture
@@ -83,7 +84,7 @@ class StudentMixture(NamedTuple):
         A single heavy point would be a poor start: in most directions it is far out by chance.
         """
         main, heavy = self.shares.argmax(), np.argsort(-weights)[: 4 * points.shape[1] + 20]
-        white = (points[heavy] - self.means[main]) @ _inverse(self.roots[main]).T
+        white = (points[heavy] - self.means[main]) @ np.linalg.inv(self.roots[main]).T
         sizes, axes = np.linalg.eigh((white.T * weights[heavy]) @ white / weights[heavy].sum())
         step = self.roots[main] @ axes[:, -1] * np.sqrt(sizes[-1])
         like = np.append(np.arange(len(self.shares)), [main, main])
@@ -93,34 +94,32 @@ class StudentMixture(NamedTuple):
         )
 
     def _log_terms(self, points: np.ndarray) -> np.ndarray:
+        """[C, n], in the precision of the points."""
         size, (shares, means, roots, df) = points.shape[1], self
-        terms, inverses = np.empty((len(df), len(points))), _inverse(roots)
-        for line, mean, inverse in zip(terms, means, inverses, strict=True):
-            white = points @ inverse.T
-            white -= inverse @ mean
-            np.einsum("na,na->n", white, white, out=line)
+        inverses = np.linalg.inv(roots)
+        white = combine(inverses, points.T)
+        white -= (inverses @ means[..., None]).astype(white.dtype)
         level = scipy.special.gammaln((df + size) / 2) - scipy.special.gammaln(df / 2)
         level += np.log(shares) - np.log(np.einsum("caa->ca", roots)).sum(1)
         level -= size / 2 * np.log(df * np.pi)
-        return level[:, None] - (df[:, None] + size) / 2 * np.log(1 + terms / df[:, None])
+        level, df = (part.astype(white.dtype)[:, None] for part in (level, df))
+        return level - (df + size) / 2 * np.log(1 + np.einsum("can,can->cn", white, white) / df)
 
     def _sweep(self, points: np.ndarray, weights: np.ndarray) -> "StudentMixture":
-        size = points.shape[1]
         parts = softmax(self._log_terms(points), 0)[0] * weights
         kept = parts.sum(1) > _SMALLEST_SHARE
         parts = parts[kept]
         counts = np.array([effective(part) for part in parts])
         shares = parts.sum(1) / parts.sum()
         parts /= parts.sum(1, keepdims=True)
-        means = parts @ points
-        spreads = np.array(
-            [((points - m).T * w) @ (points - m) for m, w in zip(means, parts, strict=True)]
-        )
-        common = _root_near(np.eye(size), np.tensordot(shares, spreads, 1), effective(weights))
-        roots = [_root_near(common, *pair) for pair in zip(spreads, counts, strict=True)]
+        means = combine(parts, points)
+        gaps = (points.T - means[..., None]) * np.sqrt(parts.astype(points.dtype))[:, None]
+        means, spreads = means.astype(float), (gaps @ gaps.mT).astype(float)
+        pooled, count = np.tensordot(shares, spreads, 1)[None], np.array([effective(weights)])
+        (common,) = _roots_near(np.eye(points.shape[1]), pooled, count)
         noise = np.einsum("caa->c", spreads) / counts  # James and Stein's shrinking of the means
         means *= np.maximum(1 - noise / ((means**2).sum(1) + TINY), 0)[:, None]
-        return StudentMixture(shares, means, np.array(roots), self.df[kept])
+        return StudentMixture(shares, means, _roots_near(common, spreads, counts), self.df[kept])
 
 
 def effective(weights: np.ndarray) -> float:
@@ -128,19 +127,16 @@ def effective(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _root_near(reference: np.ndarray, covariance: np.ndarray, count: float) -> np.ndarray:
-    """A root of the `covariance` of `count` points, less what chance may set it off `reference`.
+def _roots_near(reference: np.ndarray, covariances: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Roots of the `covariances` of `counts` points, less what chance may set them off `reference`.
 
     By chance alone the logs of the relative eigenvalues spread over 2 sqrt(P / count) either way.
     """
-    size, inverse = len(reference), _inverse(reference)
+    size, inverse, count = len(reference), np.linalg.inv(reference), counts[:, None]
     trust = count / (count + size)
-    values, axes = np.linalg.eigh(inverse @ covariance @ inverse.T)
+    values, axes = np.linalg.eigh(inverse @ covariances @ inverse.T)
     logs = np.log(trust * np.maximum(values, 0) + 1 - trust)
-    level, chance = np.log(trust * values.mean() + 1 - trust), 4 * size * trust**2 / count
+    level = np.log(trust * values.mean(1, keepdims=True) + 1 - trust)
+    chance = 4 * size * trust**2 / count
     logs = level + np.sign(logs - level) * np.sqrt(np.maximum((logs - level) ** 2 - chance, 0))
-    return reference @ np.linalg.cholesky((axes * np.exp(logs)) @ axes.T)
-
-
-def _inverse(root: np.ndarray) -> np.ndarray:
-    return np.linalg.inv(root)
+    return reference @ np.linalg.cholesky((axes * np.exp(logs)[:, None]) @ axes.mT)

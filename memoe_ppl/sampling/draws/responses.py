@@ -10,8 +10,8 @@ from memoe_ppl.design import Design, match_ids
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.setup.parameters import site_values
 from memoe_ppl.estimation.setup.problem import Problem, subject_values
+from memoe_ppl.inference.integration.frames import AT_ONCE
 from memoe_ppl.inference.integration.integrand import Target
-from memoe_ppl.inference.integration.traced import AT_ONCE
 from memoe_ppl.prediction.conditioning.effects import effects_in_units
 from memoe_ppl.prediction.conditioning.history import gather_history
 from memoe_ppl.prediction.predictive import replicates

@@ -1,25 +1,24 @@
 """For many values of the parameters: marginal likelihoods, and draws of the effects and classes."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from memoe_ppl.inference.integration.frames import Anchor, Integrand
-from memoe_ppl.inference.integration.integral import Reuse, posterior_of
+from memoe_ppl.inference.integration.frames import Anchor, Integrand, Scouts
+from memoe_ppl.inference.integration.integral import Reuse, modes_as_scouts, posterior_of
 from memoe_ppl.inference.integration.panel import Panel
 from memoe_ppl.inference.integration.posterior import Posterior
 from memoe_ppl.inference.integration.quadrature import Accuracy
 from memoe_ppl.inference.integration.series import ragged_range
-from memoe_ppl.inference.integration.traced import AT_ONCE
 from memoe_ppl.inference.likelihoods.interface import Likelihood
 from memoe_ppl.running import in_threads, progress_bar
 
 CAREFUL = Accuracy(8e-3, 5, 1e-5)  # for an error under 0.01 a subject
 _PART = 4096  # tiles that are integrated together; it bounds the memory
-_WORK = 200_000  # rows times experts times thetas in one job
+_WORK, _MOST_THETAS = 200_000, 128  # in one job: rows times experts times thetas, and thetas
 _MOST_PROBES = 6  # draws that are searched for modes
 _NO_SPREAD = 1e-12  # stands for the spread of what is held fixed
 
@@ -47,20 +46,28 @@ class NearEstimate:
             rows, values = integrand.responsibilities(estimate, posterior.nodes(CAREFUL.negligible))
             gamma = np.zeros((rows.max(initial=0) + 1, values.shape[1]))
             gamma[rows] = values
-        return cls(integrand, subjects, Reuse(Anchor(posterior.frames.centre[:, 0], gamma), None))
+        anchor = Anchor(posterior.frames.centre[:, 0], gamma)
+        return cls(integrand.near(anchor, subjects), subjects, Reuse(anchor, None))
 
-    def planned(self, probes: np.ndarray, accuracy: Accuracy, trusted: bool) -> "NearEstimate":
-        """With lattices that serve `probes`, and take in every mode that a search finds there.
-
-        Unless they are `trusted`, they are checked again at every subject and theta.
-        """
+    def planned(self, probes: np.ndarray) -> "NearEstimate":
+        """With lattices that begin as those of `probes`, and are checked at every theta."""
         if self.integrand.is_normal:
             return self
-        reuse = self.reuse._replace(plan=None, trusted=False)
-        found = posterior_of(
-            self.integrand, probes, self.subjects, accuracy, reuse=reuse, search=True
+        found = self._probe(probes, CAREFUL, modes_as_scouts(self.integrand, probes, self.subjects))
+        return replace(self, reuse=Reuse(self.reuse.anchor, found.plan))
+
+    def trusted(self, probes: np.ndarray, tolerances: Iterable[float]) -> Iterator["NearEstimate"]:
+        """For each tolerance, with lattices that serve `probes` and are not checked again."""
+        scouts = modes_as_scouts(self.integrand, probes, self.subjects)
+        for tolerance in tolerances:
+            found = self._probe(probes, CAREFUL._replace(tolerance=tolerance), scouts)
+            yield replace(self, reuse=Reuse(self.reuse.anchor, found.plan, trusted=True))
+
+    def _probe(self, thetas: np.ndarray, accuracy: Accuracy, scouts: Scouts | None) -> Posterior:
+        reuse = Reuse(self.reuse.anchor, None)
+        return posterior_of(
+            self.integrand, thetas, self.subjects, accuracy, reuse=reuse, scouts=scouts
         )
-        return replace(self, reuse=reuse._replace(plan=found.plan, trusted=trusted))
 
     def __call__(
         self, thetas: np.ndarray, accuracy: Accuracy, rng: np.random.Generator | None = None
@@ -74,7 +81,7 @@ class NearEstimate:
         integrand = self.integrand
         experts = max(integrand.n_classes, integrand.target.density.n_experts)
         work = experts * integrand.panel.counts[self.subjects].sum() + 1
-        size = AT_ONCE * int(np.clip(_WORK // (AT_ONCE * work), 1, 4))
+        size = integrand.at_once * max(1, min(_WORK // work, _MOST_THETAS) // integrand.at_once)
         return [slice(start, start + size) for start in range(0, count, size)]
 
 
@@ -158,7 +165,7 @@ def _units(
 
     with progress_bar(progress, "Integrating", len(thetas) * count) as bar:
         for places, integrand, subjects in parts:
-            near = NearEstimate.of(integrand, subjects, estimate).planned(probes, CAREFUL, False)
+            near = NearEstimate.of(integrand, subjects, estimate).planned(probes)
             chunks = near.chunks(len(thetas))
             jobs = list(zip(chunks, rng.spawn(len(chunks)), strict=True))
             for done in in_threads(functools.partial(fill, near, places), jobs):

@@ -21,6 +21,7 @@ from memoe_ppl.inference.integration.nodes import Nodes
 from memoe_ppl.inference.integration.panel import Panel
 from memoe_ppl.inference.integration.series import Series, blocks
 from memoe_ppl.inference.layout import Layout
+from memoe_ppl.inference.likelihoods.rows.precision import Use, precision_for
 from memoe_ppl.inference.standard_columns import (
     StandardColumns,
     combine,
@@ -32,7 +33,6 @@ from memoe_ppl.inference.standard_columns import (
 _MEAN, _SCALE, _GATE, _ROOT = range(4)
 _DENSE_FOLD = 100  # parameters up to which a dense product is the quicker
 _CALL, _BLOCK = 20_000, 100_000  # densities of rows: what one block costs, and the most in one
-_SINGLE = 3e5  # a subject's information in its mean, up to which single precision serves
 
 
 class _Block(NamedTuple):
@@ -49,24 +49,11 @@ class _Block(NamedTuple):
     prior: np.ndarray  # [K, W or 1, R] those of the labels at each node
 
 
-def most_information(layout: Layout, thetas: np.ndarray, panel: Panel) -> float:
-    """A bound on what one subject's rows tell of its mean. Rounding errors grow with it.
-
-    In a family without a scale, a row's information is at most about the first thing observed.
-    """
-    if layout.scales:
-        weight = np.exp(-2 * thetas[..., layout.slices["log_sigma"]].min())
-    else:
-        weight = StandardColumns.of(layout, panel.largest).observed[0]
-    return float(weight * panel.counts.max())
-
-
 def derivatives(
     layout: Layout, form: ClosedForm, theta: np.ndarray, panel: Panel, nodes: Nodes, detail: Detail
 ) -> tuple[np.ndarray, np.ndarray]:
     """See `Density.derivatives`."""
-    single = detail is Detail.ROUGH and most_information(layout, theta, panel) < _SINGLE
-    dtype = np.float32 if single else np.float64
+    dtype = precision_for(Use.ROUGH_HESSIAN, layout, theta, panel, detail is Detail.ROUGH)
     found = [
         (block.places, *_differentiate(layout, form, block, detail))
         for block in _blocks(layout, theta, panel, nodes, dtype)

@@ -29,13 +29,11 @@ from memoe_ppl.inference.integration.nodes import Nodes
 from memoe_ppl.inference.integration.series import Series, pick
 from memoe_ppl.inference.likelihoods.rows import row_derivatives
 from memoe_ppl.inference.likelihoods.rows.labellings import by_labelling
+from memoe_ppl.inference.likelihoods.rows.precision import Use, precision_for
 from memoe_ppl.inference.likelihoods.rows.row_density import RowDensity
 from memoe_ppl.inference.standard_columns import StandardColumns, combine, exponentiate, softmax
 
 _MOST_STEPS, _CENTRED = 12, 0.3  # of reweighting; squared deviations, after which a lattice copes
-# Information in a mean, up to which single precision gives a value three digits: in a count, whose
-# log density is a difference of terms of that size, and in a family with a scale.
-_SINGLE = 3e4, 1e7
 _STEPS_FROM_ANCHOR = 3
 _LEAST_WEIGHT = 1e-10  # of a row that tells nothing, so that its variance is finite
 # Where a frame is this many times wider than its peaks, the other rows are asked for each row's
@@ -111,11 +109,7 @@ class RowSection(Section):
     ) -> None:
         density, self.lead = cast(RowDensity, target.density), thetas.shape[:2]
         layout, self.form, thetas = density.layout, density.form, np.concatenate(thetas)
-        sharp = (
-            row_derivatives.most_information(layout, thetas, target.panel)
-            > _SINGLE[bool(layout.scales)]
-        )
-        dtype = np.float32 if single and not sharp else np.float64
+        dtype = precision_for(Use.VALUE, layout, thetas, target.panel, single)
         values, self.source, self.series = target.panel.rows(subjects)
         columns, blocks = StandardColumns.of(layout, values).cast(dtype), layout.unpack(thetas)
         log_sigma = blocks.log_sigma.astype(dtype)[..., None]
@@ -261,7 +255,7 @@ class RowSection(Section):
             np.multiply(curvature, (slopes[a] * slopes[b])[:, None], out=factors[place])
             powers[:, place] = -points[:, a] * points[:, b] / (1 + (a == b))
         terms = (powers @ factors.reshape(size, -1)).reshape(len(points), *level.shape)
-        terms = np.exp(np.maximum(terms, _LEAST, out=terms), out=terms).sum(2)
+        terms = np.exp(terms.clip(_LEAST, np.inf, out=terms), out=terms).sum(2)
         total = series.total(np.log(terms, out=terms))
         poor = ~(total.max(0) < _MOST_GAIN + series.counts * np.log(level.shape[1])).all(1)
         return (total + series.total(top[:, 0])).swapaxes(0, 1), poor

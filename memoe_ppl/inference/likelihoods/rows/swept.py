@@ -14,16 +14,13 @@ from memoe_ppl.inference.laplace_em.updates import State, SweepData
 from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.interface import EXACT_STARTS, Penalty, Run
 from memoe_ppl.inference.likelihoods.marginal import Integrated
-from memoe_ppl.inference.likelihoods.rows.row_derivatives import most_information
+from memoe_ppl.inference.likelihoods.rows.precision import Use, precision_for
 from memoe_ppl.inference.likelihoods.rows.row_integrand import RowIntegrand
 from memoe_ppl.inference.standard_columns import StandardColumns
 
 _TOGETHER = 400_000  # densities of rows in a sweep of several starts
 _SHARED_LATTICE = 3  # times fewer starts share one, for each random term: it must suit them all
-# Where u leaves more than this of the standardised response's variance, starts are swept in
-# single precision.
-_SINGLE = 1e-3
-_MOST_INFORMATION = 3e4  # and where no subject has a larger total count
+_LEAST_LEFT = 1e-3  # of the variance; where u leaves less, sweeps need double precision
 
 
 class Swept(Integrated):
@@ -81,11 +78,9 @@ class Swept(Integrated):
     def _for_starts(self) -> SweepData:
         data = self.sweep_data()
         (y, _, z, *_), total = data.columns, data.series.total
-        gram = total(z[:, None] * z).T + _SINGLE * np.eye(len(z))
+        gram = total(z[:, None] * z).T + _LEAST_LEFT * np.eye(len(z))
         trends = np.linalg.solve(gram, total(z * y).T[..., None])[..., 0].T
         left = np.mean((y - (z * data.series.spread(trends)).sum(0)) ** 2)
-        information = most_information(
-            self.integrand.density.layout, np.zeros(self.layout.size), self.integrand.panel
-        )
-        single = left > _SINGLE and information < _MOST_INFORMATION
-        return replace(data, columns=data.columns.cast(np.float32)) if single else data
+        layout, panel = self.integrand.density.layout, self.integrand.panel
+        dtype = precision_for(Use.VALUE, layout, np.zeros(layout.size), panel, left > _LEAST_LEFT)
+        return replace(data, columns=data.columns.cast(dtype))
