@@ -154,15 +154,14 @@ def streamed(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[A
 
 
 @contextmanager
-def meanwhile(function: Callable[[], None]) -> Iterator[None]:
-    """Run optional work on a spare thread during the block, if there is more than one core.
+def meanwhile(*functions: Callable[[], object]) -> Iterator[None]:
+    """Run optional work on spare threads during the block, if there is more than one core.
 
     Its errors are dropped: whatever needs the work meets them again.
     """
-    future = None if (pool := _threads()) is None else pool.submit(function)
+    futures = [] if (pool := _threads()) is None else list(map(pool.submit, functions))
     yield
-    if future is not None:
-        concurrent.futures.wait([future])
+    concurrent.futures.wait(futures)
 
 
 def process_pool(n_workers: int | None = None) -> concurrent.futures.ProcessPoolExecutor:

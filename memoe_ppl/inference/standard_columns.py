@@ -70,7 +70,7 @@ def weighted_gram(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> n
 def softmax(logits: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """In place, with the log of the sum. The floor keeps products clear of slow, tiny numbers."""
     top, total = exponentiate(logits, axis)
-    logits /= total
+    logits *= 1 / total
     return logits, (top + np.log(total)).squeeze(axis)
 
 

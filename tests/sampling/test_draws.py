@@ -13,7 +13,7 @@ from scipy import special, stats
 import memoe_ppl as mm
 from memoe_ppl import arviz_lines
 from memoe_ppl.inference.integration import integral
-from memoe_ppl.inference.integration.quadrature import log_marginals
+from memoe_ppl.inference.integration.quadrature import integrate
 from memoe_ppl.prediction.conditioning.posterior import moments, posterior_nodes
 from memoe_ppl.results.arviz import inference_data
 from memoe_ppl.sampling.draws import importance, parameters, subjects
@@ -143,7 +143,9 @@ def test_lattices_give_the_careful_integral_far_from_the_estimate(short_fit, mon
     solution, rng = short_fit._solution, np.random.default_rng(0)
     target, theta = solution.objective.target, solution.theta
     thetas = theta + 2 * (parameters.normal_draws(solution, 6, rng, "model")[0] - theta)
-    careful = [log_marginals(target, one) for one in thetas]
+    careful = [
+        integrate(target, one, np.arange(target.panel.n_subjects)).log_marginal for one in thetas
+    ]
     found = subjects.by_subject(solution.objective, theta, thetas, rng, False)
     np.testing.assert_allclose(found.log_marginal, careful, atol=0.01)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from memoe_ppl.design import Design
 from memoe_ppl.errors import DataError, FitError
-from memoe_ppl.estimation.fitting.relabel import by_size, expert_places, tidied
+from memoe_ppl.estimation.fitting.relabel import by_size, tidied
 from memoe_ppl.estimation.fitting.subsample import search_sample
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.integration.quadrature import COARSE, FINE, Accuracy
@@ -102,16 +102,13 @@ def estimate(
 
     features, degenerate = problem.features(sample), functools.partial(is_spurious, layout)
     first, guide = problem.coordinates.start, problem.guide(sample)
-    alike = problem.coordinates.plane is None and not problem.density.penalised
-    if guide and alike and not expert_places(problem).size:
-        guide = guide._replace(blind=False)
     search = Search(
         explored, layout, features, first, optimise, degenerate, report, map_starts, guide
     )
     if given:
         search.optimise_from(given)
     else:
-        with meanwhile(functools.partial(explored.compile_ahead, first)):
+        with meanwhile(*explored.kernels(first)):
             search.run(np.random.default_rng(seed), n_starts)
 
     for start in _finalists(search, objective, sample is not design):

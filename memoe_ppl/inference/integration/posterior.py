@@ -100,7 +100,7 @@ class Posterior:
 
     def draw(self, rng: np.random.Generator) -> Draws:
         """One for each subject and theta. The lattices must have been shifted at random."""
-        label = _choose(self.shares.swapaxes(0, 1), rng)
+        label = pick_by_weight(self.shares.swapaxes(0, 1), rng)
 
         def own(values: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
             index = label[(None,) * (values.ndim - 3)][..., None, chosen]
@@ -114,7 +114,7 @@ class Posterior:
             weights = own(weights, chosen)
             more = weights.sum(0) * np.exp(own(log_scale, chosen) - log_joint[:, chosen])
             mass[:, chosen] += more
-            z = np.moveaxis(points[_choose(weights, rng)], -1, 0)
+            z = np.moveaxis(points[pick_by_weight(weights, rng)], -1, 0)
             drawn = own(frames.centre, chosen) + (z[:, None] * own(frames.axes, chosen)).sum(0)
             taken = rng.random(more.shape) * mass[:, chosen] < more
             e[..., chosen] = np.where(taken, drawn, e[..., chosen])
@@ -135,10 +135,13 @@ class Posterior:
         return [Piece(everyone, self.frames, rule.points, self.log_joint, weights.T)]
 
 
-def _choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def pick_by_weight(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A place along the first axis, in proportion to `weights`."""
-    edges = weights.cumsum(0)
-    return (rng.random(edges.shape[1:]) * edges[-1] > edges[:-1]).sum(0)
+    luck, chosen = rng.random(weights.shape[1:]) * weights.sum(0), np.zeros(weights.shape[1:], int)
+    for weight in weights[:-1]:  # several times quicker than a cumulative sum along that axis
+        luck -= weight
+        chosen += luck > 0
+    return chosen
 
 
 def _of_labellings(nodes: Nodes, rng: np.random.Generator) -> np.ndarray:

@@ -101,11 +101,6 @@ def integrate_in_parts(
     return list(over_parts(lambda part: part, target, theta, accuracy))
 
 
-def log_marginals(target: Target, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
-    """log p(y_i) for every subject."""
-    return np.concatenate(list(over_parts(lambda part: part.log_marginal, target, theta, accuracy)))
-
-
 @np.errstate(all="ignore")  # hopeless parameters give NaN, which the callers act on
 def integrate(
     target: Target, theta: np.ndarray, subjects: np.ndarray, accuracy: Accuracy = FINE

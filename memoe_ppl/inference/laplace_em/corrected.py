@@ -55,10 +55,15 @@ def corrected_sweep(data: SweepData, state: State) -> State:
     )
     weights = softmax(log_joint + rule.log_weights[:, None], 1)[0]  # [T, W, S]
     terms *= series.spread(weights.astype(data.dtype))[:, None] / total
-    linear = Linearised(*(part.sum(2) for part in Linearised.at(data, rows, terms)))
+    gamma = terms.sum(2)
+    if form.quadratic:  # linear in the residual, so its mean over the nodes serves
+        mean = np.einsum("tkwr,tkwr->tkr", terms, rows.residual) / gamma
+        linear = Linearised.at(data, centre._replace(residual=mean), gamma)
+    else:
+        linear = Linearised(*(part.sum(2) for part in Linearised.at(data, rows, terms)))
     mean = (gaps * weights).sum(2)
     gaps = gaps - mean[:, :, None]
-    state, spread = State(theta, e + mean, terms.sum(2)), (gaps[:, None] * gaps * weights).sum(3)
+    state, spread = State(theta, e + mean, gamma), (gaps[:, None] * gaps * weights).sum(3)
 
     _, covariance, _ = modes = mode_step(data, root, state.e, linear)
     if data.layout.scales:

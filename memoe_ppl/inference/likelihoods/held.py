@@ -101,8 +101,8 @@ class Held(Likelihood):
         """`short`, with each group of rows as the expert that `gamma` makes it."""
         return self._sweeps(self.plane.project(theta), gamma, trial=False)
 
-    def compile_ahead(self, theta: np.ndarray) -> None:
-        self.free.compile_ahead(theta)
+    def kernels(self, theta: np.ndarray) -> list[Callable[[], object]]:
+        return self.free.kernels(theta)
 
     def to_fixed_point(self, theta: np.ndarray) -> tuple[np.ndarray, int, bool] | None:
         if isinstance(self.free, GaussianSubjects):

@@ -78,7 +78,7 @@ class Effort(NamedTuple):
 
 
 CHEAP_STARTS = Effort(first=22, fresh=6, nearby=10, patience=(2, 3, 5), optimised=0.7)
-ORDINARY_STARTS = Effort(first=10, fresh=6, nearby=12, patience=(5, 7, 7), optimised=0.2)
+ORDINARY_STARTS = Effort(first=10, fresh=6, nearby=12, patience=(2, 8, 3), optimised=0.2)
 # Without random effects a sweep costs far less than a round does, so rounds are large and few.
 EXACT_STARTS = Effort(first=24, fresh=8, nearby=16, patience=(1, 1, 2), optimised=0.15)
 COSTLY_STARTS = Effort(first=10, fresh=5, nearby=5, patience=(2, 2, 3), optimised=0.25)
@@ -158,8 +158,12 @@ class Likelihood(ABC):
         """`short` from each of `starts`, of which there are at most `together`."""
         return [self.short(start.theta, start.gamma) for start in starts]
 
-    def compile_ahead(self, theta: np.ndarray) -> None:  # noqa: B027 (most have nothing to do)
-        """Compile what the Newton steps will need. This runs beside the first sweeps."""
+    def kernels(self, theta: np.ndarray) -> list[Callable[[], object]]:
+        """A small call of each that is still to be compiled, the slowest first.
+
+        They are made beside the first sweeps.
+        """
+        return []
 
     def to_fixed_point(self, theta: np.ndarray) -> tuple[np.ndarray, int, bool] | None:
         """The end of the paper's iteration, the sweeps it took, and whether it stood still.

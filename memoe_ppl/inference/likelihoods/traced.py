@@ -1,7 +1,7 @@
 """Any density: quadrature, automatic differentiation, and EM sweeps with a numerical M-step."""
 
 import itertools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property, lru_cache
 from typing import cast
 
@@ -11,7 +11,7 @@ import scipy.optimize
 from memoe_ppl.inference.integration.integrand import Detail
 from memoe_ppl.inference.integration.nodes import Nodes
 from memoe_ppl.inference.integration.panel import Packed
-from memoe_ppl.inference.integration.quadrature import ROUGH
+from memoe_ppl.inference.integration.quadrature import log_joint_at
 from memoe_ppl.inference.laplace_em import numerical, routine
 from memoe_ppl.inference.likelihoods.interface import COSTLY_STARTS, STILL, Run
 from memoe_ppl.inference.likelihoods.marginal import Integrated
@@ -47,19 +47,17 @@ class AnyDensity(Integrated):
     def weights(self) -> np.ndarray:
         return self.packed.to_slots(self.target.panel.weights)
 
-    def values(self, thetas: Sequence[np.ndarray]) -> list[float]:
-        found = super().values(thetas)
-        if not self.cheap_hessian and _is_new((cast(Hashable, self.target.density), "slope")):
-            self(thetas[0], ROUGH, hessian=False)  # to compile it while the Hessian is
-            self.responsibilities(thetas[0], ROUGH)
-        return found
-
-    def compile_ahead(self, theta: np.ndarray) -> None:
+    def kernels(self, theta: np.ndarray) -> list[Callable[[], object]]:
         if self.cheap_hessian or not _is_new(cast(Hashable, self.target.density)):
-            return
-        first = np.zeros(1, int)
-        nodes = Nodes(first, np.zeros((1, self.integrand.n_random)), np.ones(1), first)
-        self.integrand.derivatives(theta, nodes, Detail.SUM)
+            return []
+        integrand, first = self.integrand, np.zeros(1, int)
+        nodes = Nodes(first, np.zeros((1, integrand.n_random)), np.ones(1), first)
+        calls: list[Callable[[], object]] = [
+            lambda: integrand.derivatives(theta, nodes, Detail.SUM),
+            lambda: log_joint_at(integrand.classes(theta)[0].target, theta, first, nodes.points),
+            lambda: integrand.gradient(theta, nodes),
+        ]
+        return calls + [lambda: integrand.responsibilities(theta, nodes)] * integrand.has_row_labels
 
     def short(self, theta: np.ndarray, gamma: np.ndarray) -> Run:
         tiles, count = self.packed.to_tiles(gamma), 0

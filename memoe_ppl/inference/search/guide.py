@@ -18,7 +18,7 @@ class Guide(NamedTuple):
     likelihood: Likelihood
     layout: Layout
     theta: np.ndarray  # before any fitting
-    blind: bool = True  # whether that model's experts differ in parameters that this one lacks
+    blind: bool  # whether that model's experts differ in parameters that this one lacks
 
     def begin(self, proposal: StartingPoint) -> Run:
         theta = narrowed(self.layout, self.theta) if proposal.narrow else self.theta

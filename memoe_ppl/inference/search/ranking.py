@@ -175,11 +175,12 @@ class Search:
     def _patience(self) -> float:
         """The rounds without progress after which to stop."""
         usual, if_rugged, if_unconfirmed = self.objective.effort.patience
-        if self._hits() < FEW_HITS:
-            return if_unconfirmed * self._breadth**2
-        if _count_rivals(start.value for start in self.starts if start.sound) >= _RUGGED:
-            return if_rugged * self._breadth
-        return 1 if self._settled(_CONVINCING) else usual
+        rugged = _count_rivals(start.value for start in self.starts if start.sound) >= _RUGGED
+        return max(
+            1 if self._settled(_CONVINCING) else usual,
+            rugged * if_rugged * self._breadth,
+            (self._hits() < FEW_HITS) * if_unconfirmed * self._breadth**2,
+        )
 
     @property
     def _breadth(self) -> float:

@@ -12,6 +12,7 @@ from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.setup.parameters import site_values
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.integration.integrand import LOG_2PI
+from memoe_ppl.inference.integration.posterior import pick_by_weight
 from memoe_ppl.inference.likelihoods.subjects.growth_summaries import summarise
 from memoe_ppl.inference.standard_columns import Standardised
 from memoe_ppl.running import in_threads, progress_bar
@@ -100,7 +101,7 @@ class Growth:
         """A draw from the prior, moved by what it leaves of the residual, is a posterior draw."""
         terms, rng = self._terms(job[0]), job[1]
         log_marginal = _log_sum(terms.log_joint)
-        classes = choose(np.exp(terms.log_joint - log_marginal[:, None]), rng)
+        classes = pick_by_weight(np.exp(terms.log_joint.swapaxes(0, 1) - log_marginal), rng)
         e, noise = rng.normal(size=(2, len(self.z), len(classes), 1, len(self.counts)))
         left = terms.residual - (terms.loading * e).sum(1) - terms.sigma * noise
         white = _solve(terms.factor, left)
@@ -116,16 +117,6 @@ def roots(found: dict[str, np.ndarray]) -> np.ndarray:
     """Sigma's root among `site_values`, [thetas, K or 1, q, q]."""
     root = found["scale_u"]
     return root if root.ndim == 4 else root[:, None]
-
-
-def choose(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """For [thetas, K, n], an expert in proportion to them, [thetas, n]."""
-    luck = rng.random(chances[:, 0].shape) * chances.sum(1)
-    chosen = np.zeros(luck.shape, int)
-    for chance in chances.swapaxes(0, 1)[:-1]:
-        luck -= chance
-        chosen += luck > 0
-    return chosen
 
 
 def _solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:

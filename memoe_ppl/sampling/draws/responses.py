@@ -12,6 +12,8 @@ from memoe_ppl.estimation.setup.parameters import site_values
 from memoe_ppl.estimation.setup.problem import Problem, subject_values
 from memoe_ppl.inference.integration.frames import AT_ONCE
 from memoe_ppl.inference.integration.integrand import Target
+from memoe_ppl.inference.integration.posterior import pick_by_weight
+from memoe_ppl.inference.standard_columns import combine, exponentiate
 from memoe_ppl.prediction.conditioning.effects import effects_in_units
 from memoe_ppl.prediction.conditioning.history import gather_history
 from memoe_ppl.prediction.predictive import replicates
@@ -137,8 +139,9 @@ def _gaussian(
     found = site_values(problem, thetas)
 
     def from_gate(gate: np.ndarray) -> np.ndarray:
-        logits = found["alpha"] @ gate.T
-        return growth.choose(np.exp(logits - logits.max(1, keepdims=True)), rng)
+        logits = combine(found["alpha"].swapaxes(0, 1), gate.T)
+        exponentiate(logits, 0)
+        return pick_by_weight(logits, rng)
 
     if problem.spec.label_process.by_subject and (classes < 0).any():
         classes = np.where(classes < 0, from_gate(subject_values(design, design.gate)), classes)

@@ -119,7 +119,7 @@ def _on_frames(
     e = centre[:, :, None] + add_slices(points.mT[:, :, None, :, None] * axes[..., None, :], 1)
     u = add_slices(blocks.root.transpose(1, 2, 0)[:, :, None] * e[:, None], 2)[batch.owner]
     gap, level, scale, z, u = keep((gap, level, scale, z * batch.mask, u))
-    log_tile, product = 0.0, 1.0
+    log_tile, product = jnp.float32(0), jnp.float32(1)
     for row in range(len(real)):  # written out, so that it all fuses into one loop
         shift = sum(z[a, row, :, None, None] * u[:, a] for a in range(layout.n_random))
         top, total = _scaled_sum(

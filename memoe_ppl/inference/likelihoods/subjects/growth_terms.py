@@ -7,6 +7,7 @@ import numpy as np
 from memoe_ppl.inference.integration.integrand import LOG_2PI
 from memoe_ppl.inference.layout import Blocks, Layout
 from memoe_ppl.inference.likelihoods.subjects.growth_summaries import Summaries
+from memoe_ppl.inference.standard_columns import softmax
 
 
 class GrowthModel(NamedTuple):
@@ -31,8 +32,8 @@ def fitted_at(layout: Layout, theta: np.ndarray, data: Summaries) -> GrowthModel
     within = within * np.exp(-log_sigma)[..., None]
     log_norm = np.log(np.einsum("vsaa->vsa", whitener)).sum(-1) - (data.counts - q) * log_sigma
     logits = blocks.alpha @ data.gate.T
-    pi, log_total = _softmax(logits)
-    gamma, log_joint = _softmax(logits + log_norm - 0.5 * (square(between) + square(within)))
+    pi, log_total = softmax(logits.copy(), 0)
+    gamma, log_joint = softmax(logits + log_norm - 0.5 * (square(between) + square(within)), 0)
     log_marginal = log_joint - log_total - 0.5 * LOG_2PI * data.counts
     return GrowthModel(blocks, whitener, between, within, pi, gamma, log_marginal)
 
@@ -52,14 +53,6 @@ def times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 def square(vectors: np.ndarray) -> np.ndarray:
     return np.einsum("...a,...a->...", vectors, vectors)
-
-
-def _softmax(logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Over the first axis, with the log of the sum. The floor keeps clear of denormal numbers."""
-    top = logits.max(0)
-    scaled = np.exp(np.maximum(logits - top, -200))
-    total = scaled.sum(0)
-    return scaled / total, top + np.log(total)
 
 
 def _whitener(loading: np.ndarray, variance: np.ndarray) -> np.ndarray:
