@@ -129,8 +129,8 @@ class Integrand(ABC):
         """Thetas that are best integrated together, or a multiple."""
         return AT_ONCE
 
-    def near(self, anchor: Anchor, subjects: np.ndarray) -> "Integrand":
-        """The same integrand, made ready for these `subjects` at many thetas near the `anchor`."""
+    def near(self, estimate: np.ndarray, anchor: Anchor, subjects: np.ndarray) -> "Integrand":
+        """The same integrand, made ready for these `subjects` at many thetas near `estimate`."""
         return self
 
     @abstractmethod

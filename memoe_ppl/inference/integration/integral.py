@@ -54,7 +54,7 @@ def posterior_of(
     """
     counts, q = integrand.panel.counts, integrand.n_random
     subjects = integrand.panel.in_order(subjects)
-    strict = accuracy.tolerance < lattice.STRICT
+    strict, planning = accuracy.tolerance < lattice.STRICT, scouts is not None
     section = integrand.at(thetas, subjects, single=not (strict or integrand.is_normal))
     outline = section.outline(accuracy.tolerance, reuse and reuse.anchor)
     frames, nowhere = outline.frames, np.zeros((len(thetas), len(subjects)), bool)
@@ -74,7 +74,7 @@ def posterior_of(
     else:
         log_joint, error = np.zeros((2, *frames.centre.shape[1:]))
         sums = LatticeSums(log_joint, error, ~nowhere, [], None)
-    if q > 1 and most and (strict or scouts):
+    if most and (planning or (strict and q > 1)):
         _check_by_labelling(integrand, thetas, subjects, sums, accuracy)
     with_nodes = len(thetas) == 1 or rng is not None  # otherwise only the values are read
     others = _off_lattice(integrand, thetas, subjects, sums, accuracy, with_nodes)
@@ -122,7 +122,10 @@ def _check_by_labelling(
     sums: LatticeSums,
     accuracy: Accuracy,
 ) -> None:
-    """Two random terms fit any two rows, so a short series may have a peak for each labelling."""
+    """Two random terms fit any two rows, so a short series may have a peak for each labelling.
+
+    With one, a narrow expert's peaks may still slip between the wide nodes that draws use.
+    """
     for theta, log_joint, failed in zip(thetas, sums.log_joint, sums.failed, strict=True):
         if len(places := np.flatnonzero(integrand.countable(subjects, _MOST_LABELLINGS) & ~failed)):
             exact = integrand.by_labelling(theta, subjects[places], False)[0]

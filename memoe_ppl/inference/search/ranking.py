@@ -36,7 +36,7 @@ _UNANIMOUS = 0.6  # share of the first round; it is enough if all those starts a
 _SMALL = 0.08  # share of the rows; a smaller expert could sit in many places, whatever agrees
 _NEAR_THE_TOP = 10.0  # of log-likelihood
 _SURPRISE = 3.0  # of log-likelihood; what an optimisation may gain beyond any so far
-_RUGGED = 3  # other optima near the top; where so many were found, more are likely to exist
+_RUGGED = 2  # other optima near the top; where so many were found, more are likely to exist
 # Shares of each expert's rows in which two runs may differ: to be the same without a look at their
 # values, to be the same if their values are close, and to be of one shape.
 _IDENTICAL, _SIMILAR, _RELATED = 0.01, 0.1, 0.3
@@ -175,7 +175,7 @@ class Search:
     def _patience(self) -> float:
         """The rounds without progress after which to stop."""
         usual, if_rugged, if_unconfirmed = self.objective.effort.patience
-        rugged = _count_rivals(start.value for start in self.starts if start.sound) >= _RUGGED
+        rugged = is_rugged(start.value for start in self.starts if start.sound)
         return max(
             1 if self._settled(_CONVINCING) else usual,
             rugged * if_rugged * self._breadth,
@@ -364,11 +364,11 @@ class Search:
             start.degenerate = self.degenerate(theta, rows, stalled)
 
 
-def _count_rivals(values: Iterable[float]) -> int:
-    """The distinct optima that are near the highest of `values`, besides itself."""
+def is_rugged(values: Iterable[float]) -> bool:
+    """Whether several other optima lie near the highest of `values`."""
     ordered = np.sort(list(values))
     near = ordered[ordered > ordered.max(initial=-np.inf) - _NEAR_THE_TOP]
-    return int((np.diff(near) > SAME_OPTIMUM).sum())
+    return bool((np.diff(near) > SAME_OPTIMUM).sum() >= _RUGGED)
 
 
 def _groups(items: list[T], most: int) -> list[list[T]]:

@@ -47,7 +47,7 @@ class NearEstimate:
             gamma = np.zeros((rows.max(initial=0) + 1, values.shape[1]))
             gamma[rows] = values
         anchor = Anchor(posterior.frames.centre[:, 0], gamma)
-        return cls(integrand.near(anchor, subjects), subjects, Reuse(anchor, None))
+        return cls(integrand.near(estimate, anchor, subjects), subjects, Reuse(anchor, None))
 
     def planned(self, probes: np.ndarray) -> "NearEstimate":
         """With lattices that begin as those of `probes`, and are checked at every theta."""

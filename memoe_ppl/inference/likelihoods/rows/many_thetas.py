@@ -30,16 +30,19 @@ _WORTH_COMPILING, _NODES_A_TERM = 1500, 5
 
 
 class NormalRows(RowIntegrand):
-    def near(self, anchor: Anchor, subjects: np.ndarray) -> Integrand:
+    def near(self, estimate: np.ndarray, anchor: Anchor, subjects: np.ndarray) -> Integrand:
         work = self.panel.counts[subjects].sum() * self.density.n_experts
         small = work * _NODES_A_TERM ** (self.n_random - 1) < _WORTH_COMPILING
         if small or anchor.responsibilities is None:
             return self
-        values, source, series = self.panel.rows(self.panel.in_order(subjects))
+        subjects = self.panel.in_order(subjects)
+        values, source, series = self.panel.rows(subjects)
         y, x, z, *_ = StandardColumns.of(self.density.layout, values)
         weighted = z[:, None] * anchor.responsibilities[source].T
         sums = series.products(weighted.reshape(-1, len(source)), np.vstack([z, y, x]))
-        return _NearEstimate(self.target, sums.T.reshape(-1, *weighted.shape[:2], len(subjects)))
+        extent = self.at(estimate[None], subjects, False).outline(np.inf, anchor).extent
+        sums = sums.T.reshape(-1, *weighted.shape[:2], len(subjects))
+        return _NearEstimate(self.target, sums, extent)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,7 @@ class _NearEstimate(RowIntegrand):
     """It serves just the subjects that it was made for."""
 
     sums: np.ndarray  # [(z, y, x), q, K, S] over rows, of those times z and the responsibilities
+    extent: np.ndarray | float  # the outline's at the estimate, where the labels are in doubt
 
     @property
     def at_once(self) -> int:
@@ -81,7 +85,8 @@ class _Section(Section):
         curvature = (root[:, :, None] * (curvature[:, :, None] * root).sum(1)[:, None]).sum(0)
         axes = small_matrices.inverse_root(small_matrices.plus_identity(curvature))
         centre = small_matrices.solve(axes, (root * slope[:, None]).sum(0))
-        return Outline(Frames(*(part[..., None, :].astype(self.dtype) for part in (centre, axes))))
+        frames = Frames(*(part[..., None, :].astype(self.dtype) for part in (centre, axes)))
+        return Outline(frames, self.integrand.extent)
 
     def log_joint(self, chosen: np.ndarray, frames: Frames, points: np.ndarray) -> np.ndarray:
         if not self.compiles:
