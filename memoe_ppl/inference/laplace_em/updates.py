@@ -266,7 +266,7 @@ def side_by_side(matrices: np.ndarray) -> np.ndarray:
 def effect_variance(data: SweepData, root: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The variance of each row's z' u, [T, 1, R]."""
     if not len(root):
-        return np.zeros((root.shape[2], 1, 1), data.dtype)
+        return np.zeros((root.shape[2], 1, len(data.source)), data.dtype)
     of_u = (root[:, None] * (root[:, :, None] * covariance).sum(1)).sum(2).astype(data.dtype)
     return np.einsum("abr,abtr->tr", data.zz, data.series.spread(of_u))[:, None]
 

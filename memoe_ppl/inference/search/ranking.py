@@ -366,7 +366,7 @@ class Search:
 
 def is_rugged(values: Iterable[float]) -> bool:
     """Whether several other optima lie near the highest of `values`."""
-    ordered = np.sort(list(values))
+    ordered = np.sort(np.fromiter(values, float))
     near = ordered[ordered > ordered.max(initial=-np.inf) - _NEAR_THE_TOP]
     return bool((np.diff(near) > SAME_OPTIMUM).sum() >= _RUGGED)
 
