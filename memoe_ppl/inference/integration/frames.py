@@ -152,9 +152,9 @@ class Integrand(ABC):
         return np.zeros(len(subjects), bool)
 
     def by_labelling(
-        self, theta: np.ndarray, subjects: np.ndarray, with_nodes: bool
+        self, thetas: np.ndarray, subjects: np.ndarray, with_nodes: bool
     ) -> tuple[np.ndarray, Nodes | None]:
-        """The exact log p(y_i), as a sum over the rows' labels, and the posterior if asked for."""
+        """The exact log p(y_i), [T, S], as a sum over labels; and the first theta's posterior."""
         raise NotImplementedError
 
     def gradient(self, theta: np.ndarray, nodes: Nodes) -> np.ndarray:

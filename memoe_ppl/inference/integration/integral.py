@@ -126,15 +126,16 @@ def _check_by_labelling(
 
     With one, a narrow expert's peaks may still slip between the wide nodes that draws use.
     """
-    for theta, log_joint, failed in zip(thetas, sums.log_joint, sums.failed, strict=True):
-        if len(places := np.flatnonzero(integrand.countable(subjects, _MOST_LABELLINGS) & ~failed)):
-            exact = integrand.by_labelling(theta, subjects[places], False)[0]
-            missed = places[
-                np.abs(exact - log_joint[0, places]) > max(accuracy.tolerance, _ROUNDING)
-            ]
-            failed[missed] = True
-            if sums.plan is not None:
-                sums.plan.radius[missed] = np.inf
+    places = np.flatnonzero(integrand.countable(subjects, _MOST_LABELLINGS) & ~sums.failed.all(0))
+    if len(places):
+        error = (
+            integrand.by_labelling(thetas, subjects[places], False)[0]
+            - sums.log_joint[:, 0, places]
+        )
+        missed = (np.abs(error) > max(accuracy.tolerance, _ROUNDING)) & ~sums.failed[:, places]
+        sums.failed[:, places] |= missed
+        if sums.plan is not None:
+            sums.plan.radius[places[missed.any(0)]] = np.inf
 
 
 def _off_lattice(
@@ -147,14 +148,19 @@ def _off_lattice(
 ) -> list[AroundModes]:
     """Integrate where the lattices failed, and write the results into their `sums`."""
     others, most = [], _FEW_LABELLINGS if sums.plan is None else _MOST_LABELLINGS
-    for theta in np.flatnonzero(sums.failed.any(1)).tolist():
-        places = np.flatnonzero(sums.failed[theta])
+    countable = integrand.countable(subjects, most)
+    if not with_nodes and len(short := np.flatnonzero(countable & sums.failed.any(0))):
+        exact = integrand.by_labelling(thetas, subjects[short], False)[0]
+        sums.log_joint[:, 0, short], sums.error[:, 0, short] = exact, 0
+    left = sums.failed & (with_nodes | ~countable)
+    for theta in np.flatnonzero(left.any(1)).tolist():
+        places = np.flatnonzero(left[theta])
         places, classes = places[subjects[places].argsort()], integrand.classes(thetas[theta])
-        if len(short := places[countable := integrand.countable(subjects[places], most)]):
-            log_marginal, nodes = integrand.by_labelling(thetas[theta], subjects[short], with_nodes)
-            sums.log_joint[theta, 0, short], sums.error[theta, 0, short] = log_marginal, 0
+        if len(short := places[countable[places]]):
+            (exact,), nodes = integrand.by_labelling(thetas[[theta]], subjects[short], True)
+            sums.log_joint[theta, 0, short], sums.error[theta, 0, short] = exact, 0
             others += [AroundModes(theta, 0, classes[0], short, nodes)] if nodes else []
-        places = places[~countable]
+        places = places[~countable[places]]
         for k, given in enumerate(classes if len(places) else ()):
             found = integrate(given.target, given.theta, subjects[places], accuracy)
             offset = np.broadcast_to(given.offset, integrand.panel.n_subjects)[found.subjects]

@@ -67,9 +67,9 @@ class RowIntegrand(Integrand):
         return (self.panel.counts[subjects] <= longest) & self.density.quadratic
 
     def by_labelling(
-        self, theta: np.ndarray, subjects: np.ndarray, with_nodes: bool
+        self, thetas: np.ndarray, subjects: np.ndarray, with_nodes: bool
     ) -> tuple[np.ndarray, Nodes | None]:
-        return by_labelling(self.density.layout, self.target, theta, subjects, with_nodes)
+        return by_labelling(self.density.layout, self.target, thetas, subjects, with_nodes)
 
     def at(self, thetas: np.ndarray, subjects: np.ndarray, single: bool) -> Section:
         return RowSection(self.target, thetas[:, None], subjects, single)
