@@ -8,6 +8,7 @@ folder; remove them to measure both sides in one run.
 """
 
 import argparse
+import compileall
 import json
 import os
 import subprocess
@@ -112,6 +113,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("output"))
     options = parser.parse_args()
     source, jobs = unpack(options.commit, options.out.resolve()), chosen()
+    for checkout in source, ROOT:  # as an installation does
+        compileall.compile_dir(checkout / "memoe_ppl", quiet=1)
     for part in options.part:
         before, now = {}, {}
         for name in options.only or jobs:

@@ -17,6 +17,7 @@ from memoe_ppl.inference.integration.quadrature import integrate
 from memoe_ppl.prediction.conditioning.posterior import moments, posterior_nodes
 from memoe_ppl.results.arviz import inference_data
 from memoe_ppl.sampling.draws import importance, parameters, subjects
+from memoe_ppl.sampling.priors import PRIOR_SD, Prior
 from models.joint_dropout import joint_dropout
 
 MODERN = not az.__version__.startswith("0.")
@@ -154,6 +155,20 @@ def test_lattices_give_the_careful_integral_far_from_the_estimate(short_fit, mon
     monkeypatch.setattr(integral, "_MOST_SHARED_NODES", 10)
     found = subjects.by_subject(solution.objective, theta, thetas, rng, False)
     np.testing.assert_allclose(found.log_marginal, careful, atol=0.01)
+
+
+def test_the_weights_of_the_draws_are_not_tilted_by_the_integral():
+    """An error that varies by s over the posterior can move its means by s deviations."""
+    rng = np.random.default_rng(0)
+    ids = np.arange(200).repeat(rng.integers(1, 7, 200))
+    x, label = rng.normal(size=len(ids)), rng.integers(3, size=len(ids))
+    noise = np.array([0.3, 0.5, 1])[label] * rng.normal(size=len(ids))
+    data = {"id": ids, "x": x, "y": 3 * label + x + rng.normal(size=200)[ids] + noise}
+    solution = mm.ReMoE("y ~ x + (1 | id)", 3, gate="~ 1").fit(data)._solution
+    sample = parameters.posterior_sample(solution, 200, rng, False)
+    fine = [solution.objective.log_marginals(theta).sum() for theta in sample.draws[:80]]
+    exact = fine + Prior.of(solution, PRIOR_SD).log_density(sample.draws[:80])
+    assert np.std(exact - sample.pool.log_density[sample.chosen[:80]]) < 0.1
 
 
 def test_effects_are_drawn_from_their_posterior(short_fit):

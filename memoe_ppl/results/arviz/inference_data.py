@@ -22,7 +22,7 @@ from memoe_ppl.sampling.draws import growth, parameters, responses, subjects
 from memoe_ppl.sampling.priors import PRIOR_SD, Prior
 
 _SAMPLE = ("chain", "draw")
-_ROUGHEST = 0.7  # the deviation of the sampler's error in log-likelihood that the draws can bear
+_ROUGHEST = 0.25  # the deviation of the sampler's error in log-likelihood that the draws can bear
 _RESAMPLED = (
     "importance resampling from a heavy-tailed proposal, adapted from the normal approximation; "
     "not MCMC"

@@ -18,6 +18,7 @@ from memoe_ppl.sampling.draws.proposal import StudentMixture, effective
 
 _ROUND = 512  # points
 _MOST_ROUNDS = 8
+_TYPICAL = 128  # points that the density is told of
 _SCOUTS = 64  # points in each far place
 # Shares of a sample that are effective
 _GOOD = 0.45  # the tuning stops
@@ -47,9 +48,9 @@ class LogDensity(ABC):
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Minus infinity outside the distribution's support."""
 
-    def attend_to(self, points: np.ndarray) -> None:  # noqa: B027 (an exact density need not)
+    def attend_to(self, points: np.ndarray, closely: bool) -> None:  # noqa: B027 (if it is exact)
         """Be told of points that are typical of the distribution, where the values must be
-        accurate."""
+        accurate: enough to tune a proposal, or `closely`, to weight the draws."""
 
     def far_places(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The means and roots of covariances of regions far from the mode that may hold mass."""
@@ -87,6 +88,7 @@ def importance_sample(
     largest = _LARGEST_POOL * density.effort * max(draws, _SMALLEST_POOL)
     for last_attempt in False, True:
         promised = tuning.run()
+        density.attend_to(tuning.typical, closely=True)
         proposal = tuning.mixture.guarded(*_GUARDING)
         pool, tried = _evaluate(density, proposal, _ROUND, rng), _ROUND
         while len(pool.points) < max(2 * draws, _SMALLEST_POOL) or (
@@ -129,6 +131,7 @@ class _Tuning:
         self.density, self.rng = density, rng
         self.mixture = StudentMixture.around(np.zeros(density.size), np.eye(density.size))
         self.rounds: list[tuple[StudentMixture, Pool]] = []
+        self.typical = np.zeros((0, density.size))
         self.blend = np.zeros(0)  # at their points, the log of all proposals' densities and sizes
 
     def run(self) -> float:
@@ -162,7 +165,8 @@ class _Tuning:
         log_ratios = values - self.blend
         weights = tempered(log_ratios, min(len(points) / 8, 20 + 4 * self.density.size))
         self.mixture = self.mixture.fitted(points, weights)
-        self.density.attend_to(points[self.rng.choice(len(points), 32, p=weights)])
+        self.typical = points[self.rng.choice(len(points), _TYPICAL, p=weights)]
+        self.density.attend_to(self.typical, closely=False)
 
 
 def _evaluate(

@@ -10,9 +10,11 @@ from memoe_ppl.running import in_threads
 from memoe_ppl.sampling.draws import growth, subjects
 
 # Each subject's tolerance, loosest first. Errors that are alike at all points cancel in the
-# weights, so the loosest serves at which their sum varies by less than this.
-_TOLERANCES, _NOISE = (1.0, 0.3, 0.1, 0.03, 0.01), 0.25
-_PROBES, _CHECKS = 2, 10  # points that are searched for modes, and at which that sum is measured
+# weights. What varies is smooth in theta, and moves the posterior by up to as many deviations.
+_TOLERANCES = 1.0, 0.3, 0.1, 0.03, 0.01, 0.003
+_WHILE_TUNING, _FOR_DRAWS = 0.4, 0.05  # the deviation that is allowed of the errors' sum
+# Points that are searched for modes; and for each of those two, points at which that is measured
+_PROBES, _CHECKS = 2, (10, 128)
 _CHEAP = 40_000  # densities of rows at one point; they cost little more than the call does
 
 
@@ -21,7 +23,7 @@ class Marginal:
         self.solution, self.weights = solution, solution.design.weights
         self.closed = growth.Growth(solution) if growth.has_closed_form(solution.problem) else None
         self.parts: list[subjects.NearEstimate] = []
-        self.visits = 0
+        self.visits, self.tolerance, self.bias = 0, _TOLERANCES[0], 0.0
         if not self.closed:
             integrand = solution.objective.integrand
             groups = subjects.groups_of_tiles(integrand.panel, np.arange(len(self.weights)))
@@ -33,29 +35,37 @@ class Marginal:
         nodes = 18 * 2 ** (design.z.shape[1] - 1) if design.z.shape[1] else 4
         return k * (10 * len(self.weights) if self.closed else nodes * len(design.y)) < _CHEAP
 
-    def attend_to(self, thetas: np.ndarray) -> None:
+    def attend_to(self, thetas: np.ndarray, closely: bool) -> None:
         """Make the lattices good for `thetas`, and so for their like.
 
-        The sampler's points change less and less, so this is done ever more seldom.
+        The points of the tuning change less and less, so for them this is done ever more seldom.
         """
-        self.visits += 1
-        if self.closed or self.parts[0].integrand.is_normal or self.visits.bit_count() > 1:
+        self.visits += not closely
+        seldom = self.visits.bit_count() > 1 and not closely
+        if self.closed or self.parts[0].integrand.is_normal or seldom:
             return
-        probes, checks, unplanned = thetas[:_PROBES], thetas[-_CHECKS:], self.parts
+        probes = thetas[:_PROBES]
+        checks, unplanned = thetas[: _CHECKS[closely]], self.parts
         careful = [replace(part, reuse=Reuse(part.reuse.anchor, None)) for part in unplanned]
         exact = self._total(careful, checks)
-        for parts in zip(*(part.trusted(probes, _TOLERANCES) for part in unplanned), strict=True):
-            self.parts = list(parts)
-            errors = (self(checks) - exact)[
-                exact > np.nanmax(exact, initial=-np.inf) - thetas.shape[1]
-            ]
-            if not errors.size or errors.std() < _NOISE:
+        typical = exact > np.nanmax(exact, initial=-np.inf) - thetas.shape[1]
+        others = checks[typical & closely]
+        ladder = [
+            tolerance for tolerance in _TOLERANCES if not closely or tolerance <= self.tolerance
+        ]
+        plans = (part.trusted(probes, others, ladder) for part in unplanned)
+        for tolerance, *parts in zip(ladder, *plans, strict=True):
+            self.tolerance, self.parts = tolerance, parts
+            errors = (self._total(self.parts, checks) - exact)[typical]
+            errors = errors if errors.size else np.zeros(1)
+            self.bias = float(np.nan_to_num(errors.mean(), posinf=0, neginf=0))
+            if errors.std() < (_FOR_DRAWS if closely else _WHILE_TUNING):
                 break
 
     def __call__(self, thetas: np.ndarray) -> np.ndarray:
         if self.closed:
             return self.closed.log_marginals(thetas) @ self.weights
-        return self._total(self.parts, thetas)
+        return self._total(self.parts, thetas) - self.bias
 
     def _total(self, parts: list[subjects.NearEstimate], thetas: np.ndarray) -> np.ndarray:
         jobs = [(part, chunk) for part in parts for chunk in part.chunks(len(thetas))]

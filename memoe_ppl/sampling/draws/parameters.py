@@ -124,11 +124,11 @@ class _PosteriorDensity(_PriorDensity):
         super().__init__(solution, prior, solution.theta, root)
         self.marginal, self.bar = Marginal(solution), bar
         self.mirrors = _mirrors(solution, root, rng)
-        self.attend_to(rng.normal(size=(AT_ONCE, self.size)))
+        self.attend_to(rng.normal(size=(AT_ONCE, self.size)), closely=False)
         self.effort = _EFFORT_IF_CHEAP if self.marginal.is_cheap else 1
 
-    def attend_to(self, points: np.ndarray) -> None:
-        self.marginal.attend_to(self.thetas(points))
+    def attend_to(self, points: np.ndarray, closely: bool) -> None:
+        self.marginal.attend_to(self.thetas(points), closely)
 
     def far_places(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each expert, where it is idle: its parameters and its gate are as in the prior.

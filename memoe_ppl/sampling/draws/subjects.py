@@ -56,12 +56,21 @@ class NearEstimate:
         found = self._probe(probes, CAREFUL, modes_as_scouts(self.integrand, probes, self.subjects))
         return replace(self, reuse=Reuse(self.reuse.anchor, found.plan))
 
-    def trusted(self, probes: np.ndarray, tolerances: Iterable[float]) -> Iterator["NearEstimate"]:
-        """For each tolerance, with lattices that serve `probes` and are not checked again."""
+    def trusted(
+        self, probes: np.ndarray, others: np.ndarray, tolerances: Iterable[float]
+    ) -> Iterator["NearEstimate"]:
+        """For each tolerance, with lattices that are not checked again.
+
+        They take in the modes at `probes`, and then grow until they serve `others` too.
+        """
         scouts = modes_as_scouts(self.integrand, probes, self.subjects)
         for tolerance in tolerances:
-            found = self._probe(probes, CAREFUL._replace(tolerance=tolerance), scouts)
-            yield replace(self, reuse=Reuse(self.reuse.anchor, found.plan, trusted=True))
+            accuracy = CAREFUL._replace(tolerance=tolerance)
+            reuse = Reuse(self.reuse.anchor, self._probe(probes, accuracy, scouts).plan)
+            for chunk in self.chunks(len(others)):
+                grown = replace(self, reuse=reuse)(others[chunk], accuracy)
+                reuse = reuse._replace(plan=grown.plan)
+            yield replace(self, reuse=reuse._replace(trusted=True))
 
     def _probe(self, thetas: np.ndarray, accuracy: Accuracy, scouts: Scouts | None) -> Posterior:
         reuse = Reuse(self.reuse.anchor, None)
