@@ -88,11 +88,8 @@ def test_the_heading_and_the_warning_count_the_same_starts():
     [
         ([(0, 1, 0)], None),
         ([(0, 2, 0), (-9, 6, 0)], None),
-        ([(0, 3, 0), (-9, 30, 0)], "Only 3 of 33 independent"),
-        ([(0, 1, 2), (-9, 30, 0)], "Only 1 of 31 independent"),
-        ([(0, 0, 20), (-9, 30, 0), (-11, 2, 0)], None),
-        ([(0, 3, 20), (-8, 2, 0), (-9, 30, 0)], "Only 3 of 35 independent"),
-        ([(0, 0, 20), (-8, 0, 1), (-9, 30, 0)], "None of 30 independent"),
+        ([(0, 3, 20), (-9, 30, 0)], "Only 3 of 33 independent"),
+        ([(0, 0, 20), (-9, 30, 0)], "None of 30 independent"),
         ([(0, 20, 0), (-1, 1, 0), (-2, 0, 5)], "2 other optima lie within 3"),
         ([(0, 20, 0), (-1, 1, 0), (-2, 2, 0)], None),
         ([(0, 20, 0), (-1, 1, 0), (-1.05, 0, 5), (-4, 1, 0)], None),

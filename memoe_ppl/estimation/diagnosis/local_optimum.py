@@ -6,7 +6,7 @@ import numpy as np
 
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.fitting.warm_start import is_warm
-from memoe_ppl.inference.search.ranking import FEW_HITS, SAME_OPTIMUM, is_rugged
+from memoe_ppl.inference.search.ranking import FEW_HITS, SAME_OPTIMUM
 from memoe_ppl.inference.search.starts import NEARBY
 
 # Optima this close below the best show what the top looks like. If several of them are hard to
@@ -39,8 +39,7 @@ def weak_evidence(starts: list[dict[str, Any]]) -> str | None:
     if len(starts) < 2:
         return None
     reached = _independent_hits(starts)
-    hits = sum(reached)
-    if hits < np.clip(len(reached) / 4, 2, FEW_HITS) and not _stands_alone(starts, hits):
+    if (hits := sum(reached)) < np.clip(len(reached) / 4, 2, FEW_HITS):
         count = f"Only {hits}" if hits else "None"
         return f"{count} of {len(reached)} independent starts reached this optimum"
     if (rare := _rare_rivals(starts)) >= _SEVERAL:
@@ -49,13 +48,6 @@ def weak_evidence(starts: list[dict[str, Any]]) -> str | None:
             "one independent start reached each"
         )
     return None
-
-
-def _stands_alone(starts: list[dict[str, Any]], hits: int) -> bool:
-    """Changes to the optima found count as evidence too, if at most one other is near the top."""
-    changes = sum(start["reached_best"] and start["kind"] in NEARBY for start in starts)
-    optima = (start["climbed"] for start in starts if start["outcome"] == "climbed")
-    return changes > 0 and hits + changes >= FEW_HITS and not is_rugged(optima)
 
 
 def _independent_hits(starts: list[dict[str, Any]]) -> list[bool]:

@@ -128,11 +128,9 @@ def _check_by_labelling(
     """
     places = np.flatnonzero(integrand.countable(subjects, _MOST_LABELLINGS) & ~sums.failed.all(0))
     if len(places):
-        error = (
-            integrand.by_labelling(thetas, subjects[places], False)[0]
-            - sums.log_joint[:, 0, places]
-        )
-        missed = (np.abs(error) > max(accuracy.tolerance, _ROUNDING)) & ~sums.failed[:, places]
+        exact = integrand.by_labelling(thetas, subjects[places], False)[0]
+        error = np.abs(exact - sums.log_joint[:, 0, places])
+        missed = (error > max(accuracy.tolerance, _ROUNDING)) & ~sums.failed[:, places]
         sums.failed[:, places] |= missed
         if sums.plan is not None:
             sums.plan.radius[places[missed.any(0)]] = np.inf

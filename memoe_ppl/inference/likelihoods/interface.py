@@ -78,7 +78,7 @@ class Effort(NamedTuple):
 
 
 CHEAP_STARTS = Effort(first=22, fresh=6, nearby=10, patience=(2, 3, 5), optimised=0.7)
-ORDINARY_STARTS = Effort(first=10, fresh=6, nearby=12, patience=(3, 8, 5), optimised=0.2)
+ORDINARY_STARTS = Effort(first=10, fresh=6, nearby=12, patience=(5, 8, 7), optimised=0.2)
 # Without random effects a sweep costs far less than a round does, so rounds are large and few.
 EXACT_STARTS = Effort(first=24, fresh=8, nearby=16, patience=(1, 1, 2), optimised=0.15)
 COSTLY_STARTS = Effort(first=10, fresh=5, nearby=5, patience=(2, 2, 3), optimised=0.25)

@@ -175,7 +175,7 @@ class Search:
     def _patience(self) -> float:
         """The rounds without progress after which to stop."""
         usual, if_rugged, if_unconfirmed = self.objective.effort.patience
-        rugged = is_rugged(start.value for start in self.starts if start.sound)
+        rugged = _is_rugged(start.value for start in self.starts if start.sound)
         return max(
             1 if self._settled(_CONVINCING) else usual,
             rugged * if_rugged * self._breadth,
@@ -364,7 +364,7 @@ class Search:
             start.degenerate = self.degenerate(theta, rows, stalled)
 
 
-def is_rugged(values: Iterable[float]) -> bool:
+def _is_rugged(values: Iterable[float]) -> bool:
     """Whether several other optima lie near the highest of `values`."""
     ordered = np.sort(np.fromiter(values, float))
     near = ordered[ordered > ordered.max(initial=-np.inf) - _NEAR_THE_TOP]
