@@ -6,7 +6,7 @@ import numpy as np
 
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.fitting.warm_start import is_warm
-from memoe_ppl.inference.search.ranking import FEW_HITS, SAME_OPTIMUM
+from memoe_ppl.inference.search.ranking import FEW_HITS, MANY_HITS, SAME_OPTIMUM
 from memoe_ppl.inference.search.starts import NEARBY
 
 # Optima this close below the best show what the top looks like. If several of them are hard to
@@ -39,7 +39,8 @@ def weak_evidence(starts: list[dict[str, Any]]) -> str | None:
     if len(starts) < 2:
         return None
     reached = _independent_hits(starts)
-    if (hits := sum(reached)) < np.clip(len(reached) / 4, 2, FEW_HITS):
+    enough = np.clip(len(reached) / 10, FEW_HITS, MANY_HITS)
+    if (hits := sum(reached)) < np.clip(len(reached) / 4, 2, enough):
         count = f"Only {hits}" if hits else "None"
         return f"{count} of {len(reached)} independent starts reached this optimum"
     if (rare := _rare_rivals(starts)) >= _SEVERAL:

@@ -26,7 +26,7 @@ _PROGRESS = 0.5  # a round that gains less has found nothing new
 _ROUNDS = 3, 12  # the most that follow the first: on many rows, and on few
 _ROW_ROUNDS = 45_000  # rows times rounds, between those limits
 _PLAIN_GATE, _BROADEST = 10, 2.5  # coefficients; a larger gate gets up to so many times the rounds
-_CONVINCING = 8  # fresh starts that reach one optimum, after which no more of them are needed
+MANY_HITS = 8  # fresh starts that reach one optimum, after which no more of them are needed
 FEW_HITS = 4  # an optimum that fewer fresh starts reach may well hide a better one
 _PARENTS = 8  # optima near which further starts are made
 _UNGUIDED = 5  # where there is a guide, one fresh start in this many does without it
@@ -128,7 +128,7 @@ class Search:
         while (left := min(size, most - len(self.starts))) > 0:
             before, optima = self.best.rank, self._optima()
             far = left - min(left, effort.nearby) if optima else left
-            if n_starts is None and optima and self._hits() >= _CONVINCING:
+            if n_starts is None and optima and self._hits() >= MANY_HITS:
                 far = 0
             nearby = proposer.nearby(optima, left - far)
             self._optimise_some(self._sweep([*itertools.islice(fresh, far), *nearby]))
@@ -177,7 +177,7 @@ class Search:
         usual, if_rugged, if_unconfirmed = self.objective.effort.patience
         rugged = _is_rugged(start.value for start in self.starts if start.sound)
         return max(
-            1 if self._settled(_CONVINCING) else usual,
+            1 if self._settled(MANY_HITS) else usual,
             rugged * if_rugged * self._breadth,
             (self._hits() < FEW_HITS) * if_unconfirmed * self._breadth**2,
         )
