@@ -88,7 +88,9 @@ def estimate(
     ) -> Finish:
         if method == "laplace-em" and (end := likelihood.to_fixed_point(theta)):
             return _at_fixed_point(likelihood, layout, *end)
-        return _newton(problem, likelihood, theta, accuracy, report, to_beat)
+        # The sample's optimum is off by its own standard errors, which are so many times larger.
+        farther = np.sqrt(likelihood.target.panel.n_rows / len(sample.y))
+        return _newton(problem, likelihood, theta, accuracy, report, to_beat, farther)
 
     def ordered(theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         if in_place:
@@ -170,6 +172,7 @@ def _newton(
     accuracy: Accuracy,
     report: Callable[[str], None],
     to_beat: float = -np.inf,
+    farther: float = 1.0,
 ) -> Finish:
     def evaluate(theta: np.ndarray, hessian: bool) -> Point:
         point = objective(theta, accuracy, hessian)
@@ -187,6 +190,7 @@ def _newton(
         hessian_every=1 if objective.cheap_hessian else 1 + len(theta) // 4,
         hopeless=lambda point, gain: point.value + _BEYOND_QUADRATIC * gain + _BEHIND < to_beat,
         least_rise=-np.inf if accuracy is FINE else SAME_OPTIMUM / 2,
+        farther=farther,
     )
 
 

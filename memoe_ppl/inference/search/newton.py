@@ -56,17 +56,19 @@ def maximise(
     hessian_every: int = 1,
     hopeless: Callable[[Point, float], bool] = lambda point, gain: False,
     least_rise: float = -np.inf,
+    farther: float = 1.0,
 ) -> Finish:
     """Optimise from `theta`. ``evaluate(theta, hessian)`` gives the objective.
 
     Between exact Hessians, symmetric rank-one updates stand in. The last Hessian is exact.
     `hopeless` may end a run early, given the point and its remaining gain. So does a rise of less
-    than `least_rise` over the last few exact Hessians.
+    than `least_rise` over the last few exact Hessians. The first step may go so many times
+    `farther` than usual.
     """
     point = evaluate(theta, True)
     if point.squared_scores is None or not np.isfinite(point.value):
         return Finish(point, "failed", 0, np.inf)
-    information, radius, stalls, steps = _curvature(point), _FIRST_RADIUS, 0, 0
+    information, radius, stalls, steps = _curvature(point), farther * _FIRST_RADIUS, 0, 0
     scores = point.squared_scores
     record, idle = point.value, 0  # idle counts the steps since the last record
     values_so_far: deque[float] = deque(maxlen=_CREEPING * hessian_every)
