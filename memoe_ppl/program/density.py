@@ -24,7 +24,7 @@ from memoe_ppl.program.memoe import Program
 from memoe_ppl.program.probing.fingerprint import Fingerprint
 from memoe_ppl.program.probing.further import Further
 from memoe_ppl.program.probing.reading import Unread
-from memoe_ppl.program.sites import Site, constrain, covariance_of
+from memoe_ppl.program.sites import STANDARD, Site, constrain, covariance_of
 
 _RULED_OUT = -1e100  # a log probability; unlike minus infinity it leaves derivatives finite
 
@@ -122,6 +122,12 @@ class ProgramDensity:
     def effects_by_label(self) -> bool:
         """Whether each expert has its own Sigma. A trace's u is then [K, subjects, q]."""
         return covariance_of(self.sites) != "shared"
+
+    @property
+    def own_by_expert(self) -> list[Site]:
+        """The program's own parameters of which each expert has free entries to itself."""
+        own = (site for site in self.sites if site.name not in STANDARD)
+        return [site for site in own if "expert" in site.dims[: site.free_axes]]
 
     def by_class(self, constants: Affine) -> list[Affine]:
         """For each class, constants that rule out the others: K more entries, added to the gate.

@@ -38,9 +38,8 @@ def expert_places(problem: Problem) -> np.ndarray:
     """
     k, at = problem.spec.n_experts, extra_places(problem)
     parts = [np.zeros((k, 0), int)]
-    for site in problem.density.sites:
-        if site.name in at and "expert" in site.dims[: site.free_axes]:
-            parts.append(np.moveaxis(at[site.name], site.dims.index("expert"), 0).reshape(k, -1))
+    for site in problem.density.own_by_expert:
+        parts.append(np.moveaxis(at[site.name], site.dims.index("expert"), 0).reshape(k, -1))
     return np.hstack(parts)
 
 

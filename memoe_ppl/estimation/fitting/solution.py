@@ -9,7 +9,7 @@ import numpy as np
 from memoe_ppl.design import Design, Encoder
 from memoe_ppl.design.encoding.arrays import measured_rows
 from memoe_ppl.estimation.fitting.estimate import Estimate
-from memoe_ppl.estimation.fitting.near_zero import narrowing, shortened
+from memoe_ppl.estimation.fitting.near_zero import Cost, narrowing, shortened
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.covariance import Covariances, covariances
 from memoe_ppl.inference.integration.quadrature import FINE, Accuracy
@@ -113,12 +113,9 @@ class Solution:
         if not self.problem.spec.has_closed_form:
             units[self.problem.layout.slices["extra"]] *= _UNKNOWN_UNITS
         model = self.covariances.model
-        top = cache(lambda: self.objective.value(self.theta, _FOR_WHOLE_UNITS))
-
-        def cost(step: np.ndarray) -> float:
-            return top() - self.objective.value(self.theta + step, _FOR_WHOLE_UNITS)
-
-        return narrowing(cost, self.problem.layout, self.theta, model, units)
+        return narrowing(
+            self._cost(_FOR_WHOLE_UNITS), self.problem.layout, self.theta, model, units
+        )
 
     @cached_property
     def predictive_theta(self) -> np.ndarray:
@@ -144,9 +141,15 @@ class Solution:
         shift[variances] = (model @ slope)[variances]
         # The step trusts a quadratic, so it stays within two standard errors.
         shift /= max(1.0, np.sqrt(max(shift @ information @ shift, 0)) / 2)
-        return self.theta + shortened(self._cost, shift, information)
+        return self.theta + shortened(self._cost(FINE), shift, information)
 
-    def _cost(self, step: np.ndarray) -> float:
+    def _cost(self, accuracy: Accuracy) -> Cost:
         """How far the objective falls over a step from the estimate."""
-        top = self.estimate.log_likelihood - self.objective.penalty(self.theta)[0]
-        return top - self.objective.value(self.theta + step)
+
+        @cache
+        def top() -> float:
+            if accuracy is FINE:  # as the fit left it
+                return self.estimate.log_likelihood - self.objective.penalty(self.theta)[0]
+            return self.objective.value(self.theta, accuracy)
+
+        return lambda step: top() - self.objective.value(self.theta + step, accuracy)

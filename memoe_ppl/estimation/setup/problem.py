@@ -39,7 +39,6 @@ from memoe_ppl.inference.standard_columns import Standardised
 from memoe_ppl.program import factors
 from memoe_ppl.program.density import ProgramDensity
 from memoe_ppl.program.labels import ByRow
-from memoe_ppl.program.sites import STANDARD
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +81,7 @@ class Problem:
         layout = replace(layout, scales=scales, n_random=design.z.shape[1], gate=gate, extra=0)
         assert family.closed_form is not None
         likelihood = self._closed_form(design, layout, family.closed_form)
-        own = (site for site in self.density.sites if site.name not in STANDARD)
-        blind = any("expert" in site.dims[: site.free_axes] for site in own)
+        blind = bool(self.density.own_by_expert)
         blind |= self.coordinates.plane is not None or self.density.penalised
         return Guide(likelihood, layout, plain_start(layout), blind)
 

@@ -25,6 +25,11 @@ def apply(matrix: AnyArray, vector: AnyArray) -> AnyArray:
     return add_slices(matrix * vector[None], axis=1)
 
 
+def rotate(root: AnyArray, matrix: AnyArray) -> AnyArray:
+    """root' matrix root: a curvature in u, as one in e where u = root e."""
+    return (root[:, :, None] * (matrix[:, :, None] * root).sum(1)[:, None]).sum(0)
+
+
 def inverse_root(matrix: AnyArray) -> AnyArray:
     """The inverse of the lower Cholesky factor of [q, q, ...], each the identity plus a curvature.
 

@@ -50,15 +50,14 @@ def corrected_sweep(data: SweepData, state: State) -> State:
     terms = form.by_theta(form.log_density, rows).astype(data.dtype, copy=False)
     terms += logits[:, :, None]
     top, total = exponentiate(terms, 1)
-    log_joint = series.total((top + np.log(total))[:, 0]) - 0.5 * ((e[:, :, None] + gaps) ** 2).sum(
-        0
-    )
+    log_prior = -0.5 * ((e[:, :, None] + gaps) ** 2).sum(0)
+    log_joint = series.total((top + np.log(total))[:, 0]) + log_prior
     weights = softmax(log_joint + rule.log_weights[:, None], 1)[0]  # [T, W, S]
     terms *= series.spread(weights.astype(data.dtype))[:, None] / total
     gamma = terms.sum(2)
     if form.quadratic:  # linear in the residual, so its mean over the nodes serves
-        mean = np.einsum("tkwr,tkwr->tkr", terms, rows.residual) / gamma
-        linear = Linearised.at(data, centre._replace(residual=mean), gamma)
+        residual = np.einsum("tkwr,tkwr->tkr", terms, rows.residual) / gamma
+        linear = Linearised.at(data, centre._replace(residual=residual), gamma)
     else:
         linear = Linearised(*(part.sum(2) for part in Linearised.at(data, rows, terms)))
     mean = (gaps * weights).sum(2)

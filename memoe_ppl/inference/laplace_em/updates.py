@@ -177,8 +177,8 @@ def mode_step(data: SweepData, root: np.ndarray, e: np.ndarray, linear: Linearis
         return ModeStep(e, e[None][:0], e[None][:0])
     slope = data.series.total(data.columns.z[:, None] * linear.slope.sum(1))
     curvature = data.series.total(data.zz[:, :, None] * linear.precision.sum(1))
-    curvature = (root[:, :, None] * (curvature[:, :, None] * root).sum(1)[:, None]).sum(0)
-    covariance = small_matrices.inverse(precision := small_matrices.plus_identity(curvature))
+    precision = small_matrices.plus_identity(small_matrices.rotate(root, curvature))
+    covariance = small_matrices.inverse(precision)
     move = small_matrices.apply(covariance, (root * slope[:, None]).sum(0) - e)
     return ModeStep(move, covariance, precision)
 

@@ -50,11 +50,11 @@ class Marginal:
             return
         if closely:
             tighter = [value for value in _TOLERANCES if value <= self.for_tuning.tolerance]
-            self.lattices = self._loosest(thetas, thetas, tighter, _FOR_DRAWS)
+            self.lattices = self._loosest(thetas, tighter, _FOR_DRAWS, grow=True)
             return
         self.visits += 1
         if self.visits.bit_count() == 1:
-            self.for_tuning = self._loosest(thetas[:_CHECKS], thetas[:0], _TOLERANCES, _FOR_TUNING)
+            self.for_tuning = self._loosest(thetas[:_CHECKS], _TOLERANCES, _FOR_TUNING, grow=False)
         self.lattices = self.for_tuning
 
     def __call__(self, thetas: np.ndarray) -> np.ndarray:
@@ -63,12 +63,15 @@ class Marginal:
         return self._total(self.lattices.parts, thetas) - self.lattices.bias
 
     def _loosest(
-        self, checks: np.ndarray, served: np.ndarray, tolerances: Sequence[float], allowed: float
+        self, checks: np.ndarray, tolerances: Sequence[float], allowed: float, *, grow: bool
     ) -> _Lattices:
-        """Of those whose error at `checks` has the deviation `allowed`; or else the tightest."""
+        """Of those whose error at `checks` has the deviation `allowed`; or else the tightest.
+
+        With `grow`, each is first grown until it serves all the typical `checks`.
+        """
         exact = self._total(self.parts, checks)
         typical = exact > np.nanmax(exact, initial=-np.inf) - checks.shape[1]
-        served = served[typical[: len(served)]]
+        served = checks[typical & grow]
         plans = (part.trusted(checks[:_PROBES], served, tolerances) for part in self.parts)
         for tolerance, *parts in zip(tolerances, *plans, strict=True):
             errors = (self._total(parts, checks) - exact)[typical]

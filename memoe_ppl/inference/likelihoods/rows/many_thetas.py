@@ -81,8 +81,7 @@ class _Section(Section):
         weight, root = np.exp(-2 * blocks.log_sigma), blocks.root.transpose(1, 2, 0)[..., None]
         contrast = np.concatenate([weight[..., None], -weight[..., None] * means], -1)
         slope = np.tensordot(contrast, sums[q:], ((1, 2), (2, 0))).swapaxes(0, 1)
-        curvature = weight @ sums[:q]
-        curvature = (root[:, :, None] * (curvature[:, :, None] * root).sum(1)[:, None]).sum(0)
+        curvature = small_matrices.rotate(root, weight @ sums[:q])
         axes = small_matrices.inverse_root(small_matrices.plus_identity(curvature))
         centre = small_matrices.solve(axes, (root * slope[:, None]).sum(0))
         frames = Frames(*(part[..., None, :].astype(self.dtype) for part in (centre, axes)))

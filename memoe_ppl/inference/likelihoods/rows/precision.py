@@ -18,6 +18,7 @@ class Use(Enum):
 
     VALUE = 3e4, 1e7  # to three digits
     ROUGH_HESSIAN = 3e5, 3e5
+    SWEEP = 3e4, 3e4  # its steps are differences of sums over a subject's rows
 
 
 def precision_for(

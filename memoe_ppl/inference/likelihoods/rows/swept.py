@@ -82,5 +82,5 @@ class Swept(Integrated):
         trends = np.linalg.solve(gram, total(z * y).T[..., None])[..., 0].T
         left = np.mean((y - (z * data.series.spread(trends)).sum(0)) ** 2)
         layout, panel = self.integrand.density.layout, self.integrand.panel
-        dtype = precision_for(Use.VALUE, layout, np.zeros(layout.size), panel, left > _LEAST_LEFT)
+        dtype = precision_for(Use.SWEEP, layout, np.zeros(layout.size), panel, left > _LEAST_LEFT)
         return replace(data, columns=data.columns.cast(dtype))
