@@ -1,7 +1,7 @@
 """Separation, of the gate or of the response: coefficients that can grow at no cost."""
 
 import numpy as np
-from scipy.special import log_softmax, logsumexp
+from scipy.special import log_softmax
 
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.inference.integration.quadrature import COARSE
@@ -26,17 +26,19 @@ def separating_directions(solution: Solution) -> np.ndarray:
     weights = solution.row_weights
     if problem.spec.label_process.by_subject:
         weights = weights / np.bincount(design.subject)[design.subject]
-    gate = design.gate @ problem.coordinates.standardisation.gate_map
+    gate_map = problem.coordinates.standardisation.gate_map
 
     def logits(alpha: np.ndarray) -> np.ndarray:
-        return np.pad(alpha.reshape(-1, gate.shape[1]), ((1, 0), (0, 0))) @ gate.T
+        by_expert = np.pad(alpha.reshape(-1, gate_map.shape[1]), ((1, 0), (0, 0)))
+        return by_expert @ gate_map.T @ design.gate.T
 
     with np.errstate(divide="ignore"):
         evidence = np.log(solution.responsibilities.T) - log_softmax(logits(alpha), 0)
 
     def is_free(step: np.ndarray) -> bool:
         sharper = log_softmax(logits(alpha + 2 * step), 0)
-        return bool(weights @ logsumexp(evidence + sharper, 0) > -_NO_COST)
+        sharper += evidence
+        return bool(weights @ np.logaddexp.reduce(sharper) > -_NO_COST)
 
     def is_sharp(step: np.ndarray) -> bool:
         # On standardised columns, a step that sets a rare level apart is short.

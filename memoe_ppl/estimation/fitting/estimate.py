@@ -20,6 +20,7 @@ from memoe_ppl.inference.search.newton import (
     Finish,
     Status,
     maximise,
+    one_step_on,
     remaining_gain,
 )
 from memoe_ppl.inference.search.ranking import SAME_OPTIMUM, Search, Start
@@ -35,6 +36,7 @@ _BEHIND, _BEYOND_QUADRATIC = 3, 5
 _SAMPLING_SLACK = 20  # in log-likelihood; optima this close on a sample may swap on all rows
 # Times the sample; on so many more rows several steps are needed, and rough ones cost a third.
 _FAR_LARGER = 20
+_ONE_STEP_LEFT = 5.0  # a gain; on so many rows the likelihood is quadratic that near its top
 _AT_FLOOR = 1e-6  # a log sigma this near its floor was clipped to it
 # The finest gain that is sought: on few rows, and as a multiple of the squared number of rows.
 _LEAST_GAIN, _NOISE = 1e-8, 2e-16
@@ -84,13 +86,17 @@ def estimate(
     explored = objective if sample is design else problem.likelihood(sample)
 
     def finished(
-        likelihood: Likelihood, theta: np.ndarray, accuracy: Accuracy, to_beat: float = -np.inf
+        likelihood: Likelihood,
+        theta: np.ndarray,
+        accuracy: Accuracy,
+        to_beat: float = -np.inf,
+        rough_gain: float = _ROUGH_GAIN,
     ) -> Finish:
         if method == "laplace-em" and (end := likelihood.to_fixed_point(theta)):
             return _at_fixed_point(likelihood, layout, *end)
         # The sample's optimum is off by its own standard errors, which are so many times larger.
         farther = np.sqrt(likelihood.target.panel.n_rows / len(sample.y))
-        return _newton(problem, likelihood, theta, accuracy, report, to_beat, farther)
+        return _newton(problem, likelihood, theta, accuracy, report, to_beat, farther, rough_gain)
 
     def ordered(theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         if in_place:
@@ -120,8 +126,10 @@ def estimate(
         settled = finish.point.accuracy is FINE and np.array_equal(theta, finish.point.theta)
         far = len(design.y) > _FAR_LARGER * len(sample.y) and not objective.integrand.is_normal
         if far and method != "laplace-em":
-            rough = finished(objective, theta, COARSE)
-            theta = theta if rough.status == "failed" else rough.point.theta
+            rough = finished(objective, theta, COARSE, rough_gain=_ONE_STEP_LEFT)
+            if rough.status != "failed":
+                near = rough.status == "converged"
+                theta = one_step_on(rough.point) if near else rough.point.theta
         if sample is not design or not settled:
             finish = finished(objective, theta, FINE)
         if finish.status != "failed":
@@ -173,6 +181,7 @@ def _newton(
     report: Callable[[str], None],
     to_beat: float = -np.inf,
     farther: float = 1.0,
+    rough_gain: float = _ROUGH_GAIN,
 ) -> Finish:
     def evaluate(theta: np.ndarray, hessian: bool) -> Point:
         point = objective(theta, accuracy, hessian)
@@ -184,7 +193,7 @@ def _newton(
     return maximise(
         evaluate,
         theta,
-        tolerance=fine if accuracy is FINE else _ROUGH_GAIN,
+        tolerance=fine if accuracy is FINE else rough_gain,
         max_steps=(200 if accuracy is FINE else 60) * (1 if objective.cheap_hessian else 2),
         collapsed=functools.partial(has_collapsed, problem.layout),
         hessian_every=1 if objective.cheap_hessian else 1 + len(theta) // 4,

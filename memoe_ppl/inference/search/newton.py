@@ -93,9 +93,7 @@ def maximise(
         if gain < tolerance or (point.information is not None and hopeless(point, gain)):
             break
         steps += 1
-        white = _whitener(information, scores)
-        step = _trust_step(point.gradient @ white, white.T @ information @ white, radius)
-        length, step = float(np.linalg.norm(step)), white @ step
+        step, length = _step(point.gradient, information, scores, radius)
         predicted = point.gradient @ step - 0.5 * step @ information @ step
         trial = evaluate(point.theta + step, steps % hessian_every == 0)
         ratio = _rise(point, trial, predicted) / predicted
@@ -118,6 +116,22 @@ def maximise(
         return Finish(point, "collapsed", steps, gain)
     converged = gain < max(tolerance, CONVERGED_GAIN)
     return Finish(point, "converged" if converged else "not converged", steps, gain)
+
+
+def one_step_on(point: Point) -> np.ndarray:
+    """Where a first step from `point` would end. Nothing checks that it rises."""
+    assert point.squared_scores is not None
+    step, _ = _step(point.gradient, _curvature(point), point.squared_scores, _FIRST_RADIUS)
+    return point.theta + step
+
+
+def _step(
+    gradient: np.ndarray, information: np.ndarray, squared_scores: np.ndarray, radius: float
+) -> tuple[np.ndarray, float]:
+    """With its length in standard errors."""
+    white = _whitener(information, squared_scores)
+    step = _trust_step(gradient @ white, white.T @ information @ white, radius)
+    return white @ step, float(np.linalg.norm(step))
 
 
 def _curvature(point: Point) -> np.ndarray:
