@@ -121,6 +121,8 @@ def methods(fit, data, folder, samplers):
         "predictive_check": lambda: fit.predictive_check("t"),
         "plot": lambda: len(fit.plot.trajectories("t").lines),
         "save": reopened,
+        "subject_effects": lambda: fit.subject_effects(),
+        "variance_explained": lambda: fit.variance_explained(),
     }
     only_some = {
         "odds_ratios": (mixture, fit.odds_ratios),
@@ -133,6 +135,7 @@ def methods(fit, data, folder, samplers):
     }
     public = {name for name in dir(mm.Fit) if name[0] != "_" and callable(getattr(mm.Fit, name))}
     assert public <= {*steps, *only_some}, public - {*steps, *only_some}
+    steps = {name: step for name, step in steps.items() if hasattr(mm.Fit, name)}
     return steps | {name: step for name, (applies, step) in only_some.items() if applies}
 
 

@@ -82,6 +82,8 @@ def methods(fit, data, folder):
         "standard_errors": fit.standard_errors,
         "responsibilities": lambda: fit.responsibilities,
         "random_effects": lambda: fit.random_effects,
+        "subject_effects": fit.subject_effects,
+        "variance_explained": fit.variance_explained,
         "classify": lambda: fit.classify(data),
         "classification": lambda: fit.classification("t"),
         "expert_means": lambda: fit.expert_means(data[:MEAN_ROWS]),

@@ -249,7 +249,7 @@ def _seen(fit: Fit) -> dict[str, np.ndarray]:
     columns = dict(zip(solution.encoder.formulas.all_observed, design.observed.T, strict=True))
     counted = {name for site in solution.problem.density.further for name in site.columns}
     side = np.zeros(len(design.y))  # a censored row has a probability, and no density
-    if solution.problem.density.bounded_by == "limits":
+    if solution.problem.density.censored:
         side = (design.y[:, None] == design.bounds) @ np.array([-1, 1])
     found = {"responses": design.y, "censored rows": side}
     if solution.problem.density.mass_at_zero and (design.y == 0).any():

@@ -11,8 +11,8 @@ from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.prediction.conditioning.history import History
 from memoe_ppl.prediction.conditioning.horizons import last_times
-from memoe_ppl.prediction.means.original_means import original_means
-from memoe_ppl.prediction.means.points import expert_means, log_predictive
+from memoe_ppl.prediction.means.points import expert_means
+from memoe_ppl.prediction.predictive.new_rows import Predictive
 from memoe_ppl.prediction.predictive.scales import (
     censored_rows,
     describe_response,
@@ -20,6 +20,7 @@ from memoe_ppl.prediction.predictive.scales import (
     original_responses,
     transform_for,
 )
+from memoe_ppl.prediction.predictive.scores import log_predictive
 from memoe_ppl.prediction.sets.nested_sets import nested_sets
 from memoe_ppl.prediction.sets.prediction_sets import as_sets
 from memoe_ppl.running import one_blas_thread
@@ -44,14 +45,12 @@ def score_forecasts(
     earlier = earlier.drop(columns=list(encoder.formulas.subject_observed))
     seen, new = (encoder.encode(table, response="require") for table in (earlier, later))
     history, transform = _as_history(solution, seen), transform_for(solution, scale)
-    rows, tails = np.arange(len(new.y)), [np.full(len(new.y), np.log1p(-p)) for p in levels]
+    tails = [np.full(len(new.y), np.log1p(-p)) for p in levels]
     with one_blas_thread():
-        nested = nested_sets(solution, new, history, tails, score=True)
-        log_score = log_predictive(solution, new, history, rows)
-        if transform is None:
-            (shares, means), before, y = expert_means(solution, new, history), seen.y, new.y
-        else:
-            shares, means = original_means(solution, new, history, transform)
+        nested = nested_sets(Predictive.of(solution, new, history, True), tails, score=True)
+        log_score, before, y = log_predictive(solution, new, history, True), seen.y, new.y
+        shares, means = expert_means(solution, new, history, transform)
+        if transform is not None:
             before, y = (original_responses(solution, design, transform) for design in (seen, new))
             log_score = log_score + log_jacobians(solution, new, transform)
     times = np.where(seen.measured, times[seen.rows], np.nan)
@@ -65,7 +64,7 @@ def score_forecasts(
         "last_value": last_value[new.subject],
         "log_score": log_score,
         "point_mass": censored_rows(solution, new)
-        | (density.support in ("count", "binary"))
+        | density.discrete
         | (density.mass_at_zero & (new.y == 0)),
         "log_tail": nested.scores,
     }

@@ -6,8 +6,15 @@ import numpy as np
 import numpyro.distributions as dist
 import scipy.special
 from jax import Array
+from jax.typing import ArrayLike
 
-from memoe_ppl.families.family import Family, Response, Scale
+from memoe_ppl.families.family import (
+    LOGISTIC_VARIANCE,
+    Family,
+    NumPyroDistribution,
+    Response,
+    Scale,
+)
 from memoe_ppl.families.special import bounding_curvature, log_sigmoid, sigmoid
 from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues
@@ -58,6 +65,9 @@ class Bernoulli(Family):
     ) -> float:
         mean = float(np.average(y, weights=weights))
         return mean * (1 - mean)
+
+    def latent(self, distribution: NumPyroDistribution, mean: Array) -> tuple[ArrayLike, ArrayLike]:
+        return distribution.logits, LOGISTIC_VARIANCE
 
 
 FAMILY = Bernoulli()

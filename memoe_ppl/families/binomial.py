@@ -1,7 +1,6 @@
 """Successes in a given number of trials, with a logit link."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,13 @@ from jax import Array
 from jax.scipy.special import betainc
 from jax.typing import ArrayLike
 
-from memoe_ppl.families.family import Family, Response, Scale
+from memoe_ppl.families.family import (
+    LOGISTIC_VARIANCE,
+    Family,
+    NumPyroDistribution,
+    Response,
+    Scale,
+)
 from memoe_ppl.families.special import LEAST_CHORD, log_sigmoid, once, sigmoid
 from memoe_ppl.families.tails import Tails, tails_of_count
 from memoe_ppl.inference.array_types import AnyArray, namespace
@@ -106,10 +111,13 @@ class BinomialFamily(Family):
         mean, trials = np.average(y, weights=weights), np.average(bounds[:, 0], weights=weights)
         return mean * (1 - mean / max(trials, np.finfo(float).tiny))
 
-    def tail_arguments(self, distribution: Any, y: Array) -> tuple[ArrayLike, ...]:
+    def tail_arguments(self, distribution: NumPyroDistribution, y: Array) -> tuple[ArrayLike, ...]:
         return distribution.log_prob(y), y, distribution.total_count, distribution.logits
 
     tails = staticmethod(_tails)
+
+    def latent(self, distribution: NumPyroDistribution, mean: Array) -> tuple[ArrayLike, ArrayLike]:
+        return distribution.logits, LOGISTIC_VARIANCE
 
 
 FAMILY = BinomialFamily()

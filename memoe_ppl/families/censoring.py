@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from memoe_ppl.families.family import Family, Parameter, Response, Scale
+from memoe_ppl.families.family import Family, NumPyroDistribution, Parameter, Response, Scale
 from memoe_ppl.families.gaussian import NormalForm
 from memoe_ppl.families.special import log_cdf, log_pdf
 from memoe_ppl.families.student_t import StudentForm
@@ -30,7 +30,7 @@ class Censored(dist.Distribution):
     `scale` and `df` are those of `base`.
     """
 
-    def __init__(self, base: Any, lower: Array, upper: Array) -> None:
+    def __init__(self, base: NumPyroDistribution, lower: Array, upper: Array) -> None:
         self.base, self.lower, self.upper = base, lower, upper
         self.loc, self.scale, self.df = base.loc, base.scale, getattr(base, "df", jnp.inf)
         self._df = jnp.ravel(self.df)[0] if isinstance(base, dist.StudentT) else None

@@ -16,6 +16,9 @@ from memoe_ppl.inference.closed_form import ClosedForm
 Support = Literal["real", "positive", "count", "binary", "bounded"]
 Scale = Callable[[Array], Array]  # each row's expert -> its scale, from the noise model
 Response = Callable[[Array, Array], dist.Distribution]  # linear predictor, expert -> that of y
+# NumPyro's classes each have attributes of their own, and no type that lists them.
+NumPyroDistribution = Any
+LOGISTIC_VARIANCE = np.pi**2 / 3
 
 
 class Parameter(NamedTuple):
@@ -41,7 +44,7 @@ class Family(ABC):
     closed_form: ClosedForm | None = None
     # A user's program may ask for this family if its y has a class whose name matches.
     related = ""
-    # The classes that `tails` serves in any program. The first is the one that `response` gives.
+    # The classes that `tails` and `latent` serve in any program. `response` gives the first.
     distributions: tuple[type[dist.Distribution], ...] = ()
     drawn_in_two_steps: tuple[str, ...] = ()  # the names of the classes that `begin_draw` serves
     boundary: tuple[str, str] | None = None  # a parameter whose closed form's 0 is one; a warning
@@ -69,13 +72,21 @@ class Family(ABC):
         """What a typical row tells of its linear predictor, for a closed form without a scale."""
         raise NotImplementedError
 
-    def tail_arguments(self, distribution: Any, y: Array) -> tuple[ArrayLike, ...]:
+    def tail_arguments(self, distribution: NumPyroDistribution, y: Array) -> tuple[ArrayLike, ...]:
         """In compiled code: what `tails` needs of one of the `distributions`."""
         raise NotImplementedError
 
     tails: Callable[..., Tails] | None = None  # in NumPy, of the `tail_arguments`
 
-    def begin_draw(self, distribution: Any, shape: tuple[int, ...], key: Array) -> Array:
+    def latent(self, distribution: NumPyroDistribution, mean: Array) -> tuple[ArrayLike, ArrayLike]:
+        """In compiled code: the linear predictor of one of the `distributions`, and the variance
+        that the family adds on that scale (Nakagawa, Johnson and Schielzeth, 2017), where the
+        responses have this `mean`."""
+        return distribution.mean, distribution.variance
+
+    def begin_draw(
+        self, distribution: NumPyroDistribution, shape: tuple[int, ...], key: Array
+    ) -> Array:
         """The part of a draw that JAX does well. `finish_draw` does the rest in NumPy."""
         raise NotImplementedError
 

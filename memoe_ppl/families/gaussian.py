@@ -1,7 +1,6 @@
 """Normal noise around the linear predictor."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -9,7 +8,7 @@ import scipy.special
 from jax import Array
 from jax.typing import ArrayLike
 
-from memoe_ppl.families.family import Family, Response, Scale
+from memoe_ppl.families.family import Family, NumPyroDistribution, Response, Scale
 from memoe_ppl.families.special import modules
 from memoe_ppl.families.tails import Tails, from_one_tail
 from memoe_ppl.inference.array_types import AnyArray
@@ -57,7 +56,7 @@ class Gaussian(Family):
     def response(self, n_experts: int, bounds: Array, scale: Scale) -> Response:
         return lambda mean, expert: dist.Normal(mean, scale(expert))
 
-    def tail_arguments(self, distribution: Any, y: Array) -> tuple[ArrayLike, ...]:
+    def tail_arguments(self, distribution: NumPyroDistribution, y: Array) -> tuple[ArrayLike, ...]:
         return y, distribution.loc, distribution.scale
 
     tails = staticmethod(normal_tails)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ from memoe_ppl.families.binomial import (
     binomial_kernel,
     binomial_slope_and_curvature,
 )
-from memoe_ppl.families.family import Family, Parameter, Response, Scale
+from memoe_ppl.families.family import Family, NumPyroDistribution, Parameter, Response, Scale
 from memoe_ppl.families.poisson import draw_counts
 from memoe_ppl.families.special import LARGEST_LOG, log_sigmoid, modules, once, sigmoid
 from memoe_ppl.families.tails import Tails, tails_of_count
@@ -159,12 +158,17 @@ class NegativeBinomial(Family):
         mean = np.average(y, weights=weights)
         return mean / (1 + mean / own["size"])
 
-    def tail_arguments(self, distribution: Any, y: Array) -> tuple[ArrayLike, ...]:
+    def tail_arguments(self, distribution: NumPyroDistribution, y: Array) -> tuple[ArrayLike, ...]:
         return distribution.log_prob(y), y, distribution.concentration, distribution.mean
 
     tails = staticmethod(_tails)
 
-    def begin_draw(self, distribution: Any, shape: tuple[int, ...], key: Array) -> Array:
+    def latent(self, distribution: NumPyroDistribution, mean: Array) -> tuple[ArrayLike, ArrayLike]:
+        return jnp.log(distribution.mean), jnp.log1p(1 / mean + 1 / distribution.concentration)
+
+    def begin_draw(
+        self, distribution: NumPyroDistribution, shape: tuple[int, ...], key: Array
+    ) -> Array:
         return jax.random.gamma(key, distribution.size, shape, float) / distribution.rate
 
     def finish_draw(self, begun: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,14 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import ParameterFreeTransform
 
-from memoe_ppl.families.family import Family, Parameter, Response, Scale
+from memoe_ppl.families.family import (
+    LOGISTIC_VARIANCE,
+    Family,
+    NumPyroDistribution,
+    Parameter,
+    Response,
+    Scale,
+)
 from memoe_ppl.families.special import bounding_curvature, log_sigmoid, modules, once, sigmoid
 from memoe_ppl.families.tails import Tails
 from memoe_ppl.inference.array_types import AnyArray
@@ -185,13 +191,16 @@ class OrdinalFamily(Family):
         shares = level_counts(y, bounds, weights) / weights.sum()
         return (1 - np.sum(shares**3)) / 3
 
-    def tail_arguments(self, distribution: Any, y: Array) -> tuple[ArrayLike, ...]:
+    def tail_arguments(self, distribution: NumPyroDistribution, y: Array) -> tuple[ArrayLike, ...]:
         cuts = jnp.pad(distribution.cutpoints, 1, constant_values=(-jnp.inf, jnp.inf))
         place, predictor = (distribution.levels < y[..., None]).sum(-1), distribution.predictor
         below, above = cuts[place] - predictor, predictor - cuts[place + 1]
         return jax.nn.log_sigmoid(below), distribution.log_prob(y), jax.nn.log_sigmoid(above)
 
     tails = staticmethod(Tails)
+
+    def latent(self, distribution: NumPyroDistribution, mean: Array) -> tuple[ArrayLike, ArrayLike]:
+        return distribution.predictor, LOGISTIC_VARIANCE
 
 
 FAMILY = OrdinalFamily()

@@ -1,7 +1,6 @@
 """Poisson counts, with a log link."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import scipy.special
 from jax import Array
 from jax.typing import ArrayLike
 
-from memoe_ppl.families.family import Family, Response, Scale
+from memoe_ppl.families.family import Family, NumPyroDistribution, Response, Scale
 from memoe_ppl.families.special import LARGEST_LOG, LEAST_CHORD, modules
 from memoe_ppl.families.tails import Tails, tails_of_count
 from memoe_ppl.inference.closed_form import ClosedForm, Expansion, RowValues
@@ -87,12 +86,17 @@ class Poisson(Family):
     ) -> float:
         return float(np.average(y, weights=weights))
 
-    def tail_arguments(self, distribution: Any, y: Array) -> tuple[ArrayLike, ...]:
+    def tail_arguments(self, distribution: NumPyroDistribution, y: Array) -> tuple[ArrayLike, ...]:
         return distribution.log_prob(y), y, distribution.rate
 
     tails = staticmethod(_tails)
 
-    def begin_draw(self, distribution: Any, shape: tuple[int, ...], key: Array) -> Array:
+    def latent(self, distribution: NumPyroDistribution, mean: Array) -> tuple[ArrayLike, ArrayLike]:
+        return jnp.log(distribution.rate), jnp.log1p(1 / mean)
+
+    def begin_draw(
+        self, distribution: NumPyroDistribution, shape: tuple[int, ...], key: Array
+    ) -> Array:
         inflated = hasattr(distribution, "gate")
         zero = jax.random.uniform(key, shape) < distribution.gate if inflated else False
         return jnp.where(zero, 0.0, jnp.broadcast_to(distribution.rate, shape))

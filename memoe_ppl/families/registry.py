@@ -2,6 +2,8 @@
 
 import importlib
 
+import numpyro.distributions as dist
+
 from memoe_ppl.families import BUILT_IN
 from memoe_ppl.families.censoring import Censoring, can_be_censored
 from memoe_ppl.families.family import Family, Support
@@ -21,6 +23,13 @@ def nearest_family(support: Support, bounded_by: str) -> Family:
     """The first that reads its response in the same way, or else the Gaussian."""
     alike = (family for family in FAMILIES.values() if family.takes == (bounded_by or support))
     return next(alike, FAMILIES["gaussian"])
+
+
+def family_of(distribution: dist.Distribution) -> tuple[str, Family] | None:
+    """The one that serves this very class, with its name. A subclass may have another density."""
+    return next(
+        ((n, f) for n, f in FAMILIES.items() if type(distribution) in f.distributions), None
+    )
 
 
 def drawing_family(distribution: str) -> Family | None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +13,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
-from memoe_ppl.families.family import Family, Parameter, Response, Scale
+from memoe_ppl.families.family import Family, NumPyroDistribution, Parameter, Response, Scale
 from memoe_ppl.families.special import log1p, once, sigmoid, student_level
 from memoe_ppl.families.tails import Tails, from_one_tail
 from memoe_ppl.inference.array_types import AnyArray, namespace
@@ -102,7 +101,7 @@ class StudentT(Family):
         start = np.log(np.array(_START_DF - _LOWEST_DF) / (_HIGHEST_DF - _START_DF))
         return [Parameter("df", biject_to(_DF_RANGE), start)]
 
-    def tail_arguments(self, distribution: Any, y: Array) -> tuple[ArrayLike, ...]:
+    def tail_arguments(self, distribution: NumPyroDistribution, y: Array) -> tuple[ArrayLike, ...]:
         return (y - distribution.loc) / distribution.scale, distribution.df
 
     tails = staticmethod(_tails)

@@ -78,7 +78,8 @@ def inspect(
             takes_zero=bool(np.any(distribution.support(0.0))),
             mass_at_zero=response.has_mass_at_zero(distribution),
             distribution=distributions[0].__name__,
-            linear=response.is_linear(traces),
+            linear=(linear := response.is_linear(traces)),
+            single_index=linear,
             penalised=any(map(tracing.is_factor, trace.values())),
             fingerprint=fingerprint,
             further=others,
@@ -103,6 +104,7 @@ def describe_built_in(
         support=family.support,
         distribution=family.distributions[0].__name__,
         linear=family.scaled and not bare.bounded_by,
+        single_index=True,
         fingerprint=name,
     ), {parameter.name: parameter.start for parameter in own}
 

@@ -50,6 +50,10 @@ class Widths(NamedTuple):
     bounds: int = 0
     time: str | None = None  # the covariate that orders the rows; with one, there is a gap
 
+    def times(self, covariates: np.ndarray) -> np.ndarray:
+        """The column `time` of a design's covariates."""
+        return covariates[:, self.covariates.index(str(self.time))]
+
     def named(
         self,
         data: Data,
@@ -73,7 +77,7 @@ class ProgramDensity:
 
     A panel's row columns must be y, offset, x, z, covariates, bounds, the gap if there is a time,
     and observed, and its subject columns w, subject_covariates and subject_observed. What is
-    observed comes twice: `filled`, and as it is; where there is any, the rows' end with 1 for those
+    observed comes twice: `filled`, and as it is; with `has_blanks`, the rows' end with 1 for those
     that have y. The gate's come last, among the rows' or the subjects' according to the labels.
     """
 
@@ -86,6 +90,7 @@ class ProgramDensity:
     support: Support = "real"
     distribution: str = ""  # the class of y's distribution, before any censoring
     linear: bool = False  # y is normal or Student, and u moves only its location, linearly
+    single_index: bool = False  # u moves y through one predictor, linearly, and not the gate
     penalised: bool = False
     fingerprint: Fingerprint | str = ""  # or for the built-in program, its family
     reads_root: bool = False  # more of `scale_u` matters than its Sigma, so it must be Cholesky's
@@ -111,6 +116,19 @@ class ProgramDensity:
     def links_rows(self) -> bool:
         """Whether a subject's rows bear on each other's density, given the parameters."""
         return bool(self.n_random or self.labels.by_subject or self.widths.time)
+
+    @property
+    def has_blanks(self) -> bool:
+        """Whether a row without y may count: for what else it observes, or as a step in time."""
+        return bool(self.further or self.widths.time)
+
+    @property
+    def discrete(self) -> bool:
+        return self.support in ("count", "binary")
+
+    @property
+    def censored(self) -> bool:
+        return self.bounded_by == "limits"
 
     @property
     def quadratic(self) -> bool:
@@ -155,9 +173,9 @@ class ProgramDensity:
         widths, length = self.widths, len(batch.mask)
         rows = batch.columns.reshape(-1, batch.mask.size)
         sizes = [1, 1, widths.x, widths.z, len(widths.covariates), widths.bounds, bool(widths.time)]
-        edges = np.cumsum([*sizes, *2 * [len(widths.observed)], bool(self.further)])
+        edges = np.cumsum([*sizes, *2 * [len(widths.observed)], self.has_blanks])
         y, offset, x, z, covariates, bounds, gap, *by_row, has_y, gate = jnp.split(rows, edges)
-        if self.further and not filled:
+        if self.has_blanks and not filled:
             y = jnp.where(has_y, y, jnp.nan)
         sizes = [widths.w, len(widths.subject_covariates)] + 2 * [len(widths.subject_observed)]
         w, own, *by_subject, subject_gate = jnp.split(batch.subjects, np.cumsum(sizes), axis=1)
@@ -209,18 +227,17 @@ class ProgramDensity:
         log_gate = jnp.broadcast_to(site["fn"].log_prob(site["value"]), (self.n_experts, size))
         return LabelPrior(log_gate, None)
 
-    def log_gate(self, trace: tracing.Trace, data: Data) -> Array:
-        """That of the `label_prior`, for what takes a row apart from the one before it."""
-        self.refuse_ordered_rows("This method")
-        return self.label_prior(trace, data).log_gate
+    def log_next(self, trace: tracing.Trace, data: Data, state: Array) -> Array:
+        """Of each row's label, [K, rows], if it is the next of a subject with that `state`."""
+        return self.labels.log_next(self.label_prior(trace, data), data, state)
 
     def refuse_ordered_rows(self, what: str) -> None:
         """For whatever would lose a row's gap, or the label before it."""
         if self.widths.time:
             raise DataError(
                 f"{what} takes rows apart from their series, but this model reads each subject's "
-                f"rows in the order of {self.widths.time}. Use log_score(by='subject'), loo or "
-                "simulate, which take whole series."
+                f"rows in the order of {self.widths.time}. Use predict, prediction_sets, "
+                "log_score, loo or simulate, which take whole series."
             )
 
     def local(self, theta: Array, constants: Affine, batch: Batch) -> Local:
@@ -236,7 +253,7 @@ class ProgramDensity:
                 log_gate, transition = self.label_prior(trace, data)
                 log_density = tracing.log_prob(trace["y"])
                 others = [tracing.log_prob(trace[site.name]) for site in self.further]
-            if self.further:
+            if self.has_blanks:
                 log_density = jnp.where(jnp.isnan(self.data(batch, False).y), 0, log_density)
             log_density = jnp.broadcast_to(log_density, (self.n_experts, len(data.y)))
             log_gate = log_gate if self.labels.by_subject else log_gate.reshape(shape)

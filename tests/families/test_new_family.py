@@ -83,6 +83,37 @@ def test_it_is_simulated(fit):
     assert np.cov(logs.T)[0, 1:].mean() == pytest.approx(p["cov_u"], rel=0.06)
 
 
+def test_it_predicts_with_sets_scores_and_residuals(fit, data):
+    p = {name: value.to_numpy().squeeze() for name, value in fit.params.items()}
+    u, rows = np.linspace(-3, 3, 601), data[data.id == 0]
+    mean = np.exp(p["beta"][0] + p["beta"][1] * rows.t.to_numpy()[:, None] + u)
+    each = scipy.stats.gamma(p["shape"], scale=mean / p["shape"])
+    weights = scipy.special.softmax(each.logpdf(rows[["y"]])[:-1].sum(0) - u**2 / (2 * p["cov_u"]))
+    asked = {"new": rows[-1:].assign(id=-1), "history": rows[:-1].assign(id=-1)}
+    y = rows.y.iloc[-1]
+    assert fit.predict(**asked).item() == pytest.approx(weights @ mean[-1], rel=1e-4)
+    assert fit.log_score(**asked).item() == pytest.approx(
+        np.log(weights @ each.pdf(y)[-1]), abs=1e-3
+    )
+    ((_, lower, upper),) = fit.prediction_sets(**asked, method="plug-in").intervals.to_numpy()
+    assert weights @ (each.cdf(upper) - each.cdf(lower))[-1] == pytest.approx(0.95, abs=0.003)
+    score = scipy.stats.norm.ppf(weights @ each.cdf(y)[-1])
+    assert fit.quantile_residuals()[rows.index[-1]] == pytest.approx(score, abs=0.05)
+
+
+@pytest.mark.slow
+def test_it_gives_draws_and_loo(fit, data):
+    draws = fit.to_inference_data(100)
+    beta, variance, shape = (
+        draws.posterior[name][0, 7].to_numpy().ravel() for name in ("beta", "cov_u", "shape")
+    )
+    expected = log_likelihood(data, *beta, *np.sqrt(variance), *shape)
+    assert draws.log_likelihood["y"][0, 7].sum() == pytest.approx(expected, abs=0.1)
+    others = fit.model.fit(data[data.id > 0], start=fit)
+    expected = others.log_score(data[data.id == 0], by="subject").item()
+    assert fit.loo().pointwise[0] == pytest.approx(expected, abs=0.02)
+
+
 def test_it_is_saved(fit, tmp_path):
     fit.save(tmp_path / "fit.nc", draws=5)
     assert mm.load(tmp_path / "fit.nc").params.equals(fit.params)

@@ -15,7 +15,6 @@ from memoe_ppl.errors import CalibrationWarning
 from memoe_ppl.prediction.sets.calibration import Calibration, Scores, calibration_for, identify
 from memoe_ppl.prediction.sets.highest_density import (
     Mixture,
-    highest_density_sets,
     log_tails,
     sets_leaving,
 )
@@ -59,7 +58,7 @@ def test_sets_of_mixtures_with_shoulders_hold_their_mass():
     rng, shape = np.random.default_rng(0), (3000, 4)
     weights = rng.dirichlet(np.full(4, 0.3), 3000)
     means, sds = 4 * rng.normal(size=shape), np.exp(rng.normal(size=shape))
-    row, *ends = highest_density_sets(Mixture(weights, means, sds), 0.95)
+    row, *ends = sets_leaving(Mixture(weights, means, sds), np.full(len(weights), np.log(0.05)))
     lower, upper = (stats.norm.cdf(end[:, None], means[row], sds[row]) for end in ends)
     mass = np.bincount(row, (weights[row] * (upper - lower)).sum(1))
     np.testing.assert_allclose(mass, 0.95, atol=1e-5)

@@ -7,7 +7,7 @@ import pytest
 import memoe_ppl as mm
 from memoe_ppl.estimation.setup.parameters import site_values
 from memoe_ppl.prediction.conditioning.history import gather_history
-from memoe_ppl.prediction.conditioning.posterior import condition_effects
+from memoe_ppl.prediction.predictive.new_rows import Predictive
 
 
 def test_each_class_has_its_own_sensitivity(sitka, sitka_fit):
@@ -21,12 +21,11 @@ def test_each_class_has_its_own_sensitivity(sitka, sitka_fit):
         return root * gaps.sum(1) / (p["sigma"] ** 2 + 5 * root**2)
 
     new = solution.encoder.encode(rows[:1])
-    posterior = condition_effects(
-        problem, theta, directions, gather_history(solution, new, True, None), 1
-    )
+    history = gather_history(solution, new, True, None)
+    posterior = Predictive(problem, theta, directions, new, history).smooth
     slopes = [(closed_form(theta + d) - closed_form(theta - d)) / 2 for d in directions.T]
-    np.testing.assert_allclose(posterior.mean[0, :, 0], closed_form(theta), atol=1e-3)
-    np.testing.assert_allclose(posterior.sensitivity[0, :, 0].T, slopes, rtol=1e-2, atol=1e-6)
+    np.testing.assert_allclose(posterior.whole.mean[:, 0], closed_form(theta), atol=1e-3)
+    np.testing.assert_allclose(posterior.sensitivity[:, 0].T, slopes, rtol=1e-2, atol=1e-6)
 
 
 def test_a_doubtful_class_does_not_lengthen_a_known_subjects_set():

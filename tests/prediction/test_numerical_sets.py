@@ -12,7 +12,7 @@ from scipy import stats
 
 import memoe_ppl as mm
 from memoe_ppl.prediction.conditioning.history import gather_history
-from memoe_ppl.prediction.conditioning.posterior import condition_effects
+from memoe_ppl.prediction.predictive.new_rows import Predictive
 from memoe_ppl.prediction.sets import histograms
 from memoe_ppl.prediction.sets.numerical import numerical_sets
 
@@ -106,12 +106,12 @@ def sets_of_program(fit, law, support, level=0.95):
         distribution=name,
         fingerprint=repr(law),
     )
-    new, known = solution.encoder.encode({"Days": [0.0]}), np.zeros((len(solution.theta), 0))
-    posterior = condition_effects(
-        solution.problem, solution.theta, known, gather_history(solution, new, False, None), 1
+    new, problem = (
+        solution.encoder.encode({"Days": [0.0]}),
+        dataclasses.replace(solution.problem, density=density),
     )
-    problem = dataclasses.replace(solution.problem, density=density)
-    return numerical_sets(problem, solution.theta, known, new, posterior, level)
+    predictive = Predictive.of(solution, new, gather_history(solution, new, False, None))
+    return numerical_sets(dataclasses.replace(predictive, problem=problem), level)
 
 
 @pytest.mark.parametrize("name", LAWS)

@@ -9,10 +9,14 @@ from scipy import stats
 from scipy.special import softmax
 
 import memoe_ppl as mm
-from memoe_ppl.prediction.sets.highest_density import Mixture, highest_density_sets
+from memoe_ppl.prediction.sets.highest_density import Mixture, sets_leaving
 from memoe_ppl.prediction.sets.paper import grid_sets
 
 LOPSIDED = Mixture(np.array([[0.97, 0.03]]), np.array([[0.0, 10]]), np.ones((1, 2)))
+
+
+def highest_density_sets(mixture, level):
+    return sets_leaving(mixture, np.full(len(mixture.weights), np.log1p(-level)))
 
 
 def mass(pieces, weights, means, sds):

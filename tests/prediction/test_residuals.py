@@ -20,8 +20,8 @@ from memoe_ppl.families.binomial import Binomial
 from memoe_ppl.families.negative_binomial import NegativeBinomialLogMean
 from memoe_ppl.families.ordinal import Ordinal
 from memoe_ppl.model import read_design
+from memoe_ppl.prediction.predictive.tails import describe, tails_of
 from memoe_ppl.prediction.residuals import quantiles, sampled
-from memoe_ppl.prediction.residuals.tails import describe, tails_of
 
 GRID = np.linspace(-12, 12, 3001)[:, None]
 CLOSE = 2.5 * sampled.TOLERANCE  # for the worst of many scores, each with that standard error

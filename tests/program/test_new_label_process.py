@@ -151,16 +151,75 @@ def test_plain_numpyro_gives_and_draws_the_same_labels():
     assert scipy.stats.chisquare(np.bincount(drawn), 5000 * np.exp(expected)).pvalue > 1e-3
 
 
+def forecast(p, series, n_seen):
+    """The last row's distribution given the first `n_seen`: weights, means and deviations."""
+    paths = np.array(list(itertools.product((0, 1), repeat=len(series))))
+    seen, y = paths[:, :n_seen], series.y.to_numpy()[:n_seen]
+    fits = scipy.stats.norm.logpdf(y - U[:, None, None], p["beta"][seen], p["sigma"][seen]).sum(-1)
+    weights = softmax(log_priors(p, series, paths) + fits - U[:, None] ** 2 / (2 * p["cov_u"]))
+    parts = np.broadcast_arrays(
+        weights, p["beta"][paths[:, -1]] + U[:, None], p["sigma"][paths[:, -1]]
+    )
+    return [part.ravel() for part in parts]
+
+
+@pytest.mark.parametrize("n_seen", [0, 3])
+def test_forecasts_follow_the_chain_through_the_rows_before_them(fit, data, n_seen):
+    rows = data[data.id.isin([5, 13, 20])].sort_values("days on").assign(id=lambda d: -d.id)
+    later = rows.groupby("id").cumcount() >= n_seen
+    asked = {"new": rows[later][::-1], "history": rows[~later] if n_seen else None}
+    mean, score = fit.predict(**asked), fit.log_score(**asked)
+    plug_in, exact = (fit.prediction_sets(**asked, method=m) for m in ("plug-in", "exact"))
+    for row in rows[later].itertuples():
+        weights, means, sds = forecast(
+            values(fit), rows[rows.id == row.id].loc[: row.Index], n_seen
+        )
+        assert mean[row.Index] == pytest.approx(weights @ means, abs=1e-3)
+        density = weights @ scipy.stats.norm.pdf(row.y, means, sds)
+        assert score[row.Index] == pytest.approx(np.log(density), abs=1e-3)
+        ends = plug_in.intervals.loc[[row.Index], ["lower", "upper"]].to_numpy()
+        held = np.diff(scipy.stats.norm.cdf(ends[..., None], means, sds) @ weights).sum()
+        assert held == pytest.approx(0.95, abs=2e-3)
+    assert 1 < exact.length.mean() / plug_in.length.mean() < 1.1
+
+
+def test_residuals_are_given_the_earlier_rows_in_time(fit, data):
+    found = fit.quantile_residuals()
+    for _, series in data[data.id < 14].sort_values("days on").groupby("id"):
+        for n, row in enumerate(series.itertuples()):
+            weights, means, sds = forecast(values(fit), series[: n + 1], n)
+            score = scipy.stats.norm.ppf(weights @ scipy.stats.norm.cdf(row.y, means, sds))
+            assert found[row.Index] == pytest.approx(score, abs=0.05)
+
+
+@pytest.mark.slow
+def test_draws_and_loo_are_of_the_same_likelihood(fit, data):
+    draws = fit.to_inference_data(100)
+    p = {
+        name: draws.posterior[name][0, 7].to_numpy().squeeze()
+        for name in fit.params
+        if name in draws.posterior
+    }
+    assert draws.log_likelihood["y"][0, 7].sum() == pytest.approx(brute_force(p, data)[0], abs=0.1)
+    others, own = data[data.id != 6], data[data.id == 6]
+    expected = brute_force(values(fit.model.fit(others, start=fit)), own)[0]
+    assert fit.loo().pointwise[6] == pytest.approx(expected, abs=0.02)
+
+
 def test_what_takes_rows_apart_is_refused(fit, data):
     for method in (
-        fit.predict,
-        fit.quantile_residuals,
+        fit.expert_means,
+        fit.gate_probabilities,
         lambda: fit.to_inference_data(pointwise="row"),
         lambda: fit.nuts(pointwise="row"),
         lambda: fit.to_inference_data(new=data),
     ):
         with pytest.raises(mm.DataError, match=r"takes rows apart.*days on"):
             method()
+    with pytest.raises(mm.DataError, match="give only later rows"):
+        fit.predict()
+    with pytest.raises(mm.DataError, match="time= gives another"):
+        fit.quantile_residuals("x")
     with pytest.raises(mm.DataError, match="no M-step for labels='sticky'"):
         fit.model.fit(data, method="laplace-em")
     with pytest.raises(mm.DataError, match="'days on' orders each subject's rows"):

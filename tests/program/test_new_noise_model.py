@@ -53,10 +53,8 @@ def test_it_is_fitted_and_simulated(fit, sleep):
 
 def test_what_would_lose_the_gaps_is_refused(fit, sleep, tmp_path, monkeypatch):
     new = sleep[:1].assign(Days=10)
-    for method in fit.predict, fit.prediction_sets, fit.expert_means:
-        for scale in "formula", "original":
-            with pytest.raises(mm.DataError, match="in the order of Days"):
-                method(new, scale=scale)
+    with pytest.raises(mm.DataError, match="in the order of Days"):
+        fit.expert_means(new)
     with pytest.raises(mm.DataError, match="no place for the noise model Settling"):
         fit.save(tmp_path / "fit.nc")
     with pytest.raises(mm.DataError, match="a family with a scale"):
@@ -81,7 +79,10 @@ def test_only_what_follows_the_history_is_scored(sleep):
     expected = scipy.stats.norm.logpdf(np.log(new.Reaction), mean, p["sigma"]).reshape(-1, 2)
     np.testing.assert_allclose(fit.log_score(new, by="subject"), expected.sum(1))
     np.testing.assert_allclose(fit.log_score(new[::2]), expected[:, 0])
-    with pytest.raises(mm.DataError, match="one row a subject"):
-        fit.log_score(new)
+    np.testing.assert_allclose(fit.log_score(new), expected.ravel())
+    length = fit.prediction_sets(new[:2], condition=False, method="plug-in").length
+    np.testing.assert_allclose(
+        length, 2 * 1.959964 * p["sigma"] * np.exp([p["log_ratio"], 0]), 1e-5
+    )
     with pytest.raises(mm.DataError, match=r"Days = 2\.5, but its history runs to 7"):
         fit.log_score(new[:1].assign(Days=2.5))

@@ -17,7 +17,7 @@ import memoe_ppl as mm
 from memoe_ppl.estimation.setup.parameters import values
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.integration import rules
-from memoe_ppl.inference.integration.quadrature import integrate_in_parts
+from memoe_ppl.inference.integration.quadrature import integrate
 from memoe_ppl.model import read_design
 from memoe_ppl.program.memoe import built_in
 
@@ -112,9 +112,9 @@ def test_a_subject_with_two_modes(short_fit):
     origin, matrix = problem.coordinates.affine
     raw = np.concatenate([[0, 0, 6, 0], np.zeros(4), [0], [3], np.log([0.5, 0.5])])
     theta = np.linalg.lstsq(matrix, raw - origin)[0]
-    assert integrate_in_parts(problem.target(design), theta)[0].log_marginal[0] == pytest.approx(
-        -3.8254, abs=1e-4
-    )
+    assert integrate(problem.likelihood(design).target, theta, np.arange(1)).log_marginal[
+        0
+    ] == pytest.approx(-3.8254, abs=1e-4)
 
 
 def test_log_likelihood_and_its_error_estimate_against_enumeration(short, short_fit):

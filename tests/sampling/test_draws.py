@@ -13,8 +13,8 @@ from scipy import special, stats
 import memoe_ppl as mm
 from memoe_ppl import arviz_lines
 from memoe_ppl.inference.integration import integral
+from memoe_ppl.inference.integration.nodes import moments
 from memoe_ppl.inference.integration.quadrature import integrate
-from memoe_ppl.prediction.conditioning.posterior import moments, posterior_nodes
 from memoe_ppl.results.arviz import inference_data
 from memoe_ppl.sampling.draws import importance, parameters, subjects
 from memoe_ppl.sampling.priors import PRIOR_SD, Prior
@@ -177,7 +177,7 @@ def test_effects_are_drawn_from_their_posterior(short_fit):
     e = subjects.by_subject(
         solution.objective, theta, np.tile(theta, (600, 1)), np.random.default_rng(0), False
     ).e
-    nodes, _ = posterior_nodes(target, theta)
+    nodes = integrate(target, theta, np.arange(short_fit.n_subjects)).nodes
     _, mean, variance = moments(nodes.subject, nodes.points, nodes.weights, short_fit.n_subjects)
     z = (e - mean) / np.sqrt(variance[:, 0])
     assert np.abs(z.mean(0)).max() < 0.2 and z.std() == pytest.approx(1, abs=0.02)

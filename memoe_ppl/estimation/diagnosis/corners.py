@@ -20,7 +20,7 @@ _MOST_LOST = 0.005  # of the curvature of a typical subject's posterior
 def has_corners(solution: Solution) -> bool:
     """Whether they matter, along a line through each of some subjects' posteriors."""
     problem, theta, target = solution.problem, solution.theta, solution.objective.target
-    if problem.spec.has_closed_form or not problem.density.n_random or problem.density.quadratic:
+    if problem.density.single_index or not problem.density.n_random:
         return False
     subjects = np.unique(np.linspace(0, len(solution.design.w) - 1, _SUBJECTS).astype(int))
     nodes, rng = integrate(target, theta, subjects, COARSE).nodes, np.random.default_rng(0)

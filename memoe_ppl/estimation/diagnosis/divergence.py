@@ -7,8 +7,9 @@ from jax import Array
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.setup.parameters import site_values
 from memoe_ppl.inference.compiled import compiled
+from memoe_ppl.inference.integration.integral import in_parts
 from memoe_ppl.inference.integration.panel import Batch
-from memoe_ppl.inference.integration.quadrature import COARSE, integrate_in_parts
+from memoe_ppl.inference.integration.quadrature import COARSE
 from memoe_ppl.program.density import Affine, ProgramDensity
 
 _IMPOSSIBLE = -1e100  # stands for the log density of a response that an expert cannot give
@@ -45,8 +46,11 @@ def _log_densities(solution: Solution) -> np.ndarray:
     target, theta = solution.problem.program_target(solution.design), solution.theta
     e = np.zeros((len(solution.design.w), solution.problem.density.n_random))
     if e.size:
-        for part in integrate_in_parts(solution.objective.target, theta, COARSE):
-            np.add.at(e, part.nodes.subject, part.nodes.points * part.nodes.weights[:, None])
+        integrand, allowed = solution.objective.integrand, solution.objective.allowed(theta)
+        for part in in_parts(
+            lambda p: p.nodes(COARSE.negligible), integrand, allowed, accuracy=COARSE
+        ):
+            np.add.at(e, part.subject, part.points * part.weights[:, None])
     log = target.panel.add_by_row(target.bind(_at_effects, theta), np.arange(len(e)), e)
     return np.fmax(log, _IMPOSSIBLE)
 

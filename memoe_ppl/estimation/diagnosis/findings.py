@@ -157,7 +157,7 @@ def _experts(solution: Solution) -> Iterator[Finding]:
     empty = (rows < layout.own + 1) & ~collapsed & (layout.n_experts > 1)
     ties = (
         "If all its rows are censored, nothing measures its noise. Try"
-        if solution.problem.density.bounded_by == "limits"
+        if solution.problem.density.censored
         else "Look for tied responses: a floor or a ceiling needs censor=, and a rating "
         "family='ordinal'. Otherwise try"
     )
@@ -337,7 +337,7 @@ def _information(solution: Solution) -> Iterator[Finding]:
     undetermined = functools.partial(_moved_by, flat, solution.units)
     slopes = jacobians(solution.problem, solution.theta)
     names = [name for name, slope in slopes.items() if undetermined(slope).any()]
-    discrete = solution.problem.density.support in ("count", "binary")
+    discrete = solution.problem.density.discrete
     if names == ["df"] and solution.problem.spec.has_closed_form:
         advice = "It is at the end of its range; if it is large, use family='gaussian'."
     elif discrete and "beta" in names:

@@ -124,7 +124,7 @@ def estimate(
         finish = start.finish
         theta = ordered(finish.point.theta, start.gamma)
         settled = finish.point.accuracy is FINE and np.array_equal(theta, finish.point.theta)
-        far = len(design.y) > _FAR_LARGER * len(sample.y) and not objective.integrand.is_normal
+        far = len(design.y) > _FAR_LARGER * len(sample.y) and not objective.exact
         if far and method != "laplace-em":
             rough = finished(objective, theta, COARSE, rough_gain=_ONE_STEP_LEFT)
             if rough.status != "failed":

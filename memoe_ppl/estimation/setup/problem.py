@@ -29,7 +29,7 @@ from memoe_ppl.inference.likelihoods.rows.gaussian_rows import GaussianRows
 from memoe_ppl.inference.likelihoods.rows.many_thetas import NormalRows
 from memoe_ppl.inference.likelihoods.rows.row_density import RowDensity
 from memoe_ppl.inference.likelihoods.rows.row_integrand import RowIntegrand
-from memoe_ppl.inference.likelihoods.subjects.class_integrand import ClassIntegrand, one_class
+from memoe_ppl.inference.likelihoods.subjects.class_integrand import ClassIntegrand
 from memoe_ppl.inference.likelihoods.subjects.family_subjects import FamilySubjects
 from memoe_ppl.inference.likelihoods.subjects.gaussian_subjects import GaussianSubjects
 from memoe_ppl.inference.likelihoods.traced import AnyDensity
@@ -60,6 +60,11 @@ class Problem:
     @property
     def layout(self) -> Layout:
         return self.coordinates.layout
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether this is the built-in model, with normal responses that are not censored."""
+        return self.spec.has_closed_form and self.density.quadratic
 
     def likelihood(self, design: Design) -> Likelihood:
         """The one place that chooses a kind of likelihood: a closed form where one applies."""
@@ -99,11 +104,8 @@ class Problem:
             refuse_beyond_support(target, self.coordinates.start)
             refuse_impossible_response(target, self.coordinates.start, design, response_name)
 
-    def target(self, design: Design) -> Target:
-        """The design under the quickest density that applies."""
-        return self.likelihood(design).target
-
-    def program_target(self, design: Design) -> Target:
+    def program_target(self, design: Design, since: np.ndarray | None = None) -> Target:
+        """`since` [S] is the time of each subject's row before these, if their order matters."""
         rows = [
             self._filled(design).y[:, None],
             design.offset[:, None],
@@ -113,9 +115,9 @@ class Problem:
         ]
         split, filled = len(self.density.widths.observed), self.density.filled
         by_row, own = design.observed[:, :split], subject_values(design, design.observed[:, split:])
-        order, gap = self._in_order(design)
+        order, gap = self._in_order(design, since)
         rows += [design.bounds, gap, filled(by_row), by_row]
-        rows += [design.measured[:, None]] * bool(self.density.further)
+        rows += [design.measured[:, None]] * self.density.has_blanks
         covariates = subject_values(design, design.subject_covariates)
         subjects = [design.w, covariates, filled(own, split), own]
         if self._by_subject:
@@ -150,30 +152,29 @@ class Problem:
 
     def _closed_form(self, design: Design, layout: Layout, form: ClosedForm) -> Likelihood:
         penalty, columns = self._penalty(layout, None), self._standardised(design, layout)
+        rows = RowDensity(layout, form, ByRow())
         if self._by_subject and form.quadratic:
-            return GaussianSubjects(self.program_target(design), penalty, layout, columns)
+            return GaussianSubjects(self.program_target(design), penalty, rows, columns)
         order = _order(design, columns.y)
         if self._by_subject:
-            gate = subject_values(design, columns.gate)
-            one = RowDensity(one_class(layout), form, ByRow()).on(columns, order, gate)
-            return FamilySubjects(
-                self.program_target(design), penalty, layout, ClassIntegrand(one, layout)
-            )
+            integrand = ClassIntegrand.of(rows, columns, order)
+            return FamilySubjects(self.program_target(design), penalty, layout, integrand)
         shifts = columns.shifts.reshape(len(columns.shifts), -1)
-        target = RowDensity(layout, form, ByRow()).on(columns, order, shifts)
+        target = rows.on(columns, order, shifts)
         if form.quadratic:
             return GaussianRows(target, penalty, layout, NormalRows(target))
         return FamilyRows(target, penalty, layout, RowIntegrand(target))
 
-    def _in_order(self, design: Design) -> tuple[np.ndarray, np.ndarray]:
+    def _in_order(self, design: Design, since: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The order of the rows; and if that is by time, a column of each row's gap."""
         order, widths = _order(design, self._residuals(design)), self.density.widths
         if widths.time is None:
             return order, np.empty((len(order), 0))
-        time = design.covariates[:, widths.covariates.index(widths.time)]
+        time = widths.times(design.covariates)
         order, gap = order[np.lexsort((time[order], design.subject[order]))], np.empty(len(order))
         first = np.diff(design.subject[order], prepend=-1) != 0
-        gap[order] = np.where(first, np.inf, np.diff(time[order], prepend=0))
+        start = -np.inf if since is None else since[design.subject[order]]
+        gap[order] = time[order] - np.where(first, start, np.roll(time[order], 1))
         for tied in np.flatnonzero(gap == 0)[:1]:
             raise DataError(
                 f"Subject {design.subject_ids[design.subject[tied]]} has two rows at "

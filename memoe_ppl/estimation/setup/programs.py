@@ -118,16 +118,18 @@ def _stand_in(column: np.ndarray) -> float:
     return float(np.nanquantile(column, 0.5, method="lower"))
 
 
-def single_rows(density: ProgramDensity, design: Design, rows: np.ndarray) -> Data:
+def single_rows(
+    density: ProgramDensity, design: Design, rows: np.ndarray, since: np.ndarray
+) -> Data:
     """For the distribution of y in some rows, each alone: every array has a leading axis of those
-    rows."""
-    density.refuse_ordered_rows("This method")
+    rows. `since` is the time of the row before each."""
     y = np.full(len(rows), 0.5 * (density.support == "positive"))
     matrices = design.x[rows], design.z[rows], design.gate[rows], design.w[design.subject[rows]]
     data = Data(y, *matrices, np.zeros(len(rows), int), design.offset[rows], {})
     covariates = design.covariates[rows].T, design.subject_covariates[rows].T
     observed = [np.full(len(rows), value) for value in density.stand_ins]
-    data = data._replace(bounds=design.bounds[rows])
+    gap = density.widths.times(design.covariates[rows]) - since if density.widths.time else None
+    data = data._replace(bounds=design.bounds[rows], gap=gap)
     data = density.widths.named(data, *covariates, observed)
     return jax.tree.map(lambda part: part[:, None], data)
 

@@ -94,6 +94,7 @@ class Integrand(ABC):
     """A model's joint density of the responses and the standardised effects e."""
 
     target: Target
+    rotated = False  # whether the work goes by subjects, whatever their rows
 
     @property
     def panel(self) -> Panel:

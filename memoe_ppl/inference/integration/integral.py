@@ -5,7 +5,8 @@ error. Where that stays too large, or the lattice would be, the subject is integ
 of its modes instead, or if its series is short, summed over its labels.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from memoe_ppl.inference.integration.integrand import LOG_2PI
 from memoe_ppl.inference.integration.lattice import Demands, LatticeSums, Plan
 from memoe_ppl.inference.integration.modes import find_peaks, first_tasks
 from memoe_ppl.inference.integration.posterior import AroundModes, Posterior
-from memoe_ppl.inference.integration.quadrature import FINE, Accuracy, integrate
+from memoe_ppl.inference.integration.quadrature import FINE, Accuracy, integrate, parts_of
+from memoe_ppl.running import in_threads
 
+T = TypeVar("T")
 # A lattice with more nodes than so many times its first costs more than a search for modes. The
 # second is for the many thetas near an estimate, each of which would need a search of its own.
 _MOST_GROWTH, _MOST_SHARED_GROWTH = 25, 400
@@ -80,6 +83,27 @@ def posterior_of(
     others = _off_lattice(integrand, thetas, subjects, sums, accuracy, with_nodes)
     log_joint, error, failed, pieces, plan = sums
     return Posterior(subjects, log_joint, error, frames, pieces, failed, others, plan)
+
+
+def in_parts(
+    function: Callable[[Posterior], T],
+    integrand: Integrand,
+    theta: np.ndarray,
+    count: int | None = None,
+    rng: np.random.Generator | None = None,
+    accuracy: Accuracy = FINE,
+) -> Iterator[T]:
+    """Apply `function` to the posteriors of the first `count` subjects, or all, in parallel."""
+    everyone = np.arange(count or integrand.panel.n_subjects)
+    parts = [everyone[a:b] for a, b in parts_of(integrand.panel, integrand.n_random)]
+    streams = [None] * len(parts) if rng is None else rng.spawn(len(parts))
+
+    @np.errstate(all="ignore")
+    def work(place: int) -> T:
+        subjects, rng = parts[place], streams[place]
+        return function(posterior_of(integrand, theta[None], subjects, accuracy, rng=rng))
+
+    return in_threads(work, [place for place, part in enumerate(parts) if len(part)])
 
 
 def modes_as_scouts(

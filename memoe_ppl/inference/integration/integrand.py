@@ -4,6 +4,7 @@ import enum
 import functools
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -16,6 +17,7 @@ from memoe_ppl.inference.integration.nodes import Nodes
 from memoe_ppl.inference.integration.panel import Batch, Panel, add_slices
 
 _NO_WEIGHT = -200.0  # a log
+_SMALL_BATCH = 256  # tiles; random numbers cost as much for padding as for rows
 LOG_2PI = float(np.log(2 * np.pi))
 
 
@@ -111,6 +113,11 @@ class Target(NamedTuple):
         """Leave a kernel only its batch and per-slot arguments."""
         kernel = inspect.unwrap(kernel) if self.panel.in_numpy else kernel
         return functools.partial(kernel, self.density, theta, self.constants)
+
+    def for_many_thetas(self) -> "Target":
+        """With little padding, and with the batches of all subjects packed only once."""
+        size = 0 if self.panel.is_large else _SMALL_BATCH
+        return self._replace(panel=replace(self.panel, batch_size=size, keeps_batches=True))
 
     def by_class(self) -> list["Target"]:
         """The joint density with each class, if the label decides how `e` is scaled; else none."""

@@ -19,7 +19,7 @@ class Nodes(NamedTuple):
     mode: np.ndarray  # [N] which of its subject's modes a point belongs to
 
     def take(self, chosen: np.ndarray) -> "Nodes":
-        return type(self)(*(field[chosen] for field in self))
+        return Nodes(*(field[chosen] for field in self))
 
     def tasks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each task's subject [tasks], points [tasks, Q, q] and weights [tasks, Q]."""
@@ -27,17 +27,9 @@ class Nodes(NamedTuple):
         return subject, self.points[index], self.weights[index] * real
 
 
-class ClassNodes(Nodes):
-    """Nodes that each belong to one class, which is their `mode`.
-
-    As plain nodes they are the posterior of e. But a class's probability given e changes too
-    sharply for them, so whatever depends on the class is far more exact through `by_class`.
-    """
-
-
 def join(parts: Sequence[Nodes]) -> Nodes:
     """Put sets of nodes together in the order of their subjects."""
-    nodes = type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
+    nodes = Nodes(*map(np.concatenate, zip(*parts, strict=True)))
     in_order = (nodes.subject[1:] >= nodes.subject[:-1]).all()
     return nodes if in_order else nodes.take(np.argsort(nodes.subject, kind="stable"))
 

@@ -8,7 +8,7 @@ nodes, and memory follows the number of rows.
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -146,7 +146,6 @@ class Panel:
     subjects: np.ndarray  # [S, subject columns]
     weights: np.ndarray  # [S]
     n_rows: int
-    memo: dict[Any, Any] = field(default_factory=dict)  # see `over_parts`
     batch_size: int = 0  # tiles and slots of a batch; with 0 they are chosen from the data
     slots: int = 0  # if there are to be fewer than that
     keeps_batches: bool = False  # those of all subjects, for a caller that asks again and again

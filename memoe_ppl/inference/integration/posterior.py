@@ -1,20 +1,21 @@
 """Subjects' posteriors: weighted components over the class and the standardised effects e."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
 from memoe_ppl.inference.integration import rules
 from memoe_ppl.inference.integration.frames import Frames, GivenClass
+from memoe_ppl.inference.integration.importance import Proposal, pick_each, root_of
 from memoe_ppl.inference.integration.lattice import Piece, Plan
 from memoe_ppl.inference.integration.nodes import Nodes, join, moments
 from memoe_ppl.inference.integration.quadrature import log_joint_at
+from memoe_ppl.inference.integration.series import pick
 
 # Around modes, e is drawn as one of so many points, from normals this much wider than the modes.
 _CANDIDATES, _WIDENING = 64, 1.2
-_NARROWEST = 1e-20  # a variance that rounding cannot undercut
+_LEAST_SHARE = 1e-80  # of a class, so that a mean given the class stays defined
 
 
 class AroundModes(NamedTuple):
@@ -98,6 +99,19 @@ class Posterior:
         )
         return nodes._replace(weights=nodes.weights / totals)
 
+    def nodes_of_every_class(self, negligible: float) -> Nodes:
+        """`nodes`, where a point is light only beside the others of its own class."""
+        pieces = self.pieces and [
+            piece._replace(log_scale=piece.log_scale - pick(self.log_joint, piece.chosen))
+            for piece in self.pieces
+        ]
+        alike = replace(self, log_joint=np.where(self.shares >= 0, 0, np.nan), pieces=pieces)
+        nodes, order = alike.nodes(negligible), self.subjects.argsort()
+        place = order[self.subjects.searchsorted(nodes.subject, sorter=order)]
+        shares = np.maximum(self.shares[0], _LEAST_SHARE)[np.maximum(nodes.mode, 0), place]
+        weights = nodes.weights * shares
+        return nodes._replace(weights=weights / np.bincount(place, weights)[place])
+
     def draw(self, rng: np.random.Generator) -> Draws:
         """One for each subject and theta. The lattices must have been shifted at random."""
         label = pick_by_weight(self.shares.swapaxes(0, 1), rng)
@@ -148,33 +162,21 @@ def _of_labellings(nodes: Nodes, rng: np.random.Generator) -> np.ndarray:
     """One e for each subject, from the normal of a labelling. Each has equally many nodes."""
     size = len(rules.for_moments(nodes.points.shape[1]).points)
     subject, mass = nodes.subject[::size], nodes.weights.reshape(-1, size).sum(1)
-    order = np.lexsort((rng.standard_exponential(len(mass)) / mass, subject))
-    chosen = order[np.flatnonzero(np.diff(subject, prepend=-1))]
+    chosen = pick_each(subject, np.log(mass), rng)
     own = nodes.take((size * chosen[:, None] + np.arange(size)).ravel())
     group = np.arange(len(chosen)).repeat(size)
     _, mean, covariance = moments(group, own.points, own.weights, len(chosen))
-    sizes, axes = np.linalg.eigh(np.nan_to_num(covariance))
-    return mean + np.einsum(
-        "sab,sb->sa", axes, np.sqrt(sizes.clip(0)) * rng.normal(size=mean.shape)
-    )
+    return mean + np.einsum("sab,sb->sa", root_of(covariance), rng.normal(size=mean.shape))
 
 
-@np.errstate(divide="ignore", invalid="ignore")  # subjects with fewer modes have empty ones
+@np.errstate(invalid="ignore")  # hopeless parameters give NaN
 def _resampled(given: GivenClass, nodes: Nodes, rng: np.random.Generator) -> np.ndarray:
     """One e for each subject, by importance resampling. A normal would miss any skew."""
-    subjects, place = np.unique(nodes.subject, return_inverse=True)
-    count, width = len(subjects), nodes.mode.max() + 1
-    found = moments(place * width + nodes.mode, nodes.points, nodes.weights, count * width)
-    mass, mean, covariance = (np.nan_to_num(p).reshape(count, width, *p.shape[1:]) for p in found)
-    sizes, axes = np.linalg.eigh(covariance)
-    scale, log_mass = _WIDENING * np.sqrt(np.maximum(sizes, _NARROWEST)), np.log(mass.clip(0))
-    own = np.arange(count)[:, None]
-    mode = (log_mass[:, None] + rng.gumbel(size=(count, _CANDIDATES, width))).argmax(-1)
-    noise = scale[own, mode] * rng.normal(size=(*mode.shape, mean.shape[-1]))
-    points = mean[own, mode] + np.einsum("snab,snb->sna", axes[own, mode], noise)
-    white = (points[:, None] - mean[:, :, None]) @ axes / scale[:, :, None]
-    by_mode = (log_mass - np.log(scale).sum(-1))[..., None] - 0.5 * (white**2).sum(-1)
-    at = subjects.repeat(_CANDIDATES), np.concatenate(points)
-    ratios = log_joint_at(given.target, given.theta, *at).reshape(mode.shape)
-    ratios = np.nan_to_num(ratios - scipy.special.logsumexp(by_mode, 1), nan=-np.inf)
-    return points[own[:, 0], (ratios + rng.gumbel(size=ratios.shape)).argmax(1)]
+    width = nodes.mode.max() + 1
+    modes, group = np.unique(nodes.subject * width + nodes.mode, return_inverse=True)
+    _, mean, covariance = moments(group, nodes.points, nodes.weights, len(modes))
+    proposal = Proposal(modes // width, np.nan_to_num(mean), _WIDENING * root_of(covariance))
+    points = proposal.place(rng.normal(size=(len(modes), _CANDIDATES, mean.shape[1])))
+    subject, flat = proposal.owner.repeat(_CANDIDATES), np.concatenate(points)
+    log_joint = log_joint_at(given.target, given.theta, subject, flat)
+    return flat[pick_each(subject, log_joint - proposal.log_density(points).ravel(), rng)]

@@ -6,8 +6,7 @@ in a row agree; their difference is its error estimate.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,13 +21,10 @@ from memoe_ppl.inference.integration.modes import (
     find_peaks,
     first_tasks,
 )
-from memoe_ppl.inference.integration.nodes import ClassNodes, Nodes, join, split_into_tasks
+from memoe_ppl.inference.integration.nodes import Nodes, join, split_into_tasks
 from memoe_ppl.inference.integration.panel import Panel
 from memoe_ppl.inference.integration.rules import Rule
-from memoe_ppl.running import in_threads
 
-T = TypeVar("T")
-_REMEMBERED = 4_000_000  # coordinates of nodes
 _FAR_FROM_NORMAL = 3e-2  # where the first two rules differ by more, a mode may have been missed
 _NO_SHARE = -20  # a log; a node where its mode has less is not evaluated
 
@@ -44,18 +40,10 @@ COARSE = Accuracy(3e-2, 3, 1e-5)
 ROUGH = Accuracy(3e-2, 2, 1e-5)  # enough to rank short runs
 
 
-def by_class(target: Target, nodes: Nodes) -> list[tuple[Target, Nodes]]:
-    """Parts whose weighted sums add up to the whole. Each has all the subjects."""
-    if not isinstance(nodes, ClassNodes):
-        return [(target, nodes)]
-    return [(own, nodes.take(nodes.mode == k)) for k, own in enumerate(target.by_class())]
-
-
 class Integral(NamedTuple):
     subjects: np.ndarray  # [S]
     log_marginal: np.ndarray  # [S]
     error: np.ndarray  # [S] the change between the last two rules
-    rung: np.ndarray  # [S] the last rule's place on the ladder
     nodes: Nodes  # the posterior of e
 
 
@@ -73,34 +61,6 @@ def parts_of(panel: Panel, n_random: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(np.unique(cuts).tolist()))
 
 
-def over_parts(
-    function: Callable[[Integral], T], target: Target, theta: np.ndarray, accuracy: Accuracy = FINE
-) -> Iterator[T]:
-    """Integrate all subjects, part by part and in parallel, and apply `function` to each part.
-
-    The last integrals are remembered, within a limit, because callers often ask again at once.
-    """
-    panel, key = target.panel, (theta.tobytes(), accuracy)
-    parts = parts_of(panel, target.density.n_random)
-    known = panel.memo.get(key, {})
-    panel.memo.clear()
-    panel.memo[key] = known
-
-    def work(part: tuple[int, int]) -> T:
-        integral = known.get(part) or integrate(target, theta, np.arange(*part), accuracy)
-        if integral.nodes.points.size * len(parts) < _REMEMBERED:
-            known[part] = integral
-        return function(integral)
-
-    return in_threads(work, parts)
-
-
-def integrate_in_parts(
-    target: Target, theta: np.ndarray, accuracy: Accuracy = FINE
-) -> list[Integral]:
-    return list(over_parts(lambda part: part, target, theta, accuracy))
-
-
 @np.errstate(all="ignore")  # hopeless parameters give NaN, which the callers act on
 def integrate(
     target: Target, theta: np.ndarray, subjects: np.ndarray, accuracy: Accuracy = FINE
@@ -111,7 +71,7 @@ def integrate(
     if q == 0:
         nodes = Nodes(subjects, np.zeros((count, 0)), np.ones(count), zeros)
         values = log_joint_at(target, theta, subjects, nodes.points)
-        return Integral(subjects, values, np.zeros(count), zeros, nodes)
+        return Integral(subjects, values, np.zeros(count), nodes)
 
     if classes := target.by_class():
         return _add_classes([integrate(own, theta, subjects, accuracy) for own in classes])
@@ -123,17 +83,19 @@ def integrate(
 
 
 def _add_classes(parts: list[Integral]) -> Integral:
-    """Classes with their own Sigma lie one on top of another in e, and no one rule suits both."""
+    """Classes with their own Sigma lie one on top of another in e, and no one rule suits both.
+
+    A node's `mode` is then its class.
+    """
     subjects, logs = parts[0].subjects, np.array([part.log_marginal for part in parts])
     log_marginal = np.logaddexp.reduce(logs)
     shares, nodes = np.exp(logs - log_marginal), []
     for k, (share, part) in enumerate(zip(shares, parts, strict=True)):
         subject, points, weights, mode = part.nodes
         weights = weights * share[np.searchsorted(subjects, subject)]
-        nodes.append(ClassNodes(subject, points, weights, np.full_like(mode, k)))
+        nodes.append(Nodes(subject, points, weights, np.full_like(mode, k)))
     error = (shares * [part.error for part in parts]).sum(0)
-    rung = np.max([part.rung for part in parts], axis=0)
-    return Integral(subjects, log_marginal, error, rung, join(nodes))
+    return Integral(subjects, log_marginal, error, join(nodes))
 
 
 def _exact(subjects: np.ndarray, modes: Modes) -> Integral:
@@ -144,7 +106,7 @@ def _exact(subjects: np.ndarray, modes: Modes) -> Integral:
     subject = np.repeat(subjects, len(rule.points))
     points = _place(modes, rule.points).reshape(-1, q)
     nodes = Nodes(subject, points, np.tile(rule.normal_weights, count), np.zeros_like(subject))
-    return Integral(subjects, log_marginal, np.zeros(count), np.zeros(count, int), nodes)
+    return Integral(subjects, log_marginal, np.zeros(count), nodes)
 
 
 def _refine_until_agreed(
@@ -161,7 +123,7 @@ def _refine_until_agreed(
     # so a subject whose effects are known sharply needs its moments more exactly.
     sharpness = np.minimum(1.0, 100 / (frame.root**2).sum((1, 2)))
     tolerance = np.maximum(accuracy.tolerance * sharpness, LEAST_TOLERANCE)
-    log_marginal, error, rung = np.zeros(count), np.zeros(count), np.zeros(count, int)
+    log_marginal, error = np.zeros((2, count))
     pending, kept = np.ones(count, bool), []
 
     previous, current = _estimates(target, theta, subjects, modes, frame, ladder[:2])
@@ -179,11 +141,7 @@ def _refine_until_agreed(
             suspect = (doubt > _FAR_FROM_NORMAL) | (np.bincount(modes.owner) > 1)
             done &= ~suspect
             modes = _search_further(target, theta, subjects, peaks, modes, suspect)
-        log_marginal[done], error[done], rung[done] = (
-            current.log_marginal[done],
-            change[done],
-            level,
-        )
+        log_marginal[done], error[done] = current.log_marginal[done], change[done]
         owner = current.nodes.subject
         light = current.nodes.weights < accuracy.negligible * sharpness[owner]
         kept.append(current.nodes.take(done[owner] & ~light))
@@ -195,7 +153,7 @@ def _refine_until_agreed(
     nodes = join(kept)
     weights = nodes.weights / np.bincount(nodes.subject, nodes.weights)[nodes.subject]
     nodes = nodes._replace(subject=subjects[nodes.subject], weights=weights)
-    return Integral(subjects, log_marginal, error, rung, nodes)
+    return Integral(subjects, log_marginal, error, nodes)
 
 
 def _search_further(

@@ -100,6 +100,11 @@ class Likelihood(ABC):
         """The quickest way to subjects' posteriors. It takes thetas that are `allowed`."""
         return TracedIntegrand(self.target)
 
+    @property
+    def exact(self) -> bool:
+        """Whether its value is the same at any accuracy."""
+        return self.integrand.is_normal
+
     def allowed(self, thetas: np.ndarray) -> np.ndarray:
         """`thetas` with any parameters that are held at their values."""
         return thetas

@@ -12,10 +12,10 @@ import numpy as np
 
 from memoe_ppl.inference.integration import lattice
 from memoe_ppl.inference.integration.integral import posterior_of
-from memoe_ppl.inference.integration.integrand import Detail, Target
+from memoe_ppl.inference.integration.integrand import Detail
 from memoe_ppl.inference.integration.nodes import Nodes
 from memoe_ppl.inference.integration.posterior import Posterior
-from memoe_ppl.inference.integration.quadrature import FINE, Accuracy, by_class, parts_of
+from memoe_ppl.inference.integration.quadrature import FINE, Accuracy, parts_of
 from memoe_ppl.inference.likelihoods.interface import (
     HELD_ENTRIES,
     Likelihood,
@@ -139,11 +139,3 @@ class Integrated(Likelihood):
 def nodes_of(posterior: Posterior, accuracy: Accuracy = FINE) -> Nodes:
     """Those that derivatives need."""
     return posterior.nodes(accuracy.negligible * lattice.ease(posterior.frames))
-
-
-def subject_scores(target: Target, theta: np.ndarray, nodes: Nodes) -> np.ndarray:
-    """The weighted sum of l' for each subject with nodes."""
-    return sum(  # type: ignore[return-value]
-        own.density.derivatives(theta, own.constants, own.panel, some, Detail.NONE)[0]
-        for own, some in by_class(target, nodes)
-    )

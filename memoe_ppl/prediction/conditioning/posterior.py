@@ -1,209 +1,207 @@
-"""What is known of each subject's random effects: as weighted points, and as a few normals."""
+"""What its rows tell of a subject: its effects e, and the label that bears on its next row.
+
+Everything after the fit reads the integral through this, whatever the model.
+"""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
-from scipy.special import softmax
 
 from memoe_ppl.errors import IntegrationWarning, warn
-from memoe_ppl.estimation.setup.parameters import site_values
-from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.array_types import Constants
 from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.floors import TINY
-from memoe_ppl.inference.integration import rules
-from memoe_ppl.inference.integration.integrand import Density, Target, log_softmax
-from memoe_ppl.inference.integration.nodes import moments
+from memoe_ppl.inference.integration.importance import Proposal, even_points, root_of
+from memoe_ppl.inference.integration.integral import in_parts
+from memoe_ppl.inference.integration.integrand import Density, Detail, Target, conditional
+from memoe_ppl.inference.integration.nodes import Nodes, split_into_tasks
 from memoe_ppl.inference.integration.panel import Batch
-from memoe_ppl.inference.integration.quadrature import (
-    ClassNodes,
-    Integral,
-    Nodes,
-    integrate_in_parts,
-    join,
-    split_into_tasks,
-)
-from memoe_ppl.inference.likelihoods.marginal import subject_scores
-from memoe_ppl.prediction.conditioning.history import History
-from memoe_ppl.prediction.conditioning.normal_classes import (
-    class_slopes,
-    has_normal_classes,
-    normal_classes,
-)
+from memoe_ppl.inference.integration.posterior import Posterior, pick_by_weight
+from memoe_ppl.inference.integration.quadrature import FINE, log_joint_at
+from memoe_ppl.inference.integration.series import ragged_range
+from memoe_ppl.inference.likelihoods.interface import Likelihood
+from memoe_ppl.prediction.conditioning.components import RARE, Components, Reduced, run_numbers
+from memoe_ppl.program.labels import ByRow, LabelProcess
 
-_COMPONENTS = 4  # normals that stand for a posterior that is far from normal
-_PRIOR_ORDERS = {1: 100, 2: 12, 3: 7, 4: 5}  # of Gauss-Hermite rules, by the number of random terms
-_NO_WEIGHT = 1e-25  # ten standard deviations out
-# By the rung of a subject's quadrature rule, the share of a mode's variance that each node takes:
-# enough that a narrow noise cannot tell the nodes apart, and little enough to keep the skewness.
-_BLUR = np.array([0.95, 0.95, 0.08, 0.05, 0.04])
-_SOFTNESS = 0.5  # of the components' own spread; it makes them overlap, and so their sum smooth
-_FAILED = 0.1  # a change in a subject's log-likelihood this large between the two finest rules
-_RARE_CLASS = 1e-6  # a class less probable has too few nodes to tell the shape of its posterior
-_OTHER_MODES = 1e-4  # with more mass in them, one normal would misplace a set's far ends
-_LEAST_BLUR = 1e-20  # gives a component of one node a covariance that can be inverted
+T = TypeVar("T")
+_FAILED = 0.1  # an error of a subject's log-likelihood at which its posterior may be wrong
+# Of a mode's spread. Unless the posterior is near normal it comes twice, for any long tail.
+_WIDEN = np.array([1.4, 3.0])
+_SAME_MASS = 0.02  # between the points' log marginal likelihood and the integral's
+_NO_MEMORY = ByRow()  # the state is then the integral's own class
 
 
-class Normals(NamedTuple):
-    """Axes [S, J, C]: J normals for each subject and class."""
+class Smooth(NamedTuple):
+    """For G pairs of a subject and a state: a few normals, and how theta's error moves them."""
 
-    weights: np.ndarray
-    means: np.ndarray  # [..., q]
-    covariances: np.ndarray  # [..., q, q]
-
-
-class EffectsPosterior(NamedTuple):
-    """The distribution of e for every subject of some new rows.
-
-    Where labels belong to subjects there is a distribution for each of C = K classes; otherwise C =
-    1.
-    """
-
-    normals: Normals
-    mean: np.ndarray  # [S, C, q]
-    covariance: np.ndarray  # [S, C, q, q]
-    sensitivity: np.ndarray  # [S, C, q, directions] of the mean, as theta moves along each
-    seen: np.ndarray  # [S] whether the subject has a history
-    labelled: np.ndarray  # [S] whether the normals' weights hold the subject's class already
+    whole: Components
+    weights: np.ndarray  # these three as in `Reduced`
+    means: np.ndarray
+    covariances: np.ndarray
+    sensitivity: np.ndarray  # [G, q, directions] of the mean, as theta moves along each
 
 
-@functools.cache
-def prior_rule(q: int) -> rules.Rule:
-    if q == 0:
-        return rules.degree_three(0)
-    if q not in _PRIOR_ORDERS:
-        return rules.degree_five(q)
-    rule = rules.gauss_hermite(q, _PRIOR_ORDERS[q])
-    return rules.Rule(*(part[rule.normal_weights > _NO_WEIGHT] for part in rule))
+@dataclass(frozen=True, eq=False)
+class SubjectPosterior:
+    """Of some neighbouring subjects of a likelihood's."""
 
+    likelihood: Likelihood
+    theta: np.ndarray
+    integral: Posterior
+    labels: LabelProcess
+    doubts: list[int]  # counts of subjects whose posterior may be wrong
 
-def nodes_along_lines(
-    problem: Problem, theta: np.ndarray, z: np.ndarray, expert: int = 0
-) -> tuple[np.ndarray, np.ndarray]:
-    """Points [rows, n, q] and weights [n] for the mean over e of rows with random terms `z`.
+    @property
+    def components(self) -> Components:
+        return self._parts[0]
 
-    In the built-in model a row feels e along one line only. A fine rule on that line stays right
-    where u is so wide that a rule in all dimensions misses the tail of an exponential. Where
-    the experts have separate Sigmas, the line is that of `expert`.
-    """
-    root = site_values(problem, theta)["scale_u"]
-    line, rule = z @ (root[expert] if root.ndim == 3 else root), prior_rule(1)
-    line /= np.maximum(np.linalg.norm(line, axis=1, keepdims=True), TINY)
-    return line[:, None] * rule.points, rule.normal_weights
-
-
-def posterior_nodes(target: Target, theta: np.ndarray) -> tuple[Nodes, np.ndarray]:
-    """Every subject's posterior, and which of them are far from normal."""
-    return _joined(integrate_in_parts(target, theta))
-
-
-def _joined(parts: list[Integral]) -> tuple[Nodes, np.ndarray]:
-    nodes = join([part.nodes for part in parts])
-    other_modes = np.bincount(nodes.subject, nodes.weights * (nodes.mode > 0))
-    return nodes, (np.concatenate([part.rung for part in parts]) > 1) | (other_modes > _OTHER_MODES)
-
-
-def class_probabilities(target: Target, theta: np.ndarray, nodes: Nodes) -> np.ndarray:
-    """p(v_i = k | y_i, e) at each node, [N, K], where labels belong to subjects."""
-    if isinstance(nodes, ClassNodes):
-        return np.eye(target.density.n_experts)[nodes.mode]
-    tasks, index, real = split_into_tasks(nodes.subject, nodes.points.shape[1])
-    return target.panel.map(target.bind(_classes, theta), tasks, nodes.points[index])[real]
-
-
-@compiled("density")
-def _classes(
-    density: Density, theta: Array, constants: Constants, batch: Batch, nodes: Array
-) -> Array:
-    terms = density.local(theta, constants, batch).terms(nodes.T)
-    return jnp.exp(log_softmax(terms.log_gate + batch.total(terms.log_density))).T
-
-
-def condition_effects(
-    problem: Problem, theta: np.ndarray, directions: np.ndarray, history: History, count: int
-) -> EffectsPosterior:
-    """The posterior for subjects with a history, and the prior for the rest of `count`."""
-    q, by_expert = problem.density.n_random, problem.spec.label_process.by_subject
-    # Given its class, a subject with normal experts has a normal posterior.
-    components = 1 if by_expert and problem.density.quadratic else _COMPONENTS
-    shape = (count, components, problem.spec.n_experts if by_expert else 1)
-    normals = Normals(np.zeros(shape), np.zeros((*shape, q)), np.zeros((*shape, q, q)) + np.eye(q))
-    normals.weights[:, 0] = 1
-    sensitivity = np.zeros((count, shape[2], q, directions.shape[1]))
-    prior = normals.means[:, 0].copy(), normals.covariances[:, 0].copy()
-    posterior = EffectsPosterior(normals, *prior, sensitivity, *np.zeros((2, count), bool))
-    seen = history.subject
-    posterior.seen[seen], posterior.labelled[seen] = True, by_expert
-    if not len(seen):
-        return posterior
-    if has_normal_classes(problem):
-        exact = normal_classes(problem, theta, history.design)
-        normals.weights[seen, 0] = exact.probability
-        normals.means[seen, 0] = posterior.mean[seen] = exact.mean
-        normals.covariances[seen, 0] = posterior.covariance[seen] = exact.covariance
-        if directions.shape[1]:
-            _move_classes(
-                posterior, seen, class_slopes(problem, theta, history.design) @ directions
+    def smooth(self, directions: np.ndarray) -> Smooth:
+        """`directions` [P, n] is a root of theta's covariance. The states' probabilities are
+        averaged over it."""
+        reduced = self.components.reduced()
+        whole, slopes = reduced.whole, self._slopes(reduced, directions)
+        if directions.size and whole.state.any():
+            run = run_numbers(whole.subject)
+            first = np.flatnonzero(np.diff(run, prepend=-1))
+            logits = np.log(whole.weight)[:, None] + slopes[:, 0] @ standard_draws(
+                len(directions.T)
             )
-        return posterior
+            averaged = np.exp(logits - np.logaddexp.reduceat(logits, first)[run]).mean(1)
+            weight = np.where(whole.weight > RARE, averaged, whole.weight)
+            whole = whole._replace(weight=weight / np.bincount(run, weight)[run])
+        return Smooth(whole, *reduced[1:-1], slopes[:, 1:])
 
-    target = problem.target(history.design)
-    parts = integrate_in_parts(target, theta)
-    if failed := sum(int((~(part.error < _FAILED)).sum()) for part in parts):
+    def resampled(self, count: int) -> Components:
+        """`count` quasi-random points around each mode of each class, with importance weights.
+
+        The integral's own nodes are exact for it, and too few for a step or a quantile.
+        """
+        reduced = self.components.reduced()
+        modes, q = reduced.modes()[0], reduced.means.shape[-1]
+        copies = ~(modes.weight < RARE) * (1 + (reduced.weights[modes.group, 1] > 0))
+        widths = _WIDEN[ragged_range(copies), None, None]
+        modes = modes.take(np.arange(len(copies)).repeat(copies))
+        proposal = Proposal(modes.group, modes.mean, widths * root_of(modes.covariance))
+        points = proposal.place(_mirrored_points(q, count))
+        subject, state = (part.repeat(points.shape[1]) for part in modes[:2])
+        log_ratios, flat = -proposal.log_density(points).ravel(), np.concatenate(points)
+        classes = self.likelihood.integrand.classes(self.likelihood.allowed(self.theta))
+        for k in np.unique(state):
+            (target, theta, offset), here = classes[k], state == k
+            log_ratios[here] += log_joint_at(target, theta, subject[here], flat[here])
+            log_ratios[here] += np.broadcast_to(offset, target.panel.n_subjects)[subject[here]]
+        place, log_marginal = subject - subject[0], self.integral.log_marginal[0]
+        weight = np.exp(log_ratios - log_marginal[self.integral.subjects.argsort()][place])
+        total = np.bincount(place, weight)
+        if (doubtful := ~(np.abs(np.log(total / points.shape[1])) < _SAME_MASS)).any():
+            self.doubts.append(int(doubtful.sum()))
+        none = np.broadcast_to(0.0, (*flat.shape, q))
+        return Components(subject, state, weight / total[place], flat, none)
+
+    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Each subject's e and state. The integral must have been given an `rng` too."""
+        order = self.integral.subjects.argsort()
+        e, classes = (part[0, order] for part in self.integral.draw(rng))
+        drawn = Nodes(self.integral.subjects[order], e, np.ones(len(e)), classes)
+        return e, pick_by_weight(self._states(drawn).T, rng)
+
+    @functools.cached_property
+    def _parts(self) -> tuple[Components, Nodes, np.ndarray]:
+        """The components, the nodes that they are made from, and each node's component."""
+        nodes = self.integral.nodes_of_every_class(FINE.negligible)
+        # Whoever has no density at all is lost to the integral, and `over_subjects` says so.
+        lost = np.setdiff1d(self.integral.subjects, nodes.subject)
+        nowhere = np.full((len(lost), nodes.points.shape[1]), np.nan)
+        blank = Nodes(lost, nowhere, np.ones(len(lost)), np.zeros_like(lost))
+        nodes = Nodes(*map(np.concatenate, zip(nodes, blank, strict=True)))
+        states = self._states(nodes) * nodes.weights[:, None]
+        node, state = np.nonzero(states != 0)
+        order = np.lexsort((nodes.mode[node], state, nodes.subject[node]))
+        node, state = node[order], state[order]
+        nodes = nodes.take(node)._replace(weights=states[node, state])
+        none = np.broadcast_to(0.0, (*nodes.points.shape, nodes.points.shape[1]))
+        points = Components(nodes.subject, state, nodes.weights, nodes.points, none)
+        normal = self.likelihood.integrand.is_normal | (nodes.mode < 0)
+        run = run_numbers(nodes.subject, state, np.where(normal, nodes.mode, np.arange(len(node))))
+        return points.merged(run) if normal.any() else points, nodes, run
+
+    def _states(self, nodes: Nodes) -> np.ndarray:
+        last = functools.partial(_last_labels, self.likelihood.target, self.theta, nodes)
+        return self.labels.states(np.maximum(nodes.mode, 0), last)
+
+    def _slopes(self, reduced: Reduced, directions: np.ndarray) -> np.ndarray:
+        """Of log p(y, state) and then of E[e | y, state], [G, 1 + q, directions].
+
+        Each is a posterior mean with the score. Weight that passes from one mode to another moves
+        the overall mean, but makes neither of them wider. So the slope is that within each.
+        """
+        (components, nodes, run), whole = self._parts, reduced.whole
+        slopes = np.zeros((len(whole.mean), 1 + whole.mean.shape[1], directions.shape[1]))
+        if not directions.size:
+            return slopes
+        (modes, place), group = reduced.modes(), components.group
+        centres = np.einsum("nj,nja->na", reduced.shares, modes.mean[place[group]])
+        factors = np.column_stack([np.ones(len(run)), nodes.points - centres[run]])
+        factors *= (nodes.weights / whole.weight[group[run]])[:, None]
+        theta = self.likelihood.allowed(self.theta)
+        allowed = (self.likelihood.allowed(self.theta + directions.T) - theta).T
+        for state in np.unique(whole.state):
+            here = components.state[run] == state
+            for a in range(0 if whole.state.any() else 1, factors.shape[1]):
+                own = nodes._replace(weights=factors[:, a]).take(here)
+                scores = self.likelihood.integrand.derivatives(theta, own, Detail.NONE)[0]
+                slopes[whole.state == state, a] = scores @ allowed
+        return slopes
+
+
+def over_subjects(
+    function: Callable[[SubjectPosterior], T],
+    likelihood: Likelihood,
+    theta: np.ndarray,
+    labels: LabelProcess = _NO_MEMORY,
+    *,
+    count: int | None = None,
+    rng: np.random.Generator | None = None,
+    warns: bool = True,
+) -> Iterator[T]:
+    """Apply `function` to the posteriors of the first `count` subjects, or all, part by part.
+
+    Give the model's `labels` if their memory matters, and `rng` for draws.
+    """
+
+    doubts: list[int] = []
+
+    def work(integral: Posterior) -> T:
+        own = [int((~(integral.error < _FAILED)).sum())]
+        found = function(SubjectPosterior(likelihood, theta, integral, labels, own))
+        doubts.append(max(own))
+        return found
+
+    yield from in_parts(work, likelihood.integrand, likelihood.allowed(theta), count, rng)
+    if warns and any(doubts):
         warn(
-            f"For {failed} of {len(seen)} subjects the random effects given the earlier rows could "
-            "not be found accurately, so their sets may be wrong. Check those rows for wild "
-            "values, or use fewer random terms.",
+            f"For {sum(doubts)} of {likelihood.target.panel.n_subjects} subjects the random "
+            "effects given their rows could not be found accurately, so their results may be "
+            "wrong. Check those rows for wild values, or use fewer random terms.",
             IntegrationWarning,
         )
-    nodes, non_normal = _joined(parts)
-    subject, points = nodes.subject, nodes.points
-    classes = class_probabilities(target, theta, nodes) if by_expert else np.ones((len(points), 1))
-    joint = nodes.weights[:, None] * classes
-    n_modes, rung = nodes.mode.max() + 1, np.concatenate([part.rung for part in parts])
-    mode, blur = subject * n_modes + nodes.mode, _BLUR.take(rung, mode="clip")
-    for c, weights in enumerate(joint.T):
-        mass, *whole = moments(subject, points, weights, len(seen))
-        posterior.mean[seen, c], posterior.covariance[seen, c] = whole
-        # Each node becomes a small normal, drawn in so that its mode keeps its mean and spread.
-        _, centres, spreads = moments(mode, points, weights, len(seen) * n_modes)
-        drawn_in = centres[mode] + np.sqrt(1 - blur)[subject, None] * (points - centres[mode])
-        spreads = blur[:, None, None, None] * spreads.reshape(len(seen), n_modes, q, q)
-        own = Nodes(subject, drawn_in, weights / np.maximum(mass, TINY)[subject], nodes.mode)
-        shares = _components(own, non_normal & (mass > _RARE_CLASS) & (components > 1) & (q > 0))
-        for j, share in enumerate(shares.T[:components]):
-            at, found = (seen, j, c), moments(subject, drawn_in, weights * share, len(seen))
-            normals.weights[at], normals.means[at], normals.covariances[at] = found
-            by_mode = np.bincount(mode, weights * share, len(seen) * n_modes).reshape(-1, n_modes)
-            by_mode /= np.maximum(found[0], TINY)[:, None]
-            normals.covariances[at] += np.einsum("sm,smab->sab", by_mode, spreads)
-    if not directions.shape[1]:
-        return posterior
-
-    # Weight that passes from one class or mode to another moves the overall mean, but makes
-    # neither of them wider. So the sensitivity is that within each.
-    if by_expert:
-        mass = normals.weights[seen].sum(1) + TINY
-        slopes = _class_slopes(target, theta, nodes, joint / mass[subject], posterior.mean[seen])
-        _move_classes(posterior, seen, slopes @ directions)
-    else:
-        gaps = points - moments(mode, points, nodes.weights, mode.max() + 1)[1][mode]
-        sensitivity[seen, 0] = _covariance_with_score(target, theta, nodes, gaps) @ directions
-    return posterior
 
 
-def _move_classes(posterior: EffectsPosterior, seen: np.ndarray, slopes: np.ndarray) -> None:
-    """Take in `slopes` [seen, K, 1 + q, directions], and average the classes over theta."""
-    mass = posterior.normals.weights[seen].sum(1) + TINY
-    posterior.sensitivity[seen] = slopes[:, :, 1:]
-    logits = np.log(mass)[..., None] + slopes[:, :, 0] @ standard_draws(slopes.shape[-1])
-    change = np.where(mass > _RARE_CLASS, softmax(logits, axis=1).mean(-1) / mass, 1)
-    posterior.normals.weights[seen] *= (change / (change * mass).sum(1, keepdims=True))[:, None]
+def draw_subjects(
+    likelihood: Likelihood,
+    theta: np.ndarray,
+    rng: np.random.Generator,
+    labels: LabelProcess = _NO_MEMORY,
+) -> tuple[np.ndarray, np.ndarray]:
+    """One draw of each subject's e [S, q] and state [S] from its posterior."""
+    parts = over_subjects(lambda part: part, likelihood, theta, labels, rng=rng)
+    e, states = map(np.concatenate, zip(*(part.draw(rng) for part in parts), strict=True))
+    return e, states
 
 
 @functools.cache
@@ -214,84 +212,24 @@ def standard_draws(size: int) -> np.ndarray:
     return np.sqrt(count) * np.hstack([rotation, -rotation])
 
 
-def _class_slopes(
-    target: Target, theta: np.ndarray, nodes: Nodes, weights: np.ndarray, means: np.ndarray
-) -> np.ndarray:
-    """The slopes in theta of log p(y, class) and then of E[e | y, class], [S, K, 1 + q, P].
+@functools.cache
+def _mirrored_points(q: int, count: int) -> np.ndarray:
+    """Half are the others' mirror images."""
+    line = scipy.special.ndtri((np.arange(count // 2)[:, None] + 0.5) / count)
+    half = even_points(q, count // 2) if q > 1 else line
+    return np.vstack([half, -half]) if q else np.zeros((1, 0))
 
-    `weights` [N, K] are those of the nodes given each class, and `means` [S, K, q] the means of e.
-    """
-    gaps = nodes.points[:, None] - means[nodes.subject]
-    factors = weights[..., None] * np.concatenate([np.ones((*weights.shape, 1)), gaps], axis=-1)
+
+def _last_labels(target: Target, theta: np.ndarray, nodes: Nodes) -> np.ndarray:
+    """p(the label of the subject's last row | its rows, e) at each node, [N, K]."""
     tasks, index, real = split_into_tasks(nodes.subject, nodes.points.shape[1])
-    by_task = nodes.points[index], factors[index] * real[..., None, None]
-    slopes = target.panel.map(target.bind(_class_scores, theta), tasks, *by_task)
-    return np.add.reduceat(slopes, np.flatnonzero(np.diff(tasks, prepend=-1)))
+    return target.panel.map(target.bind(_at_last_row, theta), tasks, nodes.points[index])[real]
 
 
 @compiled("density")
-def _class_scores(
-    density: Density, theta: Array, constants: Constants, batch: Batch, nodes: Array, factors: Array
+def _at_last_row(
+    density: Density, theta: Array, constants: Constants, batch: Batch, nodes: Array
 ) -> Array:
-    """Each class's score, summed over the nodes with `factors` [slots, Q, K, n]."""
-
-    def totals(theta: Array) -> Array:
-        terms = density.local(theta, constants, batch).terms(nodes.T)
-        log_joint = (terms.log_gate + batch.total(terms.log_density)).T[..., None]
-        return jnp.where(factors != 0, factors * log_joint, 0).sum(1)
-
-    along = jax.linearize(totals, theta)[1]
-    return jnp.moveaxis(jax.lax.map(along, jnp.eye(len(theta))), 0, -1)
-
-
-def mean_sensitivity(
-    target: Target, theta: np.ndarray, nodes: Nodes, mean: np.ndarray
-) -> np.ndarray:
-    """d E[e | y] / d theta = Cov(e, score), [S, q, P]."""
-    return _covariance_with_score(target, theta, nodes, nodes.points - mean[nodes.subject])
-
-
-def _covariance_with_score(
-    target: Target, theta: np.ndarray, nodes: Nodes, gaps: np.ndarray
-) -> np.ndarray:
-    slopes = np.zeros((nodes.subject[-1] + 1, gaps.shape[1], len(theta)))
-    for a, gap in enumerate(gaps.T):
-        slopes[:, a] = subject_scores(target, theta, nodes._replace(weights=nodes.weights * gap))
-    return slopes
-
-
-def _components(nodes: Nodes, non_normal: np.ndarray) -> np.ndarray:
-    """Share each node among a few normals, [N, J]. Their mixture keeps the mean and variance."""
-    shares = np.zeros((len(nodes.subject), _COMPONENTS))
-    shares[:, 0] = 1
-    chosen = non_normal[nodes.subject]
-    if not chosen.any():
-        return shares
-    subject = np.unique(nodes.subject[chosen], return_inverse=True)[1]
-    points, weights, count = nodes.points[chosen], nodes.weights[chosen], non_normal.sum()
-    label = np.zeros(len(subject), int)
-    for fresh in range(1, _COMPONENTS):  # halve the widest component across its longest axis
-        mass, mean, covariance = moments(
-            subject * _COMPONENTS + label, points, weights, count * _COMPONENTS
-        )
-        sizes, axes = np.linalg.eigh(covariance)
-        widest = (np.sqrt(mass) * sizes[:, -1]).reshape(count, _COMPONENTS).argmax(1)
-        own = subject * _COMPONENTS + label
-        beyond = np.einsum("na,na->n", points - mean[own], axes[own, :, -1]) > 0
-        label[beyond & (label == widest[subject])] = fresh
-    soft = np.eye(_COMPONENTS)[label]
-    fits = [moments(subject, points, weights * share, count) for share in soft.T]
-    pooled = sum(m[:, None, None] * c for m, _, c in fits)
-    blur = _SOFTNESS * pooled + _LEAST_BLUR * np.eye(points.shape[1])
-    for _ in range(12):  # EM, blurred so that no normal shrinks onto a single node
-        log_terms = []
-        for mass, mean, covariance in fits:
-            gap, precision = points - mean[subject], np.linalg.inv(covariance + blur)
-            level = np.log(mass + TINY) + 0.5 * np.linalg.slogdet(precision)[1]
-            distance = np.einsum("na,nab,nb->n", gap, precision[subject], gap)
-            log_terms.append(level[subject] - 0.5 * distance)
-        soft = np.exp(np.maximum(log_terms - np.max(log_terms, axis=0), -100)).T
-        soft /= soft.sum(1, keepdims=True)
-        fits = [moments(subject, points, weights * share, count) for share in soft.T]
-    shares[chosen] = soft
-    return shares
+    place = len(batch.mask) * batch.position + jnp.arange(len(batch.mask))[:, None]
+    last = place + 1 == batch.spread(batch.total(jnp.ones(batch.mask.shape)))
+    return batch.total(last * conditional(density, theta, constants, batch, nodes.T)[1]).T

@@ -1,8 +1,4 @@
-"""The posterior mean of any function of a subject's random effects and labels.
-
-The likelihood's own rules may have a handful of nodes, which are exact for it and poor for a step
-or an exponential. So each mode gets many quasi-random points, with importance weights.
-"""
+"""The posterior mean of any function of a subject's random effects and labels."""
 
 import functools
 from collections.abc import Callable
@@ -10,28 +6,24 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
 
 from memoe_ppl.design import Design
 from memoe_ppl.design.encoding.arrays import take_rows
-from memoe_ppl.errors import IntegrationWarning, ProgramError, warn
+from memoe_ppl.errors import ProgramError
 from memoe_ppl.estimation.setup.problem import Problem
-from memoe_ppl.inference.integration.integrand import LOG_2PI, Target, conditional, log_joint
+from memoe_ppl.inference.integration.integrand import conditional
+from memoe_ppl.inference.integration.nodes import Nodes
 from memoe_ppl.inference.integration.panel import Batch
-from memoe_ppl.inference.integration.quadrature import Integral, Nodes, integrate, split_into_tasks
-from memoe_ppl.prediction.conditioning.posterior import moments
+from memoe_ppl.prediction.conditioning.components import Components
+from memoe_ppl.prediction.conditioning.posterior import over_subjects
 from memoe_ppl.program.data import Data
 from memoe_ppl.program.density import Affine, ProgramDensity
 
 Function = Callable[[dict[str, Array], Data], Array]
 
-_POINTS = 2048  # for each mode; half are the others' mirror images
-_WIDEN = 1.4  # of a mode's spread, to cover a skewed posterior's longer tail
-_LIGHT_MODE = 1e-6  # of a subject's posterior
+_POINTS = 2048  # for each mode
 _SUBJECTS = 256  # at a time, which bounds memory
-_TOLERANCE = 0.02  # between the points' log marginal likelihood and the quadrature's
-_BORROWED = 1e-3  # of the heaviest mode's spread, as a light one may have kept too few nodes
 
 
 def posterior_mean(
@@ -39,71 +31,22 @@ def posterior_mean(
 ) -> np.ndarray:
     """For each subject of `design`, or each row, given that subject's rows."""
     kernel = jax.jit(functools.partial(_sums, problem.density, function, by_row))
-    found, doubtful = np.empty(len(design.y if by_row else design.w)), 0
+    found = np.empty(len(design.y if by_row else design.w))
     for start in range(0, len(design.w), _SUBJECTS):
         rows = np.flatnonzero((design.subject >= start) & (design.subject < start + _SUBJECTS))
-        target = problem.program_target(take_rows(design, rows))
-        integral = integrate(target, theta, np.arange(target.panel.n_subjects))
-        nodes, log_marginal = _dense_nodes(target, theta, integral)
-        doubtful += int((~(np.abs(log_marginal - integral.log_marginal) < _TOLERANCE)).sum())
+        part = take_rows(design, rows)
+        target = problem.program_target(part)
+        parts = over_subjects(lambda own: own.resampled(_POINTS), problem.likelihood(part), theta)
+        subject, state, weights, points, _ = Components.joined(parts)
         bound = functools.partial(kernel, theta, target.constants)
-        subject, points, weights = nodes.tasks()
+        subject, points, weights = Nodes(subject, points, weights, state).tasks()
         with jax.enable_x64(True):
             if by_row:
                 found[rows] = target.panel.add_by_row(bound, subject, points, weights)[:, 0]
             else:
                 sums = target.panel.map(bound, subject, points, weights)
                 found[start : start + _SUBJECTS] = np.bincount(subject, sums)
-    if doubtful:
-        warn(
-            f"For {doubtful} of {len(design.w)} subjects the posterior mean may be off by 2% of "
-            "the function's spread or more. Check their rows for wild values.",
-            IntegrationWarning,
-        )
     return found
-
-
-@functools.cache
-def _standard_points(q: int) -> np.ndarray:
-    uniform = scipy.stats.qmc.Sobol(q, seed=0).random(_POINTS // 2)
-    half = scipy.special.ndtri((np.floor(uniform * _POINTS) + 0.5) / _POINTS)
-    if q == 1:
-        half = scipy.special.ndtri((np.arange(_POINTS // 2)[:, None] + 0.5) / _POINTS)
-    return np.vstack([half, -half])
-
-
-def _dense_nodes(target: Target, theta: np.ndarray, integral: Integral) -> tuple[Nodes, np.ndarray]:
-    """The points with their weights, and each subject's log marginal likelihood by them."""
-    coarse, q = integral.nodes, target.density.n_random
-    if not q:
-        return coarse, integral.log_marginal
-    n_modes, count = coarse.mode.max() + 1, len(integral.subjects)
-    mass, centre, spread = moments(
-        coarse.subject * n_modes + coarse.mode, coarse.points, coarse.weights, count * n_modes
-    )
-    spread = spread.reshape(count, n_modes, q, q)
-    heaviest = spread[np.arange(count), mass.reshape(count, n_modes).argmax(1)]
-    spread = spread + _BORROWED * heaviest[:, None]
-    root, centre = _WIDEN * np.linalg.cholesky(spread), centre.reshape(count, n_modes, q)
-    kept = mass.reshape(count, n_modes) > _LIGHT_MODE
-    owner, mode = np.nonzero(kept)
-    points = centre[kept][:, None] + _standard_points(q) @ root[kept].mT
-    log_proposal = np.full(points.shape[:2], -np.inf)  # the sum of the subject's modes' normals
-    for other in range(n_modes):
-        at = kept[owner, other]
-        own_root, own_centre = root[owner[at], other], centre[owner[at], other]
-        standard = (points[at] - own_centre[:, None]) @ np.linalg.inv(own_root).mT
-        level = np.linalg.slogdet(own_root)[1][:, None] + 0.5 * q * LOG_2PI
-        log_proposal[at] = np.logaddexp(log_proposal[at], -0.5 * (standard**2).sum(-1) - level)
-    subject, points = owner.repeat(_POINTS), points.reshape(-1, q)
-    tasks, index, real = split_into_tasks(subject, q)
-    log_densities = target.panel.map(target.bind(log_joint, theta), tasks, points[index])[real]
-    weights = (
-        np.exp(log_densities - log_proposal.ravel() - integral.log_marginal[subject]) / _POINTS
-    )
-    total = np.bincount(subject, weights)
-    nodes = Nodes(subject, points, weights / total[subject], mode.repeat(_POINTS))
-    return nodes, integral.log_marginal + np.log(total)
 
 
 def _sums(

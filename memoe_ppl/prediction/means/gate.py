@@ -32,6 +32,7 @@ def gate_probabilities(
     k = solution.problem.spec.n_experts
     if k == 1:
         return np.ones((len(new.y), 3))
+    solution.problem.density.refuse_ordered_rows("gate_probabilities")
     rows = place = np.arange(len(new.y))
     if solution.problem.spec.has_closed_form:
         _, rows, place = np.unique(new.gate, axis=0, return_index=True, return_inverse=True)
@@ -87,10 +88,13 @@ def _program_gate(
 
     def at(e: Array) -> tuple[Array, Array]:
         effects = jnp.broadcast_to(e, (batch.slots, q))
-        log_gate, along = jax.linearize(
-            lambda theta: density.log_gate(density.trace(theta, constants, data, effects), data),
-            theta,
-        )
+
+        def gate_at(theta: Array) -> Array:
+            return density.label_prior(
+                density.trace(theta, constants, data, effects), data
+            ).log_gate
+
+        log_gate, along = jax.linearize(gate_at, theta)
         return log_gate.T, jax.vmap(along)(jnp.eye(len(theta))).T
 
     def add(total: tuple[Array, Array], e: Array) -> tuple[tuple[Array, Array], None]:

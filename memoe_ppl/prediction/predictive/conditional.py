@@ -26,8 +26,8 @@ _PROBES = 16  # draws at which the leading effect is sought
 
 
 class Cases(NamedTuple):
-    """Rows, each with the distribution of its e as J normals. Where a subject's history tells of
-    its class, a row makes one case for each class."""
+    """Rows, each with the distribution of its e as J normals. A row makes one case for each state
+    that its subject may have."""
 
     data: Data  # every field has a leading axis of cases, then one row
     centre: np.ndarray  # [cases, q] the mean of u; [cases, K, q] where Sigma differs by expert
@@ -35,7 +35,7 @@ class Cases(NamedTuple):
     weights: np.ndarray  # [cases, J], summing to 1
     means: np.ndarray  # [cases, J, q] of e, about its overall mean
     roots: np.ndarray  # [cases, J, q, q]
-    expert: np.ndarray  # [cases] the class, or -1 to follow the gate
+    state: np.ndarray  # [cases]
 
     def take(self, chosen: np.ndarray) -> "Cases":
         return jax.tree.map(lambda part: part[chosen], self)
@@ -186,9 +186,8 @@ def _distribution(
     centre = case.centre + case.sensitivity @ draw.steps
     theta = jnp.asarray(draw.thetas)
     trace = density.trace(theta, constants, case.data, e[None], centre=centre[..., None, :])
-    gate = jnp.exp(density.log_gate(trace, case.data))
-    weight = jnp.where(case.expert < 0, gate[:, 0], jnp.arange(len(gate)) == case.expert)
-    return trace["y"]["fn"].expand(gate.shape), weight * draw.weights
+    weight = jnp.exp(density.log_next(trace, case.data, jnp.atleast_1d(case.state)))
+    return trace["y"]["fn"].expand(weight.shape), weight[:, 0] * draw.weights
 
 
 @compiled("density")

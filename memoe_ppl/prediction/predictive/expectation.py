@@ -1,13 +1,14 @@
 """The mean of y when the program gives the distribution of a transform of y, and whether it
 exists."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from numpyro.distributions.transforms import Transform as Bijection
 from numpyro.distributions.transforms import biject_to
 
 from memoe_ppl.design import Transform
@@ -32,23 +33,28 @@ _NEAR_POLE = 100 * BESIDE_POLE  # and the mean must not depend on just where tha
 
 
 class MeanIntegrals(NamedTuple):
-    """Integrals over the distribution, each times its share of the prediction, so that they can be
-    added."""
+    """Integrals over an expert's distribution, each times its share, so that they can be added."""
 
+    share: AnyArray
     mean: AnyArray
     size: AnyArray  # of |y|
     far: AnyArray  # of |y| in the far tails
     stray: AnyArray  # the probability of values that no y gives
     missed: AnyArray  # how far the rule's total probability is from 1
 
-    def exists(self, share: np.ndarray) -> np.ndarray:
-        settled = (self.far <= _TOLERANCE * self.size) & (self.missed <= _TOLERANCE * share)
-        return settled & np.isfinite(self.size)
+    @np.errstate(all="ignore")
+    def estimate(self, transform: Transform | None) -> np.ndarray:
+        """The expert's mean; NaN where that of the inverse `transform` does not exist."""
+        settled = (self.far <= _TOLERANCE * self.size) & (self.missed <= _TOLERANCE * self.share)
+        exists = transform is None or settled & np.isfinite(self.size)
+        return np.where(exists, self.mean / self.share, np.nan)
 
 
-def expect(distribution: dist.Distribution, transform: Transform, share: Array) -> MeanIntegrals:
-    """For the inverse transform of a continuous `distribution`, which broadcasts to `share`."""
-    zeros, limits = jnp.zeros(share.shape), None
+def expect(
+    distribution: dist.Distribution, transform: Transform, shape: tuple[int, ...]
+) -> MeanIntegrals:
+    """For the inverse transform of a continuous `distribution`, with a share of 1."""
+    zeros, share, limits = jnp.zeros(shape), jnp.ones(shape), None
     if isinstance(distribution, Censored):
         distribution, limits = distribution.base, (distribution.lower, distribution.upper)
     kinds = [step.kind for step in transform.steps if step.kind != "affine"]
@@ -58,7 +64,7 @@ def expect(distribution: dist.Distribution, transform: Transform, share: Array) 
         mean = share * transform.inverse(
             distribution.loc + distribution.scale**2 / (2 * slope), jnp
         )
-        return MeanIntegrals(mean, jnp.abs(mean), zeros, zeros, zeros)
+        return MeanIntegrals(share, mean, jnp.abs(mean), zeros, zeros, zeros)
 
     onto = biject_to(distribution.support)
     centre, spread = _locate(distribution, onto)
@@ -78,7 +84,7 @@ def expect(distribution: dist.Distribution, transform: Transform, share: Array) 
         heavy = jnp.where(z < 0, heavy_left, heavy_right)
         used = jnp.isfinite(log_mass) & ((log_mass > _UNDERFLOW) | heavy)
         mass = jnp.where(used, share * jnp.exp(log_mass), 0)
-        used &= mass > BESIDE_POLE if crosses_pole else share > 0
+        used &= (mass > BESIDE_POLE) | (not crosses_pole)
         y, stray = transform.inverse_and_strays(t if limits is None else jnp.clip(t, *limits), jnp)
         term = jnp.where(used, mass * y, 0)
         far = (log_mass < _FAR_LOG_MASS) | (jnp.abs(z) > _FAR_NODE)
@@ -87,10 +93,10 @@ def expect(distribution: dist.Distribution, transform: Transform, share: Array) 
         return totals + jnp.stack(parts), None
 
     totals = jax.lax.scan(add, jnp.stack([zeros] * 5), jnp.stack([_NODES, _LOG_WIDTHS], 1))[0]
-    return MeanIntegrals(totals[0], totals[1], totals[2], totals[3], jnp.abs(totals[4] - share))
+    return MeanIntegrals(share, totals[0], totals[1], totals[2], totals[3], jnp.abs(totals[4] - 1))
 
 
-def _locate(distribution: dist.Distribution, onto: Any) -> tuple[Array, Array]:
+def _locate(distribution: dist.Distribution, onto: Bijection) -> tuple[Array, Array]:
     """Roughly the distribution's centre and spread, on the real line that `onto` maps to its
     support."""
     if isinstance(

@@ -87,7 +87,7 @@ def describe_response(solution: Solution, new: Any, design: Design) -> Response 
 
 def log_jacobians(solution: Solution, design: Design, transform: Transform) -> np.ndarray:
     """What each row's log density gains on the original scale; nothing for a probability."""
-    if solution.problem.density.support in ("count", "binary"):
+    if solution.problem.density.discrete:
         return np.zeros(len(design.y))
     terms = transform.log_jacobian(_numbers(design.table[transform.column]))
     terms[(design.y[:, None] == design.bounds).any(1)] = 0  # a censored row has a probability too
@@ -103,7 +103,7 @@ def log_jacobians(solution: Solution, design: Design, transform: Transform) -> n
 
 def censored_rows(solution: Solution, design: Design) -> np.ndarray:
     at_bound = (design.y[:, None] == design.bounds).any(1)
-    return at_bound & (solution.problem.density.bounded_by == "limits")
+    return at_bound & (solution.problem.density.censored)
 
 
 def original_responses(solution: Solution, design: Design, transform: Transform) -> np.ndarray:

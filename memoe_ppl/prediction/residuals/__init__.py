@@ -1,5 +1,5 @@
 """Each row's place in its predictive distribution, given the earlier rows of its subject.
 
-`tails` knows the distributions, `normal` has the closed form, `sampled` serves every other model,
-and `quantiles` chooses between them and gives the normal scores.
+`normal` has the closed form, `sampled` serves every other model, and `quantiles` chooses between
+them and gives the normal scores.
 """

@@ -1,7 +1,5 @@
 """Normal experts, linear in u, with one label for a whole series: a Kalman filter a class."""
 
-from typing import NamedTuple
-
 import jax
 import numpy as np
 from scipy.special import log_softmax
@@ -10,38 +8,28 @@ from memoe_ppl.design import Design
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.families.gaussian import normal_tails
 from memoe_ppl.families.tails import Tails
-from memoe_ppl.prediction.residuals.rows import PredictiveTails, row_distributions
-
-
-class Filtered(NamedTuple):
-    """The posterior after each subject's last row."""
-
-    log_classes: np.ndarray  # [S, K]
-    mean: np.ndarray  # [S, K, q] of e
-    root: np.ndarray  # [S, K, q, q] of its covariance
+from memoe_ppl.prediction.predictive.rows import row_distributions
+from memoe_ppl.prediction.predictive.tails import PredictiveTails, mean_and_tails
 
 
 def applies(problem: Problem) -> bool:
     density = problem.density
     one_label = density.labels.by_subject or density.n_experts == 1
-    return density.quadratic and not density.further and (one_label or not density.n_random)
+    return density.quadratic and one_label and not density.further
 
 
-def run_filter(
-    problem: Problem, theta: np.ndarray, design: Design
-) -> tuple[PredictiveTails, Filtered]:
+def place_rows(problem: Problem, theta: np.ndarray, design: Design) -> PredictiveTails:
     """The rows of `design` must stand subject by subject, each subject's in their order."""
     k, q, counts = problem.density.n_experts, problem.density.n_random, np.bincount(design.subject)
     corners = np.tile(np.vstack([np.zeros(q), np.eye(q)]), (len(counts), 1, 1))
-    parts = row_distributions(
-        problem.program_target(design), theta, np.arange(len(counts)), corners
+    target, everyone = problem.program_target(design), np.arange(len(counts))
+    parts = (
+        found for *_, found in row_distributions(mean_and_tails, target, theta, everyone, corners)
     )
-    distributions = jax.tree.map(
-        lambda *part: np.concatenate(part), *(found for _, _, found in parts)
-    )
-    _, location, scale = distributions.description["gaussian"]
+    distributions = jax.tree.map(lambda *part: np.concatenate(part), *parts)
+    _, location, scale = distributions.answer[1]["gaussian"]
     slope = (location[:, 1:] - location[:, :1]).mT
-    location, scale, log_weight = location[:, 0], scale[:, 0], distributions.log_gate[:, 0]
+    location, scale, log_weight = location[:, 0], scale[:, 0], distributions.prior.log_gate[:, 0]
 
     first = np.cumsum(counts) - counts
     mean, root = np.zeros((len(counts), k, q)), np.tile(np.eye(q), (len(counts), k, 1, 1))
@@ -57,12 +45,10 @@ def run_filter(
         mean[who] += gain * gap[..., None]
         # Potter's update of the root, which keeps its digits where the noise is narrow
         root[who] -= (gain / (1 + noise / scale[row])[..., None])[..., None] * line[..., None, :]
-        if problem.density.labels.by_subject:
-            log_weight[row] = log_classes[who]
-            log_classes[who] -= gap**2 / (2 * variance) + np.log(scale[row])
+        log_weight[row] = log_classes[who]
+        log_classes[who] -= gap**2 / (2 * variance) + np.log(scale[row])
 
     log_weight = log_softmax(log_weight, axis=1)
     by_expert = normal_tails(design.y[:, None], location, scale)
     mixed = Tails(*(np.logaddexp.reduce(log_weight + part, axis=1) for part in by_expert))
-    placed = PredictiveTails(mixed, (np.exp(log_weight) * location).sum(1), np.zeros(len(design.y)))
-    return placed, Filtered(log_softmax(log_classes, axis=1), mean, root)
+    return PredictiveTails(mixed, (np.exp(log_weight) * location).sum(1), np.zeros(len(design.y)))

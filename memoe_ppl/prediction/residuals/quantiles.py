@@ -5,21 +5,20 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.special import softmax
 
 from memoe_ppl.design import Design
 from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.errors import IntegrationWarning, warn
 from memoe_ppl.estimation.fitting.solution import Solution
-from memoe_ppl.inference.compiled import compiled
-from memoe_ppl.inference.integration.panel import Batch, ragged_range
+from memoe_ppl.estimation.setup.effect_scales import effect_scales
+from memoe_ppl.inference.integration.series import ragged_range
+from memoe_ppl.prediction.conditioning.posterior import draw_subjects
 from memoe_ppl.prediction.predictive.replicates import draw_responses
+from memoe_ppl.prediction.predictive.rows import row_distributions
+from memoe_ppl.prediction.predictive.tails import PredictiveTails, mean_and_tails
 from memoe_ppl.prediction.residuals import normal, sampled
-from memoe_ppl.prediction.residuals.rows import PredictiveTails, row_distributions
-from memoe_ppl.program.density import Affine, ProgramDensity
 from memoe_ppl.running import one_blas_thread
 
 _ROWS_AT_ONCE = 8000  # it bounds the memory, and keeps batches at the size of a small fit's
@@ -41,12 +40,6 @@ class Residuals(NamedTuple):
     error: np.ndarray
 
 
-def in_order(solution: Solution, time: np.ndarray | None) -> np.ndarray:
-    """The rows subject by subject, by `time` and then as in the table."""
-    subject = solution.design.subject
-    return np.lexsort((subject,) if time is None else (time, subject))
-
-
 def _pieces(design: Design, order: np.ndarray) -> Iterator[Design]:
     """The rows in `order`, some whole subjects at a time."""
     subject = design.subject[order]
@@ -57,14 +50,9 @@ def _pieces(design: Design, order: np.ndarray) -> Iterator[Design]:
 def place_rows(solution: Solution, order: np.ndarray) -> PredictiveTails:
     """Each response's place in its distribution given the rows that come before it in `order`."""
     problem, theta, design = solution.problem, solution.theta, solution.design
-
-    def work(rows: Design) -> PredictiveTails:
-        if normal.applies(problem):
-            return normal.run_filter(problem, theta, rows)[0]
-        return sampled.place_rows(problem, theta, rows)
-
+    method = normal if normal.applies(problem) else sampled
     with one_blas_thread():
-        parts = list(map(work, _pieces(design, order)))
+        parts = [method.place_rows(problem, theta, rows) for rows in _pieces(design, order)]
     return jax.tree.map(lambda *part: np.concatenate(part), *parts)
 
 
@@ -91,31 +79,13 @@ def effect_scores(solution: Solution, seed: int) -> np.ndarray:
     Under the model such a draw follows the prior itself. A posterior mean does not: it is shrunk,
     and the more so the fewer rows the subject has.
     """
-    problem, theta, design = solution.problem, solution.theta, solution.design
-    rng, order = np.random.default_rng([seed, _EFFECT_STREAM]), in_order(solution, None)
-    if normal.applies(problem):
-        end = normal.run_filter(problem, theta, take_rows(design, order))[1]
-        classes = (end.log_classes + rng.gumbel(size=end.log_classes.shape)).argmax(1)
-        mean, root = (part[np.arange(len(classes)), classes] for part in end[1:])
-        e = mean + np.einsum("sab,sb->sa", root, rng.normal(size=mean.shape))
-    else:
-        with one_blas_thread():
-            parts = [
-                sampled.draw_posterior(problem, theta, rows, rng) for rows in _pieces(design, order)
-            ]
-        e, classes = map(np.concatenate, zip(*parts, strict=True))
-    target, everyone = problem.program_target(design), np.arange(len(e))
-    return target.panel.map(target.bind(_standardised, theta), everyone, e)[everyone, classes]
-
-
-@compiled("density")
-def _standardised(
-    density: ProgramDensity, theta: Array, constants: Affine, batch: Batch, e: Array
-) -> Array:
-    """(u - its mean) / its deviation in each class, [slots, K, q]; NaN for a term that is fixed."""
-    root = density.effects(theta, constants, batch)[1]
-    scores = (root * e[:, None]).sum(-1) / jnp.linalg.norm(root, axis=-1)
-    return jnp.broadcast_to(scores, (density.n_experts, *e.shape)).swapaxes(0, 1)
+    theta, rng = solution.theta, np.random.default_rng([seed, _EFFECT_STREAM])
+    with one_blas_thread():
+        e, classes = draw_subjects(solution.objective, theta, rng)
+    scales = effect_scales(solution.problem, solution.design)(theta[None])
+    (root,) = scales.of(np.arange(len(e)), classes[None])[1]
+    with np.errstate(invalid="ignore"):  # NaN for a term that is fixed
+        return np.einsum("sab,sb->sa", root, e) / np.linalg.norm(root, axis=-1)
 
 
 def simulated_responses(solution: Solution, seeds: np.ndarray) -> Iterator[np.ndarray]:
@@ -133,8 +103,8 @@ def simulated_responses(solution: Solution, seeds: np.ndarray) -> Iterator[np.nd
     for rng in map(np.random.default_rng, seeds):
         if given:
             chosen = (rng.random((len(edges), 1)) > edges[:, :-1]).sum(1)
-            point, label = np.divmod(chosen, density.n_experts)
-            e, classes = points[everyone, point], label if density.labels.by_subject else classes
+            point, classes = np.divmod(chosen, density.n_experts)
+            e = points[everyone, point]
         else:
             e = rng.normal(size=shape)
         yield draw_responses(target, solution.theta, e, classes, rng)
@@ -147,9 +117,11 @@ def _given_own_sites(solution: Solution, rng: np.random.Generator) -> tuple[np.n
     points = rng.normal(size=(count * _PRIOR_TASKS, sampled.TASK, q))
     parts = []
     subject = np.arange(count).repeat(_PRIOR_TASKS)
-    for task, _, distributions in row_distributions(target, solution.theta, subject, points):
+    for task, _, found in row_distributions(
+        mean_and_tails, target, solution.theta, subject, points
+    ):
         first = np.unique(task, return_index=True)[1]
-        parts.append(distributions.log_gate[first] + distributions.log_subject[first])
+        parts.append(found.prior.log_gate[first] + found.log_subject[first])
     shape = count, _PRIOR_TASKS * sampled.TASK
     log_weight = np.concatenate(parts).reshape(*shape, -1)
     return points.reshape(*shape, q), np.where(np.isnan(log_weight), -np.inf, log_weight)

@@ -11,28 +11,27 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
+from jax.typing import ArrayLike
 
 from memoe_ppl.design import Design
 from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.families.tails import Tails
 from memoe_ppl.inference.floors import HUGE
-from memoe_ppl.inference.integration.panel import ragged_range
-from memoe_ppl.inference.integration.quadrature import COARSE, integrate, join
-from memoe_ppl.prediction.conditioning.posterior import moments
-from memoe_ppl.prediction.residuals.rows import PredictiveTails, RowDistributions, row_distributions
-from memoe_ppl.prediction.residuals.tails import tails_of
+from memoe_ppl.inference.integration.importance import Proposal, even_points, root_of
+from memoe_ppl.inference.integration.series import ragged_range
+from memoe_ppl.prediction.conditioning.components import Components
+from memoe_ppl.prediction.conditioning.posterior import SubjectPosterior, over_subjects
+from memoe_ppl.prediction.predictive.rows import row_distributions
+from memoe_ppl.prediction.predictive.tails import PredictiveTails, mean_and_tails, tails_of
 
 TOLERANCE = 0.02  # on a score's standard error; it adds under 0.0004 to the scores' variance of 1
 _QUARTERS = 4
 TASK = 32  # points in one slot of compiled code
 _ROUNDS = 5  # each has four times the points of the one before
 _MOST_WORK = 2e7  # rows times points in a later round, or four times the first's
-_AT_ONCE = 1024  # posteriors sought together; it bounds the memory
 _LIGHTEST_MODE = 1e-3  # a lighter mode gets no points of its own
 _SHOULDER = 2.5  # its points then reach about 9 deviations
-_NARROWEST = 1e-20  # a variance that rounding cannot undercut
 
 
 class _Stretches(NamedTuple):
@@ -57,14 +56,6 @@ class _Series(NamedTuple):
         length, subject = np.vstack([ends, self.padding]).T
         rows = np.searchsorted(self.design.subject, subject).repeat(length) + ragged_range(length)
         return take_rows(self.design, rows, np.arange(len(subject)).repeat(length)), rows
-
-
-class _Proposal(NamedTuple):
-    """Normals, stretch by stretch. Each has the same number of points."""
-
-    stretch: np.ndarray  # [M] ascending
-    centre: np.ndarray  # [M, q]
-    root: np.ndarray  # [M, q, q]
 
 
 def place_rows(problem: Problem, theta: np.ndarray, design: Design) -> PredictiveTails:
@@ -100,66 +91,33 @@ def place_rows(problem: Problem, theta: np.ndarray, design: Design) -> Predictiv
     return found
 
 
-def draw_posterior(
-    problem: Problem, theta: np.ndarray, design: Design, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """One draw of each subject's e [S, q] and last label [S], by importance resampling.
-
-    A normal in the posterior's place would not do: after a few binary responses it is skewed.
-    The rows of `design` must stand subject by subject.
-    """
-    q, counts = problem.density.n_random, np.bincount(design.subject)
-    series = _Series(problem, theta, design, np.zeros((0, 2), int))
-    proposal = _propose(series, _Stretches(np.arange(len(counts)), counts, counts))
-    count = 2 * _first_points(q)  # resampling is biased by about one over their number
-    noise = rng.normal(size=(len(proposal.stretch), count, q))
-    points = proposal.centre[:, None] + noise @ proposal.root.mT
-    log_importance = _log_importance(proposal, points).reshape(-1, TASK, 1)
-    points, subject = points.reshape(-1, TASK, q), proposal.stretch.repeat(count // TASK)
-    place, parts = ragged_range(counts), []
-    for task, row, distributions in row_distributions(
-        problem.program_target(design), theta, subject, points
-    ):
-        log_weight = _given_the_history(
-            distributions, task, place[row], problem.density.labels.by_subject
-        )
-        last = place[row] == counts[subject[task]] - 1
-        parts.append((log_weight + distributions.log_density)[last])
-    keys = np.concatenate(parts) + log_importance
-    keys = np.where(np.isnan(keys), -np.inf, keys) + rng.gumbel(size=keys.shape)
-    keys = keys.reshape(len(subject), -1)
-    chosen = np.lexsort((-keys.max(1), subject))[np.searchsorted(subject, np.arange(len(counts)))]
-    point, label = np.divmod(keys[chosen].argmax(1), problem.density.n_experts)
-    return points[chosen, point], label
-
-
 def _first_points(q: int) -> int:
     """Around each mode."""
     return TASK * 2 ** min(q - 1, 2) if q else _QUARTERS
 
 
-def _propose(series: _Series, at: _Stretches) -> _Proposal:
+def _modes(posterior: SubjectPosterior) -> Components:
+    modes = posterior.components.reduced().modes()[0]
+    return modes.take((modes.weight > _LIGHTEST_MODE) & np.isfinite(modes.mean).all(1))
+
+
+def _propose(series: _Series, at: _Stretches) -> Proposal:
+    """Its owners are the stretches."""
     q, count = series.problem.density.n_random, len(at.subject)
     if not q:
-        return _Proposal(np.arange(count), np.zeros((count, 0)), np.zeros((count, 0, 0)))
+        return Proposal(np.arange(count), np.zeros((count, 0)), np.zeros((count, 0, 0)))
     ends = np.column_stack([np.append(at.start, at.stop), np.tile(at.subject, 2)])
     ends, which = np.unique(ends, axis=0, return_inverse=True)  # the empty prefixes come first
     empty, (before, after) = (ends[:, 0] == 0).sum(), which.reshape(2, count)
-    target = series.problem.target(series.prefixes(ends[empty:])[0])
-    wanted = np.split(np.arange(len(ends) - empty), range(_AT_ONCE, len(ends) - empty, _AT_ONCE))
-    nodes = join([integrate(target, series.theta, part, COARSE).nodes for part in wanted])
-    width = nodes.mode.max() + 1
-    group = (empty + nodes.subject) * width + nodes.mode
-    mass, mean, covariance = (
-        part.reshape(len(ends), width, *part.shape[1:])
-        for part in moments(group, nodes.points, nodes.weights, len(ends) * width)
-    )
+    likelihood = series.problem.likelihood(series.prefixes(ends[empty:])[0])
+    parts = over_subjects(_modes, likelihood, series.theta, count=len(ends) - empty, warns=False)
+    modes = Components.joined(parts)
+    modes = modes.take(np.lexsort((-modes.weight, modes.subject)))
+    place = empty + modes.subject, ragged_range(np.bincount(modes.subject))
     # The prior stands for an empty prefix, and for one whose posterior was not found.
-    usable = np.isfinite(covariance).all((2, 3)) & (mass > _LIGHTEST_MODE)
-    lost = ~usable.any(1)
-    usable[lost, 0], mean[lost, 0], covariance[lost, 0] = True, 0, np.eye(q)
-    sizes, axes = np.linalg.eigh(np.where(usable[..., None, None], covariance, np.eye(q)))
-    root = axes * np.sqrt(np.maximum(sizes, _NARROWEST))[..., None, :]
+    usable = np.arange(place[1].max(initial=0) + 1) == np.zeros((len(ends), 1))
+    mean, root = np.zeros((*usable.shape, q)), np.tile(np.eye(q), (*usable.shape, 1, 1))
+    usable[place], mean[place], root[place] = True, modes.mean, root_of(modes.covariance)
 
     # The earlier posterior's leading mode comes a second time, wider, for any shoulder it has.
     leading = (usable.cumsum(1) == 1) & usable & (ends[:, :1] > 0)
@@ -167,12 +125,12 @@ def _propose(series: _Series, at: _Stretches) -> _Proposal:
     end = np.where(role == 1, after[stretch], before[stretch])
     # The first coordinate of the points is the most even. It goes along the line on which the
     # stretch tells most, where a narrow noise makes a step of the tail's probability.
-    own, later = root[end, mode], root[after, usable[after].argmax(1)][stretch]
+    own, later = root[end, mode], root[after[stretch], 0]
     shrunk = np.linalg.solve(own, later)
     own = own @ np.linalg.eigh(shrunk @ shrunk.mT)[1]
     # Points spread too widely reach the tails; in many dimensions little can be spared.
     wider = (1 + 0.7 / np.sqrt(q)) * np.where(role == 2, _SHOULDER, 1)
-    return _Proposal(stretch, mean[end, mode], own * wider[:, None, None])
+    return Proposal(stretch, mean[end, mode], own * wider[:, None, None])
 
 
 @functools.cache
@@ -180,25 +138,8 @@ def _standard_points(q: int, count: int) -> np.ndarray:
     """[tasks, points, q]. Each task takes an equal share of each quarter of the sequence."""
     if not q:
         return np.zeros((1, count, 0))
-    uniform = scipy.stats.qmc.Sobol(q, seed=0).random(count)
-    normal = scipy.special.ndtri((np.floor(uniform * count) + 0.5) / count)
-    by_quarter = normal.reshape(_QUARTERS, count // TASK, -1, q)
+    by_quarter = even_points(q, count).reshape(_QUARTERS, count // TASK, -1, q)
     return by_quarter.swapaxes(0, 1).reshape(-1, TASK, q)
-
-
-def _log_importance(proposal: _Proposal, points: np.ndarray) -> np.ndarray:
-    """The prior over the proposal at `points` [M, n, q], up to a constant for each stretch."""
-    first = np.searchsorted(proposal.stretch, proposal.stretch)
-    siblings = np.bincount(proposal.stretch)[proposal.stretch]
-    inverse, log_width = np.linalg.inv(proposal.root), np.linalg.slogdet(proposal.root)[1]
-    log_proposal = np.full(points.shape[:2], -np.inf)
-    for step in range(siblings.max()):
-        here = np.flatnonzero(siblings > step)
-        other = first[here] + step
-        local = (points[here] - proposal.centre[other, None]) @ inverse[other].mT
-        log_peak = -0.5 * np.einsum("mna,mna->mn", local, local) - log_width[other, None]
-        log_proposal[here] = np.logaddexp(log_proposal[here], log_peak)
-    return -0.5 * (points**2).sum(-1) - log_proposal
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")  # `error` tells of what fails
@@ -210,24 +151,26 @@ def _sample(
     stretches = _Stretches(*(part[order] for part in stretches))
     problem, proposal = series.problem, _propose(series, stretches)
     standard = _standard_points(problem.density.n_random, count)
-    shape = (len(proposal.stretch) * len(standard), *standard.shape[1:])
-    points = proposal.centre[:, None] + np.concatenate(standard) @ proposal.root.mT
-    log_importance = _log_importance(proposal, points).reshape(shape[:2])
-    stretch = proposal.stretch.repeat(len(standard))
+    shape = (len(proposal.owner) * len(standard), *standard.shape[1:])
+    points = proposal.place(np.concatenate(standard))
+    log_importance = (-0.5 * (points**2).sum(-1) - proposal.log_density(points)).reshape(shape[:2])
+    stretch = proposal.owner.repeat(len(standard))
     prefixes, source = series.prefixes(np.column_stack([stretches.stop, stretches.subject]))
     place = ragged_range(stretches.stop)
 
     parts = []
     target = problem.program_target(prefixes)
-    for task, row, distributions in row_distributions(
-        target, series.theta, stretch, points.reshape(shape)
+    for task, row, found in row_distributions(
+        mean_and_tails, target, series.theta, stretch, points.reshape(shape)
     ):
         wanted = np.flatnonzero(place[row] >= stretches.start[stretch[task]])
-        log_weight = _given_the_history(
-            distributions, task, place[row], problem.density.labels.by_subject
-        )[wanted]
-        log_weight += log_importance[task[wanted], :, None]
-        parts.append((source[row[wanted]], *_sums(log_weight, distributions.take(wanted))))
+        log_weight = problem.density.labels.filter(found.prior, found.log_density, place[row])
+        log_weight = (log_weight + found.log_subject)[wanted] + log_importance[
+            task[wanted], :, None
+        ]
+        log_weight[np.isnan(log_weight)] = -np.inf  # far out, a program may overflow
+        mean, description, side = found.take(wanted).answer
+        parts.append((source[row[wanted]], *_sums(log_weight, tails_of(description, side), mean)))
     row, sums, means = map(np.concatenate, zip(*parts, strict=True))
 
     order = np.argsort(row, kind="stable")
@@ -240,32 +183,12 @@ def _sample(
     return rows, PredictiveTails(Tails(*whole.T).normalised(), mean, scores.std(1, ddof=1) / 2)
 
 
-def _given_the_history(
-    distributions: RowDistributions, task: np.ndarray, place: np.ndarray, by_subject: bool
-) -> np.ndarray:
-    """log p(the earlier rows, the subject's sites, this row's expert | e), [rows, points, K]."""
-    own = (
-        distributions.log_density
-        if by_subject
-        else _log_sum(distributions.log_gate + distributions.log_density, 2)[..., None]
-    )
-    task = task - task[0]
-    history = np.zeros((task[-1] + 1, place.max() + 2, *own.shape[1:]))
-    history[task, place + 1] = own
-    log_weight = (
-        np.cumsum(history, axis=1)[task, place] + distributions.log_gate + distributions.log_subject
-    )
-    return np.where(np.isnan(log_weight), -np.inf, log_weight)  # far out, a program may overflow
-
-
-def _sums(log_weight: np.ndarray, distributions: RowDistributions) -> tuple[np.ndarray, np.ndarray]:
+def _sums(log_weight: np.ndarray, tails: Tails, mean: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Each quarter's sum of the three probabilities, [rows, 3, quarters], and the mean."""
-    terms = (
-        np.stack(tails_of(distributions.description, distributions.side), 1) + log_weight[:, None]
-    )
+    terms = np.stack(tails, 1) + log_weight[:, None]
     terms[np.isnan(terms)] = -np.inf
     weight = np.exp(log_weight - log_weight.max((1, 2), keepdims=True))
-    mean = np.where(weight > 0, weight * distributions.mean, 0).sum((1, 2)) / weight.sum((1, 2))
+    mean = np.where(weight > 0, weight * mean, 0).sum((1, 2)) / weight.sum((1, 2))
     return _log_sum(terms.reshape(len(terms), 3, _QUARTERS, -1), 3), mean
 
 

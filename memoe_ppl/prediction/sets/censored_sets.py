@@ -12,6 +12,7 @@ from memoe_ppl.prediction.sets.highest_density import (
     Mixture,
     Pieces,
     join_pieces,
+    log_mass_between,
     log_tails,
     sets_leaving,
 )
@@ -82,14 +83,11 @@ def _log_atoms(mixture: Mixture, limits: np.ndarray) -> np.ndarray:
         return np.logaddexp.reduce(np.log(mixture.weights) + log_ndtr(z), axis=-1).T
 
 
-@np.errstate(all="ignore")
 def _log_mass(
     mixture: Mixture, row: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
     a, b = (np.array([lower, upper])[..., None] - mixture.means[row]) / mixture.sds[row]
-    near, far = log_ndtr(np.where(a > 0, [-a, -b], [b, a]))
-    terms = np.log(mixture.weights[row] * -np.expm1(np.minimum(far - near, 0))) + near
-    return np.logaddexp.reduce(terms, axis=-1)
+    return log_mass_between(mixture.weights[row].T, a.T, b.T)
 
 
 def _between(mixture: Mixture, limits: np.ndarray, log_tail: np.ndarray) -> Pieces:

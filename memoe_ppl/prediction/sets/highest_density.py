@@ -58,11 +58,6 @@ def join_pieces(parts: list[tuple[np.ndarray, Pieces]]) -> Pieces:
     return Pieces(row[order], lower[order], upper[order])
 
 
-def highest_density_sets(mixture: Mixture, level: float) -> Pieces:
-    """Each row's highest-density set of mass `level`."""
-    return sets_leaving(mixture, np.full(len(mixture.weights), np.log1p(-level)))
-
-
 def sets_leaving(mixture: Mixture, log_tail: np.ndarray) -> Pieces:
     """Each row's highest-density set that leaves out the mass exp(`log_tail`), [rows]."""
 
@@ -168,10 +163,14 @@ class _ByComponent(NamedTuple):
     def log_mass(self, row: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Of intervals, however far out in a tail."""
         a, b = (np.array([lower, upper])[:, None] - self.means[:, row]) * self.inverse_sds[:, row]
-        near, far = log_ndtr(np.where(a > 0, [-a, -b], [b, a]))
-        with np.errstate(divide="ignore"):  # an empty interval, or a component without weight
-            terms = np.log(self.weights[:, row] * -np.expm1(np.minimum(far - near, 0))) + near
-        return np.logaddexp.reduce(terms, axis=0)
+        return log_mass_between(self.weights[:, row], a, b)
+
+
+@np.errstate(all="ignore")  # an empty interval, or a component without weight
+def log_mass_between(weights: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Of standard normals from `a` to `b`, summed over the first axis with `weights`."""
+    near, far = log_ndtr(np.where(a > 0, [-a, -b], [b, a]))
+    return np.logaddexp.reduce(np.log(weights * -np.expm1(np.minimum(far - near, 0))) + near)
 
 
 def _turning_points(mixture: _ByComponent, points: int) -> tuple[np.ndarray, np.ndarray]:

@@ -12,23 +12,23 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from memoe_ppl.design import Design
-from memoe_ppl.design.encoding.arrays import take_rows
-from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.integrand import normalise
 from memoe_ppl.inference.integration.panel import Batch
-from memoe_ppl.prediction.conditioning.posterior import EffectsPosterior, standard_draws
+from memoe_ppl.inference.integration.series import ragged_range
+from memoe_ppl.prediction.conditioning.posterior import standard_draws
+from memoe_ppl.prediction.predictive.new_rows import Predictive
 from memoe_ppl.prediction.sets.highest_density import Mixture
 from memoe_ppl.program import tracing
 from memoe_ppl.program.density import Affine, ProgramDensity
 
+_MOST_SPREAD = 1.5  # of a log variance; two points cannot stand for a wider distribution
 _STUDENT_NODES = 20
 _STUDENT_RANGE = 2e-5, 1 - 2e-5  # quantiles of the precision; a wider range would thin the nodes
 
 
 class _Experts(NamedTuple):
-    """By row and expert, at the subject's mean effects."""
+    """For a row and a state of its subject, by expert, at that state's mean effects."""
 
     location: np.ndarray
     slope: np.ndarray  # [rows, K, q] of the location in e
@@ -39,50 +39,43 @@ class _Experts(NamedTuple):
     log_variance_sd: np.ndarray  # how uncertain the logarithm of the whole variance is
 
 
-def predictive_mixture(
-    problem: Problem,
-    theta: np.ndarray,
-    directions: np.ndarray,
-    new: Design,
-    posterior: EffectsPosterior,
-) -> Mixture:
-    """`directions` [P, n] is a root of theta's covariance; with none, theta is taken as known."""
-    rows, own = np.arange(len(new.y)), new.subject
-    target = problem.program_target(take_rows(new, rows, rows))
+def predictive_mixture(predictive: Predictive) -> Mixture:
+    target, directions, smooth = predictive.target, predictive.directions, predictive.smooth
+    whole, rows = smooth.whole, np.arange(len(predictive.new.y))
+    row, at = predictive.pairs(whole.subject, rows)
 
-    def given_class(c: int) -> _Experts:
-        def kernel(batch: Batch, subject: np.ndarray) -> _Experts:
-            known = (
-                part[subject, c]
-                for part in (posterior.mean, posterior.covariance, posterior.sensitivity)
-            )
-            return target.bind(_linearise, theta)(batch, directions, *known)
+    def kernel(batch: Batch, at: np.ndarray) -> _Experts:
+        known = whole.state, whole.mean, whole.covariance, smooth.sensitivity
+        bound = target.bind(_linearise, predictive.theta)
+        return bound(batch, directions, *(part[at] for part in known))
 
-        return target.panel.map(kernel, rows, own)
+    experts = _Experts(*(part[:, None] for part in target.panel.map(kernel, row, at)))
+    used = smooth.weights.any(0)
+    weights, means, covariances = (part[:, used][at] for part in smooth[1:-1])
+    weights = (weights * whole.weight[at, None])[..., None] * experts.gate
+    slope = experts.slope[:, 0]
+    location = experts.location + (means - whole.mean[at, None]) @ slope.mT
+    rest = experts.location_variance + np.einsum("nka,njab,nkb->njk", slope, covariances, slope)
+    # Side by side for each row: its subject's states, their normals and the experts.
+    place, counts = np.nonzero(weights != 0), np.bincount(row, (weights != 0).sum((1, 2)))
+    column = ragged_range(counts.astype(int))
 
-    experts = given_class(0)
-    for c in range(1, posterior.mean.shape[1] if posterior.labelled.any() else 1):
-        for part, found in zip(experts, given_class(c), strict=True):
-            part[:, c] = found[:, c]
-    used = np.flatnonzero(posterior.normals.weights.any((0, 2)))
-    weights, means, covariances = (part[:, used][own] for part in posterior.normals)
-    slope = experts.slope[:, None]
-    location = experts.location[:, None] + (slope * (means - posterior.mean[own, None])).sum(-1)
-    effects = ((covariances * slope[..., None, :]).sum(-1) * slope).sum(-1)
-    weights = weights * np.where(posterior.labelled[own, None], 1.0, experts.gate)[:, None]
+    def by_row(values: np.ndarray, padding: float = 1.0) -> np.ndarray:
+        found = np.full((len(rows), column.max() + 1, 1), padding)
+        found[row[place[0]], column, 0] = np.broadcast_to(values, weights.shape)[place]
+        return found
 
-    spread = np.minimum(experts.log_variance_sd, 1.5)[:, None, :, None]
-    noise = experts.noise[:, None, :, None]
-    rest = (effects + experts.location_variance[:, None])[..., None]
-    if problem.density.distribution == "StudentT":
-        shares, log_factor = _student_scales(experts.df[:, None, :, None], spread)
+    spread = by_row(np.minimum(experts.log_variance_sd, _MOST_SPREAD))
+    noise, rest = by_row(experts.noise), by_row(rest)
+    if np.isfinite(experts.df).any():
+        shares, log_factor = _student_scales(by_row(experts.df), spread)
         variance = noise * np.exp(log_factor) + rest
     else:
         signs = np.array([-1.0, 1.0] if directions.size else [0.0])
         shares = np.full(len(signs), 1 / len(signs))
         variance = (noise + rest) * np.exp(signs * spread)
     sds = np.sqrt(variance * np.exp(spread**2 / 2))  # a log variance's posterior leans upwards
-    parts = np.broadcast_arrays(weights[..., None] * shares, location[..., None], sds)
+    parts = np.broadcast_arrays(by_row(weights, 0.0) * shares, by_row(location), sds)
     return Mixture(*(part.reshape(len(rows), -1) for part in parts))
 
 
@@ -105,6 +98,7 @@ def _linearise(
     constants: Affine,
     batch: Batch,
     directions: Array,
+    state: Array,
     mean: Array,
     covariance: Array,
     sensitivity: Array,
@@ -120,7 +114,7 @@ def _linearise(
             distribution.loc,
             distribution.scale**2,
             getattr(distribution, "df", jnp.inf),
-            density.log_gate(trace, data),
+            density.log_next(trace, data, state),
         )
         return tuple(jnp.broadcast_to(part, shape) for part in parts)
 

@@ -9,15 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from memoe_ppl.design import Design
-from memoe_ppl.estimation.fitting.solution import Solution
-from memoe_ppl.prediction.conditioning.history import History
-from memoe_ppl.prediction.conditioning.posterior import condition_effects
+from memoe_ppl.prediction.predictive.new_rows import Predictive
 from memoe_ppl.prediction.sets.censored_sets import censored_log_tails, censored_sets
 from memoe_ppl.prediction.sets.highest_density import Pieces, log_tails, sets_leaving
 from memoe_ppl.prediction.sets.histograms import Histogram, least_width
 from memoe_ppl.prediction.sets.mixtures import predictive_mixture
-from memoe_ppl.prediction.sets.numerical import RowPredictive, as_pieces, numerical_predictives
+from memoe_ppl.prediction.sets.numerical import (
+    RowPredictive,
+    as_pieces,
+    numerical_predictives,
+    numerical_sets,
+)
 
 _SHALLOWEST = -1e-4  # a set of less mass is the mode, for every purpose
 # A numerical distribution is made as for sets of this level, whatever set is asked of it
@@ -34,34 +36,34 @@ class Nested(NamedTuple):
     scores: np.ndarray  # [rows], or NaN if they were not asked for
 
 
-def uncertain_theta(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """The centre of theta for prediction, and a root [P, n] of its covariance."""
-    return solution.predictive_theta, solution.narrowing @ solution.covariances.root
+def shortest_sets(predictive: Predictive, level: float) -> Pieces:
+    if not _is_normal_mixture(predictive):
+        return numerical_sets(predictive, level)
+    return _of_mixture(predictive, [np.full(len(predictive.new.y), np.log1p(-level))]).sets[0]
 
 
-def nested_sets(
-    solution: Solution,
-    new: Design,
-    history: History,
-    tails: Sequence[np.ndarray],
-    score: bool = False,
-) -> Nested:
-    """The sets for each of some log `tails` [rows], and with `score` the responses' scores."""
-    problem, (theta, directions) = solution.problem, uncertain_theta(solution)
-    posterior = condition_effects(problem, theta, directions, history, len(new.w))
-    tails, scores = [np.minimum(tail, _SHALLOWEST) for tail in tails], np.full(len(new.y), np.nan)
-    if problem.density.linear:
-        mixture = predictive_mixture(problem, theta, directions, new, posterior)
+def _is_normal_mixture(predictive: Predictive) -> bool:
+    """Before any censoring."""
+    return predictive.problem.density.linear or predictive.problem.density.censored
+
+
+def _of_mixture(predictive: Predictive, tails: Sequence[np.ndarray], score: bool = False) -> Nested:
+    mixture, new = predictive_mixture(predictive), predictive.new
+    if predictive.problem.density.linear:
         sets = [sets_leaving(mixture, tail) for tail in tails]
-        return Nested(sets, log_tails(mixture, new.y) if score else scores)
-    if problem.density.bounded_by == "limits":
-        mixture = predictive_mixture(problem, theta, directions, new, posterior)
-        sets = [censored_sets(mixture, new.bounds, tail) for tail in tails]
-        return Nested(sets, censored_log_tails(mixture, new.bounds, new.y) if score else scores)
+        return Nested(sets, log_tails(mixture, new.y) if score else new.y * np.nan)
+    sets = [censored_sets(mixture, new.bounds, tail) for tail in tails]
+    return Nested(sets, censored_log_tails(mixture, new.bounds, new.y) if score else new.y * np.nan)
+
+
+def nested_sets(predictive: Predictive, tails: Sequence[np.ndarray], score: bool = False) -> Nested:
+    """The sets for each of some log `tails` [rows], and with `score` the responses' scores."""
+    problem, new = predictive.problem, predictive.new
+    tails, scores = [np.minimum(tail, _SHALLOWEST) for tail in tails], np.full(len(new.y), np.nan)
+    if _is_normal_mixture(predictive):
+        return _of_mixture(predictive, tails, score)
     ends: list[dict[int, tuple[np.ndarray, np.ndarray]]] = [{} for _ in tails]
-    for distribution in numerical_predictives(
-        problem, theta, directions, new, posterior, _ACCURACY
-    ):
+    for distribution in numerical_predictives(predictive, _ACCURACY):
         tailed = _Tailed.of(distribution, problem.density.support)
         for found, tail in zip(ends, tails, strict=True):
             for value in np.unique(tail[distribution.rows]):

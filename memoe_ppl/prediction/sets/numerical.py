@@ -14,11 +14,11 @@ import numpy as np
 
 from memoe_ppl.design import Design
 from memoe_ppl.errors import IntegrationWarning, warn
-from memoe_ppl.estimation.setup.problem import Problem
 from memoe_ppl.estimation.setup.programs import single_rows
 from memoe_ppl.inference.floors import TINY
-from memoe_ppl.prediction.conditioning.posterior import EffectsPosterior
+from memoe_ppl.inference.integration.importance import root_of
 from memoe_ppl.prediction.predictive.conditional import BLOCK, CHUNK, Cases, Conditional
+from memoe_ppl.prediction.predictive.new_rows import Predictive
 from memoe_ppl.prediction.sets import histograms
 from memoe_ppl.prediction.sets.highest_density import Pieces
 from memoe_ppl.prediction.sets.histograms import GRID, Histogram, Scale
@@ -68,19 +68,11 @@ class RowPredictive(NamedTuple):
         return held[np.diff(held, prepend=-np.inf) > 1], held[np.diff(held, append=np.inf) > 1]
 
 
-def numerical_sets(
-    problem: Problem,
-    theta: np.ndarray,
-    directions: np.ndarray,
-    new: Design,
-    posterior: EffectsPosterior,
-    level: float,
-) -> Pieces:
-    """See `predictive_mixture` for the arguments. For a discrete distribution the ends are whole
-    numbers."""
-    whole = problem.density.support in ("count", "binary")
+def numerical_sets(predictive: Predictive, level: float) -> Pieces:
+    """For a discrete distribution the ends are whole numbers."""
+    whole = predictive.problem.density.discrete
     ends: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    for distribution in numerical_predictives(problem, theta, directions, new, posterior, level):
+    for distribution in numerical_predictives(predictive, level):
         ends |= dict.fromkeys(distribution.rows.tolist(), distribution.shortest_set(level, whole))
     return as_pieces(ends)
 
@@ -92,20 +84,14 @@ def as_pieces(ends: dict[int, tuple[np.ndarray, np.ndarray]]) -> Pieces:
     return Pieces(np.repeat(rows, [len(ends[i][0]) for i in rows]), lower, upper)
 
 
-def numerical_predictives(
-    problem: Problem,
-    theta: np.ndarray,
-    directions: np.ndarray,
-    new: Design,
-    posterior: EffectsPosterior,
-    level: float,
-) -> Iterator[RowPredictive]:
+def numerical_predictives(predictive: Predictive, level: float) -> Iterator[RowPredictive]:
     """Every row's distribution, accurate enough for sets of `level`."""
-    model = Conditional(problem.density, problem.coordinates.affine, theta, directions)
+    problem, new, directions = predictive.problem, predictive.new, predictive.directions
+    model = Conditional(problem.density, problem.coordinates.affine, predictive.theta, directions)
     levels = new.bounds[0] if problem.density.bounded_by == "levels" else None
     if levels is not None:
         new = replace(new, bounds=np.broadcast_to(np.arange(len(levels)) * 1.0, new.bounds.shape))
-    known = np.where(posterior.seen[new.subject], new.subject, -1)
+    known = np.where(np.isin(new.subject, predictive.history.subject), new.subject, -1)
     columns = [known, new.x, new.z, new.gate, new.w[new.subject], new.offset, new.covariates]
     columns += [new.subject_covariates, new.bounds]
     _, distinct, copy = np.unique(
@@ -115,7 +101,7 @@ def numerical_predictives(
     alike = iter(np.split(np.argsort(copy, kind="stable"), np.cumsum(np.bincount(copy))))
     rough = False
     for rows in np.split(distinct, range(_ROWS_AT_ONCE, len(distinct), _ROWS_AT_ONCE)):
-        cases, owner, share = _cases(model, new, posterior, rows, level)
+        cases, owner, share = _cases(model, predictive, new, rows, level)
         with np.errstate(all="ignore"):  # a grid that fails gives NaN, and its case is simulated
             cases, distributions = _averaged(model, cases, share, level)
         left = np.setdiff1d(np.arange(len(owner)), list(distributions))
@@ -137,30 +123,24 @@ def numerical_predictives(
 
 
 def _cases(
-    model: Conditional, new: Design, posterior: EffectsPosterior, rows: np.ndarray, level: float
+    model: Conditional, predictive: Predictive, new: Design, rows: np.ndarray, level: float
 ) -> tuple[Cases, np.ndarray, np.ndarray]:
     """The cases of some rows, the row of each, and its share of that row's distribution."""
-    labelled = posterior.labelled[new.subject[rows]]
-    shares = posterior.normals.weights[new.subject[rows]].sum(1)
-    shares[~labelled, 1:] = 0
-    place, expert = np.nonzero(shares > _NEGLIGIBLE_CLASS * (1 - level))
-    row, share = rows[place], shares[place, expert]
-    subject = new.subject[row]
-    weights, means, covariances = (part[subject, :, expert] for part in posterior.normals)
-    sizes, axes = np.linalg.eigh(covariances)
-    roots = axes * np.sqrt(np.maximum(sizes, 0))[..., None, :]
-    data = single_rows(model.density, new, row)
-    mean = posterior.mean[subject, expert]
-    centres = model.centres(data, mean, posterior.sensitivity[subject, expert])
-    normals = weights / share[:, None], means - mean[:, None], roots
-    return Cases(data, *centres, *normals, np.where(labelled[place], expert, -1)), row, share
+    whole, weights, means, covariances, sensitivity = predictive.smooth
+    likely = np.flatnonzero(~(whole.weight < _NEGLIGIBLE_CLASS * (1 - level)))
+    row, place = predictive.pairs(whole.subject[likely], rows)
+    at = likely[place]
+    data = single_rows(model.density, new, row, predictive.since[row])
+    centres = model.centres(data, whole.mean[at], sensitivity[at])
+    normals = weights[at], means[at] - whole.mean[at, None], root_of(covariances[at])
+    return Cases(data, *centres, *normals, whole.state[at]), row, whole.weight[at]
 
 
 def _tops(model: Conditional, cases: Cases) -> np.ndarray:
     """The greatest response of each case."""
     if model.density.bounded_by in ("trials", "levels"):
         return cases.data.bounds[:, 0, -1]
-    return np.full(len(cases.expert), 1.0 if model.density.support == "binary" else np.inf)
+    return np.full(len(cases.state), 1.0 if model.density.support == "binary" else np.inf)
 
 
 def _averaged(
@@ -215,7 +195,7 @@ def _simulated(
     model: Conditional, cases: Cases, share: np.ndarray, level: float, left: np.ndarray
 ) -> dict[int, _CasePredictive]:
     """The distributions of the cases `left`, from simulated responses."""
-    distributions, whole = {}, model.density.support in ("count", "binary")
+    distributions, whole = {}, model.density.discrete
     for count in _SIMULATED:
         rough = []
         for case, values, weights in zip(

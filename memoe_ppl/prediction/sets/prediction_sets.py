@@ -13,13 +13,10 @@ from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import DataError, ScaleWarning, warn
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.prediction.conditioning.history import History
-from memoe_ppl.prediction.conditioning.posterior import condition_effects
+from memoe_ppl.prediction.predictive.new_rows import Predictive
 from memoe_ppl.prediction.predictive.scales import SCALES, Response
-from memoe_ppl.prediction.sets.censored_sets import censored_sets
-from memoe_ppl.prediction.sets.highest_density import Pieces, highest_density_sets, join_pieces
-from memoe_ppl.prediction.sets.mixtures import predictive_mixture
-from memoe_ppl.prediction.sets.nested_sets import nested_sets, uncertain_theta
-from memoe_ppl.prediction.sets.numerical import numerical_sets
+from memoe_ppl.prediction.sets.highest_density import Pieces, join_pieces
+from memoe_ppl.prediction.sets.nested_sets import nested_sets, shortest_sets
 from memoe_ppl.prediction.sets.paper import grid_sets, paper_mixture
 
 SET_METHODS = ("exact", "plug-in", "paper")
@@ -232,7 +229,9 @@ def calibrated_sets(
 ) -> PredictionSets:
     """`asked` is what `calibrated_tails` gives."""
     (tails, checked), flags = asked, np.zeros(len(new.index), bool)
-    pieces = nested_sets(solution, new, history, [tails]).sets[0] if len(new.y) else join_pieces([])
+    pieces = join_pieces([])
+    if len(new.y):
+        pieces = nested_sets(Predictive.of(solution, new, history, True), [tails]).sets[0]
     flags[new.rows] = checked
     return replace(
         as_sets(solution, new, history, pieces, level, scale, response), _calibrated=flags
@@ -251,10 +250,10 @@ def as_sets(
     """The `pieces` of the usable rows, as sets for the whole table that `new` encodes."""
     history_rows = np.zeros(len(new.index), int)
     history_rows[new.rows] = history.rows_by_subject(len(new.w))[new.subject]
-    discrete = solution.problem.density.support in ("count", "binary")
+    discrete = solution.problem.density.discrete
     pieces = join_pieces([(new.rows, pieces)])
     sets = PredictionSets(level, discrete, new.index, pieces, history_rows, scale, response)
-    if solution.problem.density.bounded_by == "limits":
+    if solution.problem.density.censored:
         limits = np.tile([-np.inf, np.inf], (len(new.index), 1))
         limits[new.rows] = new.bounds
         return replace(sets, _limits=limits)
@@ -262,22 +261,10 @@ def as_sets(
 
 
 def _pieces(solution: Solution, new: Design, history: History, level: float, method: str) -> Pieces:
-    problem = solution.problem
-    if method == "paper":
-        if not problem.spec.has_closed_form or problem.spec.family != "gaussian" or new.bounds.size:
-            raise DataError(
-                "method='paper' is for the built-in Gaussian model, without censor=. Use 'exact'."
-            )
-        return grid_sets(paper_mixture(solution, new), level)
-    theta, directions = solution.theta, np.zeros((len(solution.theta), 0))
-    if method == "exact":
-        theta, directions = uncertain_theta(solution)
-    posterior = condition_effects(problem, theta, directions, history, len(new.w))
-    if problem.density.linear:
-        return highest_density_sets(
-            predictive_mixture(problem, theta, directions, new, posterior), level
+    if method != "paper":
+        return shortest_sets(Predictive.of(solution, new, history, method == "exact"), level)
+    if not solution.problem.is_gaussian:
+        raise DataError(
+            "method='paper' is for the built-in Gaussian model, without censor=. Use 'exact'."
         )
-    if problem.density.bounded_by == "limits":
-        mixture = predictive_mixture(problem, theta, directions, new, posterior)
-        return censored_sets(mixture, new.bounds, np.full(len(new.y), np.log1p(-level)))
-    return numerical_sets(problem, theta, directions, new, posterior, level)
+    return grid_sets(paper_mixture(solution, new), level)

@@ -4,12 +4,13 @@ import functools
 from dataclasses import dataclass
 
 import jax
+import numpy as np
 from jax import Array
 
 from memoe_ppl.inference.array_types import namespace
 from memoe_ppl.inference.integration.integrand import Terms, normalise
 from memoe_ppl.inference.integration.panel import Batch, add_slices
-from memoe_ppl.program.labels.process import LabelPrior, LabelProcess
+from memoe_ppl.program.labels.process import LabelPrior, LabelProcess, earlier_sums
 
 
 @dataclass(frozen=True)
@@ -22,5 +23,9 @@ class ByRow(LabelProcess):
         tops = add_slices(xp.where(batch.mask, top, 0), axis=-2)
         return batch.total_tiles(tops + xp.log(functools.reduce(xp.multiply, totals))), gamma
 
-    def draw(self, key: Array, prior: LabelPrior, batch: Batch, classes: Array) -> Array:
+    def draw(self, key: Array, prior: LabelPrior, batch: Batch, states: Array) -> Array:
         return jax.random.categorical(key, prior.log_gate, axis=0)
+
+    def filter(self, prior: LabelPrior, log_density: np.ndarray, place: np.ndarray) -> np.ndarray:
+        top, total, _ = normalise(np.moveaxis(prior.log_gate + log_density, -1, 0))
+        return prior.log_gate + earlier_sums(top + np.log(total), place)[..., None]

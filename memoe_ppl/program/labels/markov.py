@@ -1,10 +1,12 @@
 """Row labels that each depend on the one before. A subject's first row draws from its gate."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
@@ -62,10 +64,7 @@ class MarkovProcess(LabelProcess):
     def sum_out(self, terms: Terms, batch: Batch, single: bool = False) -> tuple[Array, Array]:
         """The forward recursion. Its gradient in the log densities is the responsibilities."""
         assert terms.transition is not None
-        possible = terms.transition > 0
-        log_transition = jnp.where(
-            possible, jnp.log(jnp.where(possible, terms.transition, 1)), -HUGE
-        )
+        log_transition = _log(terms.transition)
 
         def log_likelihood(log_density: Array) -> Array:
             start = jnp.full(log_density.shape[:2], -jnp.log(len(log_density)))
@@ -74,11 +73,36 @@ class MarkovProcess(LabelProcess):
         total, backward = jax.vjp(log_likelihood, terms.log_density)
         return total, jnp.maximum(backward(jnp.ones_like(total))[0], 0)  # rounding goes below 0
 
-    def draw(self, key: Array, prior: LabelPrior, batch: Batch, classes: Array) -> Array:
+    def draw(self, key: Array, prior: LabelPrior, batch: Batch, states: Array) -> Array:
         assert prior.transition is not None
         transition = prior.transition.reshape(*prior.transition.shape[:2], *batch.mask.shape)
+        first = jnp.take_along_axis(transition, batch.spread(states.clip(0))[None, None], 0)
+        transition = jnp.where(batch.first_rows, first, transition)
         noise = jax.random.gumbel(key, transition.shape[1:])
         return batch.scan(_next_label, jnp.zeros((), int), (transition, noise)).ravel()
+
+    def states(self, classes: np.ndarray, last: Callable[[], np.ndarray]) -> np.ndarray:
+        return last()
+
+    def log_next(self, prior: LabelPrior, data: Data, states: Array) -> Array:
+        assert prior.transition is not None  # into a first row it is the gate, from any label
+        return _log(
+            jnp.take_along_axis(prior.transition, states.clip(0)[None, None, data.subject], 0)[0]
+        )
+
+    @np.errstate(divide="ignore")
+    def filter(self, prior: LabelPrior, log_density: np.ndarray, place: np.ndarray) -> np.ndarray:
+        assert prior.transition is not None
+        found, order = prior.log_gate.copy(), np.argsort(place, kind="stable")
+        for row in np.split(order, np.bincount(place).cumsum()[:-1])[1:]:
+            before = (found[row - 1] + log_density[row - 1])[..., None, :]
+            found[row] = np.logaddexp.reduce(before + np.log(prior.transition[row]), -1)
+        return found
+
+
+def _log(probability: Array) -> Array:
+    """With finite derivatives where the probability is 0."""
+    return jnp.where(probability > 0, jnp.log(jnp.where(probability > 0, probability, 1)), -HUGE)
 
 
 def _filter(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

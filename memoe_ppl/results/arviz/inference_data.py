@@ -18,7 +18,7 @@ from memoe_ppl.results.arviz import arrangement
 from memoe_ppl.results.arviz.verdict import judge
 from memoe_ppl.results.tables.estimates import coordinates
 from memoe_ppl.running import one_blas_thread
-from memoe_ppl.sampling.draws import growth, parameters, responses, subjects
+from memoe_ppl.sampling.draws import parameters, responses, subjects
 from memoe_ppl.sampling.priors import PRIOR_SD, Prior
 
 _SAMPLE = ("chain", "draw")
@@ -169,10 +169,7 @@ def _groups(
 
     posterior, found = parameter_group(solution, thetas, chains), data_groups(solution)
     with one_blas_thread():
-        if growth.has_closed_form(solution.problem):
-            units = growth.Growth(solution).units(thetas, rng, progress)
-        else:
-            units = subjects.by_subject(objective, solution.theta, thetas, rng, progress)
+        units = subjects.by_subject(objective, solution.theta, thetas, rng, progress)
         if solution.problem.density.n_random:
             u = _by_chain(responses.effects(solution, thetas, units), chains)
             terms = list(solution.encoder.random_terms)
@@ -217,7 +214,7 @@ def _limits(solution: Solution) -> np.ndarray | None:
     density, design = solution.problem.density, solution.design
     if density.mass_at_zero:
         return np.tile([0, np.inf], (design.measured.sum(), 1))
-    return design.bounds[design.measured] if density.bounded_by == "limits" else None
+    return design.bounds[design.measured] if density.censored else None
 
 
 def _prior_groups(
@@ -317,7 +314,7 @@ def _row_labels(design: Design) -> np.ndarray:
 
 
 def _as_response(solution: Solution, y: np.ndarray) -> np.ndarray:
-    return np.asarray(y, int if solution.problem.density.support in ("count", "binary") else float)
+    return np.asarray(y, int if solution.problem.density.discrete else float)
 
 
 def _by_chain(array: np.ndarray, chains: int) -> np.ndarray:

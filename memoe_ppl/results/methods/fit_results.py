@@ -1,5 +1,6 @@
 """A fit's estimates, and with them every method that gives numbers."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from memoe_ppl.design.limits import check_choice
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.setup.parameters import values
 from memoe_ppl.estimation.uncertainty.standard_errors import check_kind
-from memoe_ppl.prediction.conditioning.effects import expected_effects
+from memoe_ppl.prediction.conditioning.effects import expected_effects, subject_effects
 from memoe_ppl.prediction.conditioning.posterior_mean import Function, posterior_mean
-from memoe_ppl.prediction.predictive.replicates import draw_responses
+from memoe_ppl.prediction.means.variances import variances
+from memoe_ppl.prediction.predictive.replicates import simulate
 from memoe_ppl.results.methods.checking import Checking
 from memoe_ppl.results.methods.describing import Describing
 from memoe_ppl.results.methods.ordinal import PredictingLevels
@@ -113,8 +115,56 @@ class FitResults(PredictingLevels, Describing, Sampling, Checking, ResidualCheck
     def random_effects(self) -> pd.DataFrame:
         """E[u_i | y_i], which includes its mean kappa w_i: subject id by random term."""
         solution, terms = self._solution, self._solution.encoder.random_terms
-        u = expected_effects(solution)
+        with one_blas_thread():
+            u = expected_effects(solution)
         return pd.DataFrame(u, solution.design.subject_ids, pd.Index(terms, name="random_term"))
+
+    def subject_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each subject's random effects given its rows, with errors and intervals.
+
+        They take the parameters as known, as lme4's conditional variances do, and carry the doubt
+        about the subject's labels. ``fit.plot.subject_effects()`` draws them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``subject`` and ``random_term``: the ``estimate`` of `random_effects`, the
+            posterior's deviation as ``std_error``, and its quantiles ``lower`` and ``upper``.
+        """
+        solution, terms = self._solution, list(self._solution.encoder.random_terms)
+        with one_blas_thread():
+            found = subject_effects(solution, check_level(level))
+        levels = [solution.design.subject_ids.to_flat_index(), terms]
+        index = pd.MultiIndex.from_product(levels, names=["subject", "random_term"])
+        return pd.DataFrame({name: part.ravel() for name, part in found._asdict().items()}, index)
+
+    def variance_explained(self) -> pd.Series:
+        """Marginal and conditional R squared and the ICC; with one expert, Nakagawa's.
+
+        The variance over the training rows is the sum of ``fixed`` (of the population means),
+        ``experts`` (of the experts' means about those), ``random`` and ``residual``. It is on the
+        scale of the linear predictor, or that of the response where a distribution is of no
+        built-in family; ``attrs["scale"]`` says which.
+
+        Returns
+        -------
+        pandas.Series
+            ``marginal_r2``, the share of `fixed`; ``experts_share``; ``conditional_r2``, that of
+            all but `residual`; ``icc``, the share of all but `fixed` that a subject keeps for good,
+            which is `random`, and with subject labels `experts` too; and the four variances.
+        """
+        with one_blas_thread():
+            parts, scale = variances(self._solution)
+        total, whole = sum(parts), self._solution.problem.spec.label_process.by_subject
+        shares = {
+            "marginal_r2": parts.fixed / total,
+            "conditional_r2": 1 - parts.residual / total,
+            "icc": (parts.random + whole * parts.experts) / sum(parts[1:]),
+            "experts_share": parts.experts / total,
+        }
+        found = pd.Series(shares | parts._asdict(), name="variance_explained")
+        found.attrs["scale"] = scale
+        return found
 
     def posterior_mean(
         self, function: Function, data: Any = None, by: str = "subject"
@@ -154,15 +204,37 @@ class FitResults(PredictingLevels, Describing, Sampling, Checking, ResidualCheck
         values[design.rows] = np.where(design.measured, found, np.nan)
         return pd.Series(values, design.index, name="posterior_mean")
 
-    def simulate(self, seed: int = 0) -> pd.Series:
-        """A new response for each row that has one, with fresh random effects and labels.
+    def simulate(
+        self,
+        seed: int = 0,
+        new: Any = None,
+        *,
+        condition: bool | None = None,
+        history: Any = None,
+        history_includes_training: bool | None = None,
+    ) -> pd.Series:
+        """A new response for each row, at the estimates, with fresh random effects and labels.
 
         An ordinal response whose levels have names comes as an ordered categorical.
+
+        Parameters
+        ----------
+        new
+            A table with the model's covariates; by default the training rows that have a response.
+            Rows with one id share their effects, and a row without one is a subject of its own. A
+            row with a missing covariate gets NaN.
+        condition, history, history_includes_training
+            As for `predict`, to draw a known subject's effects and class given its rows. Here
+            `condition` is False unless it or `history` is given.
         """
-        solution, rng = self._solution.measured, np.random.default_rng(seed)
-        design = solution.design
-        e, classes = rng.normal(size=(len(design.w), design.z.shape[1])), np.full(len(design.w), -1)
-        y = draw_responses(solution.problem.program_target(design), solution.theta, e, classes, rng)
+        solution, rng = self._solution, np.random.default_rng(seed)
+        condition = history is not None if condition is None else condition
+        design, seen_rows = self._prepare(new, condition, history, history_includes_training)
+        if new is not None:  # the order of the draws would follow any responses in it
+            design = replace(design, y=np.full(len(design.y), np.nan))
+        with one_blas_thread():
+            y = simulate(solution, design, seen_rows, rng) if len(design.y) else design.y
         levels = solution.encoder.outcome.levels
-        drawn = levels.label(y) if levels and levels.named else y
-        return pd.Series(drawn, design.index[design.rows], name=solution.encoder.response_name)
+        drawn = pd.Series(levels.label(y) if levels and levels.named else y, design.rows)
+        drawn = drawn.reindex(design.rows if new is None else range(len(design.index)))
+        return drawn.set_axis(design.index[drawn.index]).rename(solution.encoder.response_name)

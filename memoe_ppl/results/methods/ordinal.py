@@ -8,7 +8,7 @@ import pandas as pd
 
 from memoe_ppl.design.tables.cleaning import label_index
 from memoe_ppl.errors import DataError
-from memoe_ppl.prediction.means.points import log_predictive
+from memoe_ppl.prediction.predictive.scores import log_predictive
 from memoe_ppl.results.methods.predicting import Predicting
 from memoe_ppl.running import one_blas_thread
 
@@ -35,9 +35,7 @@ class PredictingLevels(Predicting):
         for place, score in enumerate(levels.scores if len(rows) else ()):
             at_level = replace(design, y=np.full(len(rows), float(score)))
             with one_blas_thread():
-                table[rows, place] = log_predictive(
-                    solution, at_level, seen_rows, np.arange(len(rows))
-                )
+                table[rows, place] = log_predictive(solution, at_level, seen_rows, True)
         table = np.exp(table)
         columns = label_index(list(levels.labels)).rename(solution.encoder.response_name)
         return pd.DataFrame(table / table.sum(1, keepdims=True), design.index, columns)

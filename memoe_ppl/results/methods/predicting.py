@@ -14,9 +14,9 @@ from memoe_ppl.estimation.uncertainty.standard_errors import check_kind
 from memoe_ppl.prediction.conditioning.history import History, gather_history, warn_if_trained_on
 from memoe_ppl.prediction.conditioning.horizons import timing_of
 from memoe_ppl.prediction.means.gate import gate_probabilities
-from memoe_ppl.prediction.means.original_means import original_means
-from memoe_ppl.prediction.means.points import expert_means, log_predictive
+from memoe_ppl.prediction.means.points import expert_means
 from memoe_ppl.prediction.predictive.scales import describe_response, log_jacobians, transform_for
+from memoe_ppl.prediction.predictive.scores import log_predictive
 from memoe_ppl.prediction.sets.calibration import calibrated_tails, calibration_for, identify
 from memoe_ppl.prediction.sets.prediction_sets import (
     SET_METHODS,
@@ -85,11 +85,8 @@ class Predicting(Fitted):
         )
         if len(design.y):
             with one_blas_thread():
-                probabilities[design.rows], means[design.rows] = (
-                    expert_means(self._solution, design, seen_rows)
-                    if transform is None
-                    else original_means(self._solution, design, seen_rows, transform)
-                )
+                found = expert_means(self._solution, design, seen_rows, transform)
+            probabilities[design.rows], means[design.rows] = found
             seen[design.rows] = seen_rows.rows_by_subject(len(design.w))[design.subject]
         top = probabilities.argmax(1)
         values = (probabilities * means).sum(1) if rule == "mean" else means[np.arange(n), top]
@@ -185,7 +182,9 @@ class Predicting(Fitted):
         group = np.arange(len(design.y)) if by == "row" else design.subject
         with one_blas_thread():
             scores = (
-                log_predictive(self._solution, design, seen_rows, group) if len(group) else design.y
+                log_predictive(self._solution, design, seen_rows, by == "row")
+                if len(group)
+                else design.y
             )
         if transform is not None:
             scores = scores + np.bincount(group, log_jacobians(self._solution, design, transform))

@@ -8,8 +8,9 @@ import pandas as pd
 
 from memoe_ppl.design.limits import check_count
 from memoe_ppl.estimation.fitting.solution import Solution
+from memoe_ppl.prediction.predictive.rows import in_order
+from memoe_ppl.prediction.predictive.tails import PredictiveTails
 from memoe_ppl.prediction.residuals import quantiles
-from memoe_ppl.prediction.residuals.rows import PredictiveTails
 from memoe_ppl.results.checks import diagnostics
 from memoe_ppl.results.methods.fitted import Fitted, solution_of
 
@@ -105,7 +106,9 @@ def _times(solution: Solution, time: str | None) -> np.ndarray | None:
 
 def residuals_of(fit: ResidualChecks, time: str | None, seed: int) -> quantiles.Residuals:
     solution, seed = solution_of(fit).measured, check_count("seed", seed, least=0)
-    order = quantiles.in_order(solution, _times(solution, time))
+    if solution is not solution_of(fit):
+        solution.problem.density.refuse_ordered_rows("With rows that lack y, a residual")
+    order = in_order(solution, _times(solution, time))
     if time not in fit._placed:
         fit._placed[time] = quantiles.place_rows(solution, order)
     return quantiles.residuals(solution, order, fit._placed[time], seed)

@@ -1,7 +1,7 @@
 """Plots. Each draws on the axes given, or on new ones, and returns them."""
 
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.prediction.predictive.scales import transform_for
 from memoe_ppl.results.classes.classification import column_in, numbers_in
 from memoe_ppl.results.methods.fit_results import FitResults
+from memoe_ppl.results.plots.caterpillar import caterpillar
 from memoe_ppl.results.plots.diagnostic_plots import DiagnosticPlots
 from memoe_ppl.results.plots.drawing import colour, labelled, legend, literal, new_axes
 from memoe_ppl.results.plots.handmade import follows, products
@@ -261,6 +262,16 @@ class Plots(DiagnosticPlots):
                 ax, f"coefficient and {100 * level:g}% interval", "term", "Coefficients by expert"
             )
         )
+
+    def subject_effects(
+        self, term: str | None = None, level: float = 0.95, ax: Axes | Sequence[Axes] | None = None
+    ) -> Axes | np.ndarray:
+        """A caterpillar plot: the subjects in order of their effect, each with its interval.
+
+        Each random term has a panel, unless `term` names one. With several, `ax` takes as many
+        axes, and an array of them is returned.
+        """
+        return caterpillar(self.fit.subject_effects(level), term, level, ax)
 
     def calibration(self, new: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
         """How often sets of each level hold the response; a calibrated model lies on the diagonal.

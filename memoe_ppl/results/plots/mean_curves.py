@@ -1,13 +1,11 @@
 """The experts' mean curves over the observed series."""
 
-import math
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import matplotlib.patheffects
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -21,7 +19,14 @@ from memoe_ppl.results.checks.diagnostics import time_values
 from memoe_ppl.results.classes.classification import column_in, first_rows, numbers_in
 from memoe_ppl.results.methods.describing import Describing, population_rows
 from memoe_ppl.results.methods.fitted import solution_of
-from memoe_ppl.results.plots.drawing import colour, labelled, legend, literal, new_axes
+from memoe_ppl.results.plots.drawing import (
+    colour,
+    grid_of_axes,
+    labelled,
+    legend,
+    literal,
+    new_axes,
+)
 from memoe_ppl.results.plots.handmade import Recipe, follows, products
 
 MOST_SUBJECTS = 400  # more series than this hide one another
@@ -29,7 +34,7 @@ _FEWEST_SHOWN = 10  # of an expert's subjects, however small its share
 _FEW_ROWS = 600  # these can be drawn darker and still leave the curves in view
 _POINTS = 120  # along a curve
 _GAP = 0.25  # of the time axis; a curve breaks where only other experts have rows for so long
-_MOST_PANELS, _MOST_NUMBERS, _PANELS_ABREAST = 12, 6, 3
+_MOST_PANELS, _MOST_NUMBERS = 12, 6
 _LINE, _PANEL_LINE = 56, 36  # characters that fit over the axes of a report, and over a panel
 _HALO = [matplotlib.patheffects.withStroke(linewidth=4.5, foreground="white")]
 
@@ -78,7 +83,7 @@ class Curves:
         held, panels = self._held(), self._panels(by)
         made = self._made(held | panels[0].at, by)
         tables = [self._table(panel.rows, held | panel.at, made) for panel in panels]
-        axes = [new_axes(ax, (7.6, 4.6))] if by is None else _grid_of_axes(ax, len(panels))
+        axes = [new_axes(ax, (7.6, 4.6))] if by is None else grid_of_axes(ax, len(panels))
         title, notes = (
             f"Mean by expert, with {100 * self.level:g}% intervals",
             self._stated(held, made, by),
@@ -314,22 +319,6 @@ def heading(ax: Axes, title: str, notes: str) -> Axes:
     lines = [title, *textwrap.wrap(notes, _LINE)]
     ax.set_title(literal("\n".join(lines)), fontsize="medium")
     return ax
-
-
-def _grid_of_axes(given: Any, count: int) -> list[Axes]:
-    if given is not None:
-        if len(axes := list(np.ravel(given))) != count:
-            raise DataError(f"by= makes {count} panels, but ax= holds {len(axes)}. Give {count}.")
-        return axes
-    down = math.ceil(count / _PANELS_ABREAST)
-    across = math.ceil(count / down)
-    figure = plt.figure(figsize=(0.6 + 3.9 * across, 0.6 + 3.5 * down), layout="constrained")
-    axes = []
-    for place in range(count):
-        like = axes[0] if axes else None
-        axes.append(figure.add_subplot(down, across, place + 1, sharex=like, sharey=like))
-        axes[-1].spines[["top", "right"]].set_visible(False)
-    return axes
 
 
 def _short(value: object) -> str:

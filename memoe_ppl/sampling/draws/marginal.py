@@ -7,7 +7,7 @@ import numpy as np
 
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.running import in_threads
-from memoe_ppl.sampling.draws import growth, subjects
+from memoe_ppl.sampling.draws import subjects
 
 # Each subject's tolerance, loosest first. Errors that are alike at all points cancel in the
 # weights. What varies is smooth in theta, and moves the posterior by up to as many deviations.
@@ -26,12 +26,9 @@ class _Lattices(NamedTuple):
 class Marginal:
     def __init__(self, solution: Solution) -> None:
         self.solution, self.weights = solution, solution.design.weights
-        self.closed = growth.Growth(solution) if growth.has_closed_form(solution.problem) else None
-        self.parts: list[subjects.NearEstimate] = []  # without a plan
-        if not self.closed:
-            integrand = solution.objective.integrand
-            groups = subjects.groups_of_tiles(integrand.panel, np.arange(len(self.weights)))
-            self.parts = [subjects.NearEstimate.of(integrand, g, solution.theta) for g in groups]
+        integrand = solution.objective.integrand
+        groups = subjects.groups_of_tiles(integrand.panel, np.arange(len(self.weights)))
+        self.parts = [subjects.NearEstimate.of(integrand, g, solution.theta) for g in groups]
         self.lattices = self.for_tuning = _Lattices(self.parts)
         self.visits = 0
 
@@ -39,14 +36,15 @@ class Marginal:
     def is_cheap(self) -> bool:
         design, k = self.solution.design, self.solution.problem.spec.n_experts
         nodes = 18 * 2 ** (design.z.shape[1] - 1) if design.z.shape[1] else 4
-        return k * (10 * len(self.weights) if self.closed else nodes * len(design.y)) < _CHEAP
+        rotated = self.parts[0].integrand.rotated
+        return k * (10 * len(self.weights) if rotated else nodes * len(design.y)) < _CHEAP
 
     def attend_to(self, thetas: np.ndarray, closely: bool) -> None:
         """Make the lattices good for `thetas`, and so for their like.
 
         The points of the tuning change less and less, so for them this is done ever more seldom.
         """
-        if self.closed or self.parts[0].integrand.is_normal:
+        if self.parts[0].integrand.is_normal:
             return
         if closely:
             tighter = [value for value in _TOLERANCES if value <= self.for_tuning.tolerance]
@@ -58,8 +56,6 @@ class Marginal:
         self.lattices = self.for_tuning
 
     def __call__(self, thetas: np.ndarray) -> np.ndarray:
-        if self.closed:
-            return self.closed.log_marginals(thetas) @ self.weights
         return self._total(self.lattices.parts, thetas) - self.lattices.bias
 
     def _loosest(

@@ -28,7 +28,7 @@ class Units(NamedTuple):
 
     log_marginal: np.ndarray
     e: np.ndarray  # [..., q] drawn from the posterior
-    classes: np.ndarray  # drawn with it; -1 where labels belong to rows
+    classes: np.ndarray  # drawn with it
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,9 +157,7 @@ def _units(
 ) -> Units:
     """A part is each of an integrand's subjects' place among the units, it, and some subjects."""
     shape, density = (len(thetas), count), likelihood.target.density
-    units = Units(
-        np.empty(shape), np.empty((*shape, density.n_random)), np.full(shape, -1, np.int16)
-    )
+    units = Units(np.empty(shape), np.empty((*shape, density.n_random)), np.empty(shape, np.int16))
     estimate, thetas = likelihood.allowed(estimate), likelihood.allowed(thetas)
     probes = thetas[far_apart(estimate, thetas, _MOST_PROBES)]
 
@@ -168,8 +166,7 @@ def _units(
         posterior = near(thetas[chunk], CAREFUL, rng)
         at, (e, label) = places[posterior.subjects], posterior.draw(rng)
         units.log_marginal[chunk, at], units.e[chunk, at] = posterior.log_marginal, e
-        if density.labels.by_subject:
-            units.classes[chunk, at] = label
+        units.classes[chunk, at] = label
         return label.size
 
     with progress_bar(progress, "Integrating", len(thetas) * count) as bar:

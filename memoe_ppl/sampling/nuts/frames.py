@@ -3,12 +3,12 @@
 import numpy as np
 
 from memoe_ppl.inference.hamiltonian import NoiseFrames
-from memoe_ppl.inference.integration.integrand import Target
+from memoe_ppl.inference.integration.integrand import Detail, Target
+from memoe_ppl.inference.integration.nodes import Nodes, join, moments
 from memoe_ppl.inference.integration.panel import Batch, Panel, ragged_range
-from memoe_ppl.inference.integration.quadrature import Accuracy, Nodes, integrate_in_parts, join
+from memoe_ppl.inference.integration.quadrature import Accuracy, integrate, parts_of
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.marginal import subject_scores
-from memoe_ppl.prediction.conditioning.posterior import moments
+from memoe_ppl.running import in_threads
 
 _FOR_FRAMES = Accuracy(3e-3, 4, 1e-11)  # light nodes are kept, for the light modes' sake
 _MOST_MODES = 4  # every subject with several pays for as many as any has
@@ -22,7 +22,10 @@ def frames_at(
 ) -> NoiseFrames:
     """For `subjects`, who may repeat, each with its weight."""
     q, count = target.density.n_random, target.panel.n_subjects
-    nodes = join([part.nodes for part in integrate_in_parts(target, theta, _FOR_FRAMES)])
+    parts = [np.arange(*part) for part in parts_of(target.panel, q)]
+    nodes = join(
+        list(in_threads(lambda part: integrate(target, theta, part, _FOR_FRAMES).nodes, parts))
+    )
     width = nodes.mode.max() + 1
     group = nodes.subject * width + nodes.mode
     mass, mean, covariance = moments(group, nodes.points, nodes.weights, count * width)
@@ -76,11 +79,12 @@ def _slopes(
     classes = target.by_class()
     for mode in np.unique(nodes.mode) if q else ():
         here = nodes.mode == mode
-        given = classes[mode] if classes else target  # a class with its own Sigma is one mode
-        own, at = Nodes(*nodes.take(here)), np.searchsorted(distinct, np.unique(group[here]))
+        # A class with its own Sigma is one mode.
+        density, constants, panel = classes[mode] if classes else target
+        own, at = nodes.take(here), np.searchsorted(distinct, np.unique(group[here]))
         for slope, factor in zip(slopes, [*noise, *squares], strict=True):
             weighted = own._replace(weights=own.weights * factor[here])
-            slope[at] = subject_scores(given, theta, weighted)
+            slope[at] = density.derivatives(theta, constants, panel, weighted, Detail.NONE)[0]
     return np.split(slopes[:, place], [q])
 
 

@@ -34,7 +34,7 @@ class NormalRows(RowIntegrand):
         work = self.panel.counts[subjects].sum() * self.density.n_experts
         small = work * _NODES_A_TERM ** (self.n_random - 1) < _WORTH_COMPILING
         if small or anchor.responsibilities is None:
-            return self
+            return super().near(estimate, anchor, subjects)
         subjects = self.panel.in_order(subjects)
         values, source, series = self.panel.rows(subjects)
         y, x, z, *_ = StandardColumns.of(self.density.layout, values)

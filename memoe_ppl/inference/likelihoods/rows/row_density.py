@@ -45,7 +45,7 @@ class RowDensity:
     def quadratic(self) -> bool:
         return self.form.quadratic
 
-    def on(self, data: Standardised, order: np.ndarray, subjects: np.ndarray) -> Target:
+    def on(self, data: Standardised, order: np.ndarray | None, subjects: np.ndarray) -> Target:
         """`order` lists the rows subject by subject, and `subjects` are their own columns."""
         observed = [column[:, None] for column in self.form.observed(data)]
         rows = [data.y[:, None], data.x, data.z, data.gate[:, : self.layout.gate], *observed]

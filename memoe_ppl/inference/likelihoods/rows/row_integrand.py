@@ -30,6 +30,7 @@ from memoe_ppl.inference.integration.series import Series, pick
 from memoe_ppl.inference.likelihoods.rows import row_derivatives
 from memoe_ppl.inference.likelihoods.rows.labellings import by_labelling
 from memoe_ppl.inference.likelihoods.rows.precision import Use, precision_for
+from memoe_ppl.inference.likelihoods.rows.rotated import RotatedSection, rotate
 from memoe_ppl.inference.likelihoods.rows.row_density import RowDensity
 from memoe_ppl.inference.standard_columns import StandardColumns, combine, exponentiate, softmax
 
@@ -72,7 +73,20 @@ class RowIntegrand(Integrand):
         return by_labelling(self.density.layout, self.target, thetas, subjects, with_nodes)
 
     def at(self, thetas: np.ndarray, subjects: np.ndarray, single: bool) -> Section:
-        return RowSection(self.target, thetas[:, None], subjects, single)
+        own, log_class = self.by_class(thetas, subjects)
+        return RowSection(self.target, own, subjects, single, log_class)
+
+    def by_class(self, thetas: np.ndarray, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each class's parameters [T, C, P] and log probability [T, C, S]."""
+        return thetas[:, None], np.zeros((len(thetas), 1, len(subjects)))
+
+    def near(self, estimate: np.ndarray, anchor: Anchor, subjects: np.ndarray) -> Integrand:
+        if self.has_row_labels or not self.density.quadratic:
+            return self
+        values, _, series = self.panel.rows(self.panel.in_order(subjects))
+        y, x, z, *_ = StandardColumns.of(self.density.layout, values)
+        rows = rotate(np.vstack([z, x, y]).T, series.counts, self.n_random)
+        return _Rotated(self.target, self, rows.transpose(1, 2, 0).copy())
 
     def classes(self, theta: np.ndarray) -> list[GivenClass]:
         return [GivenClass(self.for_modes, theta, 0.0)]
@@ -85,6 +99,27 @@ class RowIntegrand(Integrand):
     def responsibilities(self, theta: np.ndarray, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
         layout, form = self.density.layout, self.density.form
         return row_derivatives.responsibilities(layout, form, theta, self.panel, nodes)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rotated(RowIntegrand):
+    """It serves just the subjects that it was made for."""
+
+    source: RowIntegrand
+    rows: np.ndarray
+    rotated = True
+
+    @property
+    def n_classes(self) -> int:
+        return self.source.n_classes
+
+    def at(self, thetas: np.ndarray, subjects: np.ndarray, single: bool) -> Section:
+        (own, log_class), counts = (
+            self.source.by_class(thetas, subjects),
+            self.panel.counts[subjects],
+        )
+        level = log_class - counts * self.target.constants
+        return RotatedSection(self.density.layout, self.rows, counts, own, level)
 
 
 class _Matched(NamedTuple):

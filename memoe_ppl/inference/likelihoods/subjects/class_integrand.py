@@ -6,14 +6,16 @@ from functools import cached_property
 import numpy as np
 from scipy.special import log_softmax
 
-from memoe_ppl.inference.integration.frames import GivenClass, Section
+from memoe_ppl.inference.integration.frames import GivenClass
 from memoe_ppl.inference.integration.integrand import Detail
 from memoe_ppl.inference.integration.nodes import Nodes
 from memoe_ppl.inference.layout import Layout
-from memoe_ppl.inference.likelihoods.rows.row_integrand import RowIntegrand, RowSection
+from memoe_ppl.inference.likelihoods.rows.row_density import RowDensity
+from memoe_ppl.inference.likelihoods.rows.row_integrand import RowIntegrand
+from memoe_ppl.inference.standard_columns import Standardised
 
 
-def one_class(layout: Layout) -> Layout:
+def _one_class(layout: Layout) -> Layout:
     return replace(layout, n_experts=1, scales=min(layout.scales, 1), gate=0, covariance="shared")
 
 
@@ -24,17 +26,26 @@ def _outer(left: np.ndarray, right: np.ndarray, each: bool) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class ClassIntegrand(RowIntegrand):
-    """Its target has the layout of `one_class`, and the gate's columns as its subjects'."""
+    """Its target has the layout of one class, and the gate's columns as its subjects'."""
 
     layout: Layout
+
+    @classmethod
+    def of(
+        cls, density: RowDensity, data: Standardised, order: np.ndarray | None = None
+    ) -> "ClassIntegrand":
+        """For a `density` with the layout of all classes."""
+        gate = np.empty((len(data.weights), data.gate.shape[1]))
+        gate[data.subject] = data.gate
+        one = replace(density, layout=_one_class(density.layout))
+        return cls(one.on(data, order, gate), density.layout)
 
     @property
     def n_classes(self) -> int:
         return self.layout.n_experts
 
-    def at(self, thetas: np.ndarray, subjects: np.ndarray, single: bool) -> Section:
-        log_gate = self._log_gate(thetas, subjects)
-        return RowSection(self.target, self._own(thetas), subjects, single, log_gate)
+    def by_class(self, thetas: np.ndarray, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._own(thetas), self._log_gate(thetas, subjects)
 
     def classes(self, theta: np.ndarray) -> list[GivenClass]:
         each = zip(

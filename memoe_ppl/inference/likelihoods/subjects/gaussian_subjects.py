@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from memoe_ppl.inference.floors import TINY
+from memoe_ppl.inference.integration.frames import Integrand
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.quadrature import FINE, Accuracy
-from memoe_ppl.inference.layout import Layout
 from memoe_ppl.inference.likelihoods.interface import (
     CHEAP_STARTS,
     HELD_ENTRIES,
@@ -24,6 +24,8 @@ from memoe_ppl.inference.likelihoods.interface import (
     SubjectDerivatives,
     Sums,
 )
+from memoe_ppl.inference.likelihoods.rows.row_density import RowDensity
+from memoe_ppl.inference.likelihoods.subjects.class_integrand import ClassIntegrand
 from memoe_ppl.inference.likelihoods.subjects.growth_derivatives import derivatives
 from memoe_ppl.inference.likelihoods.subjects.growth_em import sweep
 from memoe_ppl.inference.likelihoods.subjects.growth_summaries import Summaries, summarise
@@ -38,10 +40,15 @@ _SETTLED = 1e-3  # a sweep that moves no standardised parameter further ends a s
 
 class GaussianSubjects(Likelihood):
     effort = CHEAP_STARTS
+    exact = True
 
-    def __init__(self, target: Target, penalty: Penalty, layout: Layout, data: Standardised):
+    def __init__(self, target: Target, penalty: Penalty, rows: RowDensity, data: Standardised):
         super().__init__(target, penalty)
-        self.layout, self.data = layout, data
+        self.rows, self.layout, self.data = rows, rows.layout, data
+
+    @cached_property
+    def integrand(self) -> Integrand:
+        return ClassIntegrand.of(self.rows, self.data)
 
     @cached_property
     def summaries(self) -> Summaries:

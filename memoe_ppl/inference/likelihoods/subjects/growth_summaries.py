@@ -1,14 +1,10 @@
-"""Each subject's rows, rotated into the few that a Gaussian likelihood needs.
-
-A rotation leaves independent noise as it is. The one that makes a subject's z triangular leaves q
-rows that depend on u, and others that do not. Those reduce to at most one for each column of x
-and y. They hold the subject's cross-products without the loss of digits that squaring brings.
-"""
+"""Each subject's rows, `rotate`d into the few that a Gaussian likelihood needs."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from memoe_ppl.inference.likelihoods.rows.rotated import rotate
 from memoe_ppl.inference.standard_columns import Standardised
 
 
@@ -27,15 +23,9 @@ class Summaries(NamedTuple):
 
 
 def summarise(data: Standardised) -> Summaries:
-    columns = np.hstack([data.z, data.x, data.y[:, None]])
-    q, width = data.z.shape[1], columns.shape[1]
     counts, order = np.bincount(data.subject), np.argsort(data.subject, kind="stable")
-    first = np.cumsum(counts) - counts
-    rotated = np.zeros((len(counts), max(q, min(width, counts.max())), width))
-    for count in np.unique(counts):
-        alike = np.flatnonzero(counts == count)
-        factor = np.linalg.qr(columns[order[first[alike, None] + np.arange(count)]], mode="r")
-        rotated[alike, : factor.shape[1]] = factor
+    q, first = data.z.shape[1], np.cumsum(counts) - counts
+    rotated = rotate(np.hstack([data.z, data.x, data.y[:, None]])[order], counts, q)
     parts = rotated[:, :q, :q], rotated[:, :q, q:], rotated[:, q:, q:]
     z, between, within = map(np.ascontiguousarray, parts)
     return Summaries(z, between, within, data.gate[order[first]], counts, data.weights)

@@ -4,6 +4,7 @@ A family knows those of its own distributions. Any other needs only `log_prob` a
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,11 @@ from jax.typing import ArrayLike
 from numpyro.distributions.transforms import biject_to
 
 from memoe_ppl.families.censoring import Censored
-from memoe_ppl.families.registry import FAMILIES
+from memoe_ppl.families.registry import FAMILIES, family_of
 from memoe_ppl.families.tails import Tails
+from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.program import tracing
+from memoe_ppl.program.data import Data
 from memoe_ppl.program.probing.response import has_mass_at_zero
 
 # Distances from the response at which an unknown density is summed. Evenly spaced in their
@@ -34,6 +37,25 @@ Description = dict[str, tuple[ArrayLike, ...]]
 _GIVEN = ""
 
 
+class PredictiveTails(NamedTuple):
+    """By row: the response's place in its predictive distribution."""
+
+    tails: Tails
+    mean: np.ndarray  # of that distribution; NaN where NumPyro knows none
+    error: np.ndarray  # the standard error of the normal score, from integration
+
+
+def mean_and_tails(
+    distribution: dist.Distribution, data: Data
+) -> tuple[ArrayLike, Description, Array]:
+    """A `Question`: the mean, and what `describe` gives."""
+    try:
+        mean = distribution.mean
+    except NotImplementedError:
+        mean = jnp.nan
+    return mean, *describe(distribution, data.y)
+
+
 def describe(distribution: dist.Distribution, y: Array) -> tuple[Description, Array]:
     """In compiled code: what `tails_of` needs of a distribution at `y`, and the side on which `y`
     is censored (-1 below, 1 above, 0 on neither)."""
@@ -45,9 +67,8 @@ def describe(distribution: dist.Distribution, y: Array) -> tuple[Description, Ar
         sign = -1.0 if isinstance(distribution, dist.LeftCensoredDistribution) else 1.0
         side = jnp.where(distribution.censored, sign, 0.0)
         distribution = tracing.unwrap(distribution.base_dist)
-    for name, family in FAMILIES.items():  # by exact class: a subclass may have another density
-        if family.tails and type(distribution) in family.distributions:
-            return {name: family.tail_arguments(distribution, y)}, side
+    if (found := family_of(distribution)) and found[1].tails:
+        return {found[0]: found[1].tail_arguments(distribution, y)}, side
     at = distribution.log_prob(y)
     if has_mass_at_zero(distribution):
         zero, rest = jnp.log(distribution.gate), jnp.log1p(-distribution.gate)
@@ -63,7 +84,7 @@ def describe(distribution: dist.Distribution, y: Array) -> tuple[Description, Ar
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
-def tails_of(description: Description, side: np.ndarray) -> Tails:
+def tails_of(description: Description, side: AnyArray) -> Tails:
     """Finish in NumPy what `describe` began."""
     ((name, arguments),) = description.items()
     finish = None if name == _GIVEN else FAMILIES[name].tails
