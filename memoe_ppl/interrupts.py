@@ -7,8 +7,9 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
+T = TypeVar("T")
 _PAUSE = 0.2  # seconds between two looks at Ctrl-C
 
 
@@ -35,7 +36,7 @@ def insisting() -> Iterator[None]:
                 if not over.is_set():
                     _thread.interrupt_main()
 
-    def handle(*_: Any) -> None:
+    def handle(*_: object) -> None:
         nonlocal pressed
         if not pressed:
             pressed = True
@@ -54,7 +55,7 @@ def insisting() -> Iterator[None]:
             raise KeyboardInterrupt
 
 
-def aside(function: Callable[[], Any]) -> Any:
+def aside(function: Callable[[], T]) -> T:
     """Call `function` on a thread of its own, so that this one can be interrupted meanwhile."""
     pool = concurrent.futures.ThreadPoolExecutor(1, "memoe-compile")
     future = pool.submit(function)

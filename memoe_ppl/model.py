@@ -27,10 +27,11 @@ from memoe_ppl.program.memoe import Program
 from memoe_ppl.program.noise import BY_EXPERT, NoiseModel
 from memoe_ppl.results.fit import Fit
 from memoe_ppl.results.methods.fitted import findings_of, solution_of
-from memoe_ppl.running import in_threads, map_jobs, one_blas_thread, progress_bar
+from memoe_ppl.running import Executor, in_threads, map_jobs, one_blas_thread, progress_bar
+from memoe_ppl.untyped import Options, TableLike
 
 
-def check_search(method: str = "quadrature", n_starts: int | None = None) -> dict[str, Any]:
+def check_search(method: str = "quadrature", n_starts: int | None = None) -> Options:
     """The options of the search, checked."""
     check_choice("method", method, METHODS)
     return {
@@ -39,7 +40,7 @@ def check_search(method: str = "quadrature", n_starts: int | None = None) -> dic
     }
 
 
-def _check_start(start: Any, n_starts: int | None) -> None:
+def _check_start(start: object, n_starts: int | None) -> None:
     if start is None:
         return
     if not isinstance(start, Fit):
@@ -121,22 +122,22 @@ class Model:
         """A copy with some settings changed, such as ``model.replace(n_experts=3)``."""
         return dataclasses.replace(self, **changes)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Options:
         """The constructor's arguments, all but the program."""
         names = [f.name for f in dataclasses.fields(self) if f.init and f.name != "program"]
         return {name: getattr(self, name) for name in names}
 
     def fit(
         self,
-        data: Any,
+        data: TableLike,
         seed: int = 0,
         *,
         method: str = "quadrature",
         n_starts: int | None = None,
         start: Fit | None = None,
         missing: str = "drop",
-        weights: Any = None,
-        executor: Any = None,
+        weights: object = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Fit:
         """Fit the model to a table in long form, one row a measurement.
@@ -347,9 +348,9 @@ def spec_of(model: Model) -> Spec:
 
 
 def read_design(
-    model: Model, data: Any, missing: str = "drop", weights: Any = None
+    model: Model, data: TableLike, missing: str = "drop", weights: object = None
 ) -> tuple[Encoder, Design]:
-    options: dict[str, Any] = {"missing": missing, "response": FAMILIES[model.family].takes}
+    options: Options = {"missing": missing, "response": FAMILIES[model.family].takes}
     return learn_design(model._formulas, data, weights=weights, **options)
 
 
@@ -360,7 +361,7 @@ def fit_design(
     seed: int,
     method: str = "quadrature",
     n_starts: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = False,
     start: Fit | None = None,
 ) -> Fit:
@@ -373,7 +374,7 @@ def fit_design(
             bar.set_postfix_str(stage, refresh=False)
             bar.update()
 
-        options: dict[str, Any] = {"method": method, "seed": seed, "report": report}
+        options: Options = {"method": method, "seed": seed, "report": report}
         options["map_starts"] = (
             in_threads if executor is None else functools.partial(map_jobs, executor=executor)
         )

@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -20,6 +20,16 @@ from tqdm import tqdm
 from memoe_ppl.caching import folder_in_use, use_folder
 from memoe_ppl.errors import DataError
 from memoe_ppl.interrupts import insisting
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+
+class DaskClient(Protocol):
+    def get_executor(self, *, pure: bool) -> concurrent.futures.Executor: ...
+
+
+Executor = concurrent.futures.Executor | DaskClient
 
 
 @contextmanager
@@ -127,7 +137,7 @@ def refuse_forked_jax() -> None:
         )
 
 
-def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+def in_threads(function: Callable[[Job], Result], items: Sequence[Job]) -> Iterator[Result]:
     """`map` on up to four threads, for work that spends its time in NumPy or XLA.
 
     XLA's own PJRT_NPROC sets their number. A call from within `function` is a plain `map`.
@@ -136,7 +146,7 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator
     return map(function, items) if pool is None else pool.map(function, items)
 
 
-def streamed(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+def streamed(function: Callable[[Job], Result], items: Iterable[Job]) -> Iterator[Result]:
     """`in_threads` for items or results too large to hold all at once: one waits for each thread.
 
     `items` may itself be such a stream.
@@ -206,11 +216,11 @@ def _usable(executor: Any) -> Iterator[concurrent.futures.Executor]:
 
 
 def as_finished(
-    function: Callable[[Any], Any],
-    jobs: Iterable[Any],
-    executor: Any,
-    if_lost: Callable[[Exception], Any] | None = None,
-) -> Iterator[tuple[int, Any]]:
+    function: Callable[[Job], Result],
+    jobs: Iterable[Job],
+    executor: Executor | None,
+    if_lost: Callable[[Exception], Result] | None = None,
+) -> Iterator[tuple[int, Result]]:
     """Yield (place, result) for each job as it ends. Leaving early cancels the rest.
 
     Jobs that are lost with a worker are run again. One that kills its worker itself has the result
@@ -233,10 +243,10 @@ def as_finished(
 
 def _drain(
     pool: concurrent.futures.Executor,
-    function: Callable[[Any], Any],
-    waiting: dict[int, Any],
-    if_lost: Callable[[Exception], Any] | None,
-) -> Iterator[tuple[int, Any]]:
+    function: Callable[[Job], Result],
+    waiting: dict[int, Job],
+    if_lost: Callable[[Exception], Result] | None,
+) -> Iterator[tuple[int, Result]]:
     """Take jobs from `waiting` as they end. Any that remain were lost with a process pool."""
     breaks = (BrokenProcessPool,) * isinstance(pool, concurrent.futures.ProcessPoolExecutor)
     places = {}
@@ -264,10 +274,10 @@ def _drain(
 
 def _run_alone(
     broken: concurrent.futures.Executor,
-    function: Callable[[Any], Any],
-    jobs: dict[int, Any],
-    if_lost: Callable[[Exception], Any] | None,
-) -> Iterator[tuple[int, Any]]:
+    function: Callable[[Job], Result],
+    jobs: dict[int, Job],
+    if_lost: Callable[[Exception], Result] | None,
+) -> Iterator[tuple[int, Result]]:
     """Run one job at a time, so that a death can only be its own."""
     while jobs:
         with _replacement(broken, 1) as pool:
@@ -304,17 +314,17 @@ def _replacement(
 
 
 def map_jobs(
-    function: Callable[[Any], Any],
-    jobs: Iterable[Any],
-    executor: Any,
+    function: Callable[[Job], Result],
+    jobs: Iterable[Job],
+    executor: Executor | None,
     progress: bool | None = False,
     label: str = "",
-) -> list[Any]:
+) -> list[Result]:
     """The jobs' results in the jobs' order."""
     jobs = list(jobs)
-    results = [None] * len(jobs)
+    results = {}
     with progress_bar(progress, label, len(jobs)) as bar:
         for place, result in as_finished(function, jobs, executor):
             results[place] = result
             bar.update()
-    return results
+    return [results[place] for place in range(len(jobs))]

@@ -4,7 +4,6 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from memoe_ppl.cli.arguments import parser
 from memoe_ppl.cli.signals import end_on_signals
@@ -43,5 +42,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _INTERRUPTED
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show_warning(message: object, category: type[Warning], *_: object, **__: object) -> None:
     print(f"\rmemoe: {category.__name__}:", *str(message).split(), file=sys.stderr)

@@ -9,6 +9,7 @@ from memoe_ppl.cli.censor import add_censor
 from memoe_ppl.cli.settings import add_settings
 from memoe_ppl.cli.tables import add_reading_options
 from memoe_ppl.families import BUILT_IN
+from memoe_ppl.untyped import Options
 
 _EXAMPLES = """examples:
   memoe fit visits.csv "y ~ years + age + (1 + years | id)" --experts 3 --out fit
@@ -95,7 +96,7 @@ def parser() -> argparse.ArgumentParser:
         "--experts", type=int, nargs="+", default=[2], metavar="K", help="one or more (default: 2)"
     )
     add = backtest.add_argument
-    numbers: dict[str, Any] = {"type": float, "nargs": "+"}
+    numbers: Options = {"type": float, "nargs": "+"}
     add("--time", required=True, metavar="COLUMN", help="numeric; the formula need not use it")
     add("--origins", required=True, metavar="TIME", help="to forecast from", **numbers)
     add("--horizons", metavar="END", help="of the table's bands (default: chosen)", **numbers)
@@ -134,7 +135,9 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _command(commands: Any, name: str, text: str) -> argparse.ArgumentParser:
+def _command(
+    commands: "argparse._SubParsersAction[_Parser]", name: str, text: str
+) -> argparse.ArgumentParser:
     return commands.add_parser(name, help=text, description=text)
 
 
@@ -147,7 +150,7 @@ def _scale(command: argparse.ArgumentParser, verb: str) -> None:
     )
 
 
-def _model(command: argparse.ArgumentParser) -> Any:
+def _model(command: argparse.ArgumentParser) -> "argparse._ActionsContainer":
     command.add_argument(
         "table", type=Path, help="CSV, TSV, Excel, Parquet, Stata, SPSS or SAS; one row a visit"
     )

@@ -1,10 +1,9 @@
 """The command's option for ``censor=``."""
 
 import argparse
-from typing import Any
 
 
-def add_censor(group: Any) -> None:
+def add_censor(group: "argparse._ActionsContainer") -> None:
     group.add_argument(
         "--censor",
         nargs=2,

@@ -2,7 +2,6 @@
 
 import sys
 from argparse import Namespace
-from typing import Any
 
 import pandas as pd
 
@@ -11,7 +10,8 @@ from memoe_ppl.cli.outputs import draw_unseen, outputs, save_figure
 from memoe_ppl.cli.tables import as_csv, read
 from memoe_ppl.design import parse_formula
 from memoe_ppl.errors import held_warnings, warn
-from memoe_ppl.model import read_design
+from memoe_ppl.model import Model, read_design
+from memoe_ppl.untyped import Options
 
 
 def fit(options: Namespace) -> int:
@@ -82,7 +82,7 @@ def predict(options: Namespace) -> int:
 def _predictions(options: Namespace) -> pd.DataFrame:
     fitted, new = mm.load(options.fit), read(options.table, options).reset_index(drop=True)
     history = read(options.history, options) if options.history else None
-    known: dict[str, Any] = {"condition": not options.population, "history": history}
+    known: Options = {"condition": not options.population, "history": history}
     known["scale"] = options.scale
     if options.history_includes_training:
         known["history_includes_training"] = options.history_includes_training == "yes"
@@ -123,7 +123,7 @@ def _start(options: Namespace) -> mm.Fit | None:
     return mm.load(options.start)
 
 
-def _check_time(time: str, model: Any, data: pd.DataFrame) -> None:
+def _check_time(time: str, model: Model, data: pd.DataFrame) -> None:
     """Before the fit, so that a slip here does not cost it."""
     with held_warnings():  # the fit gives them
         numeric = list(read_design(model, data)[1].table.select_dtypes("number"))
@@ -133,7 +133,7 @@ def _check_time(time: str, model: Any, data: pd.DataFrame) -> None:
         )
 
 
-def model_of(options: Namespace, n_experts: int) -> Any:
+def model_of(options: Namespace, n_experts: int) -> Model:
     names = "gate", "subject", "family", "censor", "labels", "shared_terms", "shared_variance"
     settings = {name: getattr(options, name) for name in (*names, "expert_covariance", "fixed")}
     if parse_formula(options.formula).random is None and not options.random_mean:
@@ -141,6 +141,6 @@ def model_of(options: Namespace, n_experts: int) -> Any:
     return mm.MEMoE(options.formula, n_experts, random_mean=options.random_mean, **settings)
 
 
-def fit_options(options: Namespace) -> dict[str, Any]:
+def fit_options(options: Namespace) -> Options:
     given = {name: getattr(options, name) for name in ("seed", "method", "missing", "weights")}
     return given | {"n_starts": options.starts, "progress": not options.quiet}

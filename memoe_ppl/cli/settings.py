@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 
-def add_settings(group: Any) -> None:
+def add_settings(group: "argparse._ActionsContainer") -> None:
     group.add_argument(
         "--expert-covariance",
         choices=["shared", "proportional", "separate"],

@@ -1,7 +1,7 @@
 """The paper's simulation designs, drawn from the model's own program."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,11 @@ def example1(n_rows: int = 1500, *, seed: int = 0) -> Simulation:
 
 
 def example2(
-    tau: float = 1.0, n_subjects: int = 100, n_visits: Any = 15, *, seed: int = 0
+    tau: float = 1.0,
+    n_subjects: int = 100,
+    n_visits: int | Sequence[int] | np.ndarray = 15,
+    *,
+    seed: int = 0,
 ) -> Simulation:
     """Example 2: a linear mixed model whose random intercept has variance `tau`.
 
@@ -53,7 +57,12 @@ def example2(
 
 
 def example3(
-    case: int = 3, tau: float = 1.0, n_subjects: int = 100, n_visits: Any = 15, *, seed: int = 0
+    case: int = 3,
+    tau: float = 1.0,
+    n_subjects: int = 100,
+    n_visits: int | Sequence[int] | np.ndarray = 15,
+    *,
+    seed: int = 0,
 ) -> Simulation:
     """Example 3: experts with a random intercept of variance `tau`.
 
@@ -70,7 +79,9 @@ def example3(
     return _paper(*cases[case], tau, n_subjects, n_visits, seed)
 
 
-def short_series(n_subjects: int = 4000, n_visits: Any = 4, *, seed: int = 0) -> Simulation:
+def short_series(
+    n_subjects: int = 4000, n_visits: int | Sequence[int] | np.ndarray = 4, *, seed: int = 0
+) -> Simulation:
     """Two overlapping experts and few rows a subject, where the paper's EM is biased."""
     rng = np.random.default_rng(seed)
     subject = np.repeat(np.arange(n_subjects), n_visits)
@@ -92,7 +103,7 @@ def _paper(
     kappa: list[float],
     tau: float,
     n_subjects: int,
-    n_visits: Any,
+    n_visits: int | Sequence[int] | np.ndarray,
     seed: int,
 ) -> Simulation:
     if not tau >= 0:

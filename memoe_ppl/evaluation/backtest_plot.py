@@ -18,7 +18,11 @@ _DODGE = 0.008  # of the longest horizon, between models, so that their error ba
 
 
 def draw(
-    tables: dict[str, pd.DataFrame], levels: Sequence[float], time: str, title: str, ax: Any
+    tables: dict[str, pd.DataFrame],
+    levels: Sequence[float],
+    time: str,
+    title: str,
+    ax: Axes | Sequence[Axes] | None,
 ) -> np.ndarray:
     """Each model's table, with bars of one standard error."""
     axes = _four_axes(ax, title)
@@ -50,13 +54,13 @@ def draw(
     return axes
 
 
-def _four_axes(given: Any, title: str) -> np.ndarray:
+def _four_axes(given: Axes | Sequence[Axes] | None, title: str) -> np.ndarray:
     if given is None:
         figure, axes = plt.subplots(2, 2, figsize=(9, 6.6), layout="constrained")
         figure.suptitle(literal(title))
         for ax in axes.flat:
             ax.spines[["top", "right"]].set_visible(False)
         return axes
-    if np.size(given) != 4:
+    if np.asarray(given, object).size != 4:
         raise DataError("A backtest has four panels. Pass four axes, as plt.subplots(2, 2) gives.")
     return np.asarray(given)

@@ -1,7 +1,8 @@
 """The result of a backtest: its tables, with standard errors by subject."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from memoe_ppl.prediction.sets.calibration import Calibration, by_model
 
 _SAME_RESPONSE = 1e-9  # relative; undoing a transform leaves a rounding error
 _MOST_DIGITS = 1e7  # a larger error, or a smaller inverse, reads better with an exponent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +107,7 @@ class Backtest(Calibration):
         did not converge, and what is ``degenerate`` among its experts."""
         return self._fits.copy()
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> np.ndarray:
         """Error, log score, coverage and length against the horizon, on four axes."""
         from memoe_ppl.evaluation.backtest_plot import draw  # matplotlib is slow to import
 

@@ -31,7 +31,8 @@ from memoe_ppl.prediction.predictive.scales import SCALES
 from memoe_ppl.prediction.sets.calibration import Scores, identify
 from memoe_ppl.prediction.sets.cohort import describe_cohort
 from memoe_ppl.results.methods.fitted import solution_of
-from memoe_ppl.running import map_jobs
+from memoe_ppl.running import Executor, map_jobs
+from memoe_ppl.untyped import Options, Record, TableLike
 
 
 class _Split(NamedTuple):
@@ -53,7 +54,7 @@ class _Plan(NamedTuple):
     levels: tuple[float, ...]
     scale: str
     seed: int
-    options: dict[str, Any]
+    options: Options
 
 
 class _Job(NamedTuple):
@@ -71,7 +72,7 @@ class _Job(NamedTuple):
 
 def backtest(
     model: Model | Mapping[str, Model] | Iterable[Model],
-    data: Any,
+    data: TableLike,
     time: str,
     origins: float | Iterable[float],
     *,
@@ -81,7 +82,7 @@ def backtest(
     cut_training: bool = False,
     scale: str = "formula",
     seed: int = 0,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     **fit_options: Any,
 ) -> Backtest:
@@ -187,7 +188,7 @@ def backtest(
     return Backtest(time, origins, bool(cut_training), edges, scores, levels, scored, row, fits)
 
 
-def _named(given: Any) -> dict[str, Model]:
+def _named(given: object) -> dict[str, Model]:
     if isinstance(given, Mapping):
         pairs = [(str(name), model) for name, model in given.items()]
     else:
@@ -227,8 +228,8 @@ def _numbers(name: str, given: Any) -> tuple[float, ...]:
 
 
 def _designs(
-    models: dict[str, Model], frame: pd.DataFrame, scale: str, fit_options: dict[str, Any]
-) -> tuple[dict[str, Design], dict[str, Any]]:
+    models: dict[str, Model], frame: pd.DataFrame, scale: str, fit_options: Options
+) -> tuple[dict[str, Design], Options]:
     """Each model's complete rows, and the options of the search."""
     designs, responses = {}, {}
     for name, model in models.items():
@@ -304,7 +305,7 @@ def _split(
     return _Split(origin, seen | (not cut_training), earlier, later, horizon)
 
 
-def _run(plan: _Plan, job: _Job) -> tuple[dict[str, Any], list[pd.DataFrame]]:
+def _run(plan: _Plan, job: _Job) -> tuple[Record, list[pd.DataFrame]]:
     """The fit's line in ``Backtest.fits``, and its scored rows at each origin."""
     held, table = plan.fold == job.fold, job.design.table.iloc[job.rows]
     training = ~held & job.splits[0].training

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,8 @@ from memoe_ppl.evaluation.comparison import problem_of
 from memoe_ppl.model import LMM, Model, check_search, fit_design, read_design
 from memoe_ppl.results.fit import Fit
 from memoe_ppl.results.methods.fitted import solution_of
-from memoe_ppl.running import map_jobs
+from memoe_ppl.running import Executor, map_jobs
+from memoe_ppl.untyped import Options, TableLike
 
 _CLEAR_BIC = 10.0  # a gain in BIC that is by custom very strong evidence
 
@@ -67,14 +67,14 @@ class BootstrapTest:
 
 def bootstrap_test(
     model: Model,
-    data: Any,
+    data: TableLike,
     replicates: int = 199,
     *,
     seed: int = 0,
     missing: str = "drop",
     method: str = "quadrature",
     n_starts: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> BootstrapTest:
     """Test the model's K experts against K + 1, where the chi-square distribution does not hold.
@@ -111,7 +111,7 @@ def bootstrap_test(
     return test
 
 
-def _has_one_optimum(null: Fit, options: dict[str, Any]) -> bool:
+def _has_one_optimum(null: Fit, options: Options) -> bool:
     """Whether a search on data drawn from `null` would end where an optimisation from `null` does.
 
     Where an expert is barely needed, noise makes higher optima elsewhere. Missing them would
@@ -135,7 +135,7 @@ def _both(
     encoder: Encoder,
     design: Design,
     seed: int,
-    options: dict[str, Any],
+    options: Options,
     start: Fit | None = None,
 ) -> tuple[Fit, Fit]:
     """The fits of K and K + 1 experts. Only the first may optimise from `start`."""
@@ -151,7 +151,7 @@ def _statistic(null: Fit, alternative: Fit) -> float:
     return max(0.0, 2 * (alternative.log_likelihood - null.log_likelihood))
 
 
-def _replicate(null: Fit, options: dict[str, Any], warm: bool, seed: int) -> float:
+def _replicate(null: Fit, options: Options, warm: bool, seed: int) -> float:
     solution = solution_of(null)
     drawn, levels = null.simulate(seed), solution.encoder.outcome.levels
     y = levels.score(drawn, "") if levels else drawn.to_numpy()

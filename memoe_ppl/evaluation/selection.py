@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,8 @@ from memoe_ppl.prediction.predictive.scales import SCALES
 from memoe_ppl.results.classes.classification import numbers_in
 from memoe_ppl.results.fit import Fit
 from memoe_ppl.results.methods.fitted import solution_of
-from memoe_ppl.running import map_jobs
+from memoe_ppl.running import Executor, map_jobs
+from memoe_ppl.untyped import Options, Record, TableLike
 
 # Differences that the optimiser's tolerance alone can make.
 _TIED_CRITERION = 0.01
@@ -56,7 +57,7 @@ class _Scoring(NamedTuple):
 
 def select_experts(
     model: Model,
-    data: Any,
+    data: TableLike,
     candidates: Iterable[int] = range(1, 6),
     *,
     by: str = "bic",
@@ -66,9 +67,9 @@ def select_experts(
     condition: bool = True,
     rule: str = "mean",
     seed: int = 0,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
-    **fit_options: Any,
+    **fit_options: object,
 ) -> Selection:
     """Choose the number of experts.
 
@@ -132,17 +133,17 @@ def _fewest_of_the_best(values: pd.Series, by: str) -> int:
 
 def cross_validate(
     model: Model,
-    data: Any,
+    data: TableLike,
     *,
     folds: int = 5,
     split: str = "subjects",
     condition: bool = True,
     rule: str = "mean",
     seed: int = 0,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
     scale: str = "formula",
-    **fit_options: Any,
+    **fit_options: object,
 ) -> pd.DataFrame:
     """Held-out ``rmse`` and ``log_score`` (a mean over rows), one line a fold.
 
@@ -178,8 +179,8 @@ def cross_validate(
 
 
 def shared_design(
-    model: Model, data: Any, fit_options: dict[str, Any]
-) -> tuple[Encoder, Design, dict[str, Any]]:
+    model: Model, data: TableLike, fit_options: Options
+) -> tuple[Encoder, Design, Options]:
     """Drop incomplete rows and warn of the design once, for all the fits."""
     options = dict(fit_options)
     if options.pop("start", None) is not None:
@@ -209,13 +210,13 @@ def _fold_jobs(
     return [(model, fold == held) for model in models for held in range(folds)]
 
 
-def fit_rows(model: Model, design: Design, rows: Any, seed: int, options: dict[str, Any]) -> Fit:
+def fit_rows(model: Model, design: Design, rows: object, seed: int, options: Options) -> Fit:
     weights = design.weights[design.subject][rows]
     encoder, part = read_design(model, design.table.iloc[rows], weights=weights)
     return fit_design(model, encoder, replace(part, dropped=design.dropped), seed, **options)
 
 
-def _fit_candidate(design: Design, seed: int, options: dict[str, Any], model: Model) -> Fit | str:
+def _fit_candidate(design: Design, seed: int, options: Options, model: Model) -> Fit | str:
     try:
         return fit_rows(model, design, slice(None), seed, options)
     except (DataError, FitError) as error:
@@ -226,9 +227,9 @@ def _score_fold(
     design: Design,
     scoring: _Scoring,
     seed: int,
-    options: dict[str, Any],
+    options: Options,
     job: tuple[Model, np.ndarray],
-) -> dict[str, Any]:
+) -> Record:
     (model, held), (split, condition, rule, original) = job, scoring
     y, scale = (design.y, "formula") if original is None else (original, "original")
     training, held = ~held | (~design.measured & (split == "rows")), held & design.measured

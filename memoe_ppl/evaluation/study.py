@@ -5,24 +5,24 @@ import json
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from memoe_ppl.design.limits import check_count
 from memoe_ppl.errors import DataError, FailedReplicateWarning, warn
-from memoe_ppl.running import as_finished, progress_bar
+from memoe_ppl.running import Executor, as_finished, progress_bar
+from memoe_ppl.untyped import Record
 
 
 def run_study(
-    replicate: Callable[..., Mapping[str, Any] | Iterable[Mapping[str, Any]]],
+    replicate: Callable[..., Mapping[str, object] | Iterable[Mapping[str, object]]],
     replicates: int,
-    scenarios: Iterable[Mapping[str, Any]] = ({},),
+    scenarios: Iterable[Mapping[str, object]] = ({},),
     *,
     seed: int = 0,
     store: str | os.PathLike[str] | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Call ``replicate(seed=..., **scenario)`` many times for each scenario.
@@ -80,7 +80,7 @@ def run_study(
     return table
 
 
-def _run(replicate: Callable[..., Any], job: dict[str, Any]) -> list[dict[str, Any]]:
+def _run(replicate: Callable[..., object], job: Record) -> list[Record]:
     entropy = [job["seed"], job["replicate"], *_as_json(job["scenario"]).encode()]
     try:
         result = replicate(
@@ -91,12 +91,12 @@ def _run(replicate: Callable[..., Any], job: dict[str, Any]) -> list[dict[str, A
         return [{"error": f"{type(error).__name__}: {error}"}]
 
 
-def _lost(error: Exception) -> list[dict[str, Any]]:
+def _lost(error: Exception) -> list[Record]:
     cause = "The replicate killed its worker, as by a crash or by running out of memory."
     return [{"error": f"{type(error).__name__}: {cause}"}]
 
 
-def _as_rows(result: Any) -> list[dict[str, Any]]:
+def _as_rows(result: object) -> list[Record]:
     if isinstance(result, pd.DataFrame):
         # An index that is more than row numbers, such as a summary's, says what each row is.
         index = result.index
@@ -111,7 +111,7 @@ def _as_rows(result: Any) -> list[dict[str, Any]]:
     return json.loads(json.dumps([{"error": ""} | dict(row) for row in rows], default=_plain))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """NumPy's, JAX's and xarray's numbers as Python's."""
     if value is pd.NA:
         return None
@@ -120,7 +120,7 @@ def _plain(value: Any) -> Any:
     return np.asarray(value).tolist()
 
 
-def _as_json(value: Any) -> str:
+def _as_json(value: object) -> str:
     return json.dumps(value, sort_keys=True, default=_plain)
 
 
@@ -131,7 +131,7 @@ def _check_writable(store: Path) -> None:
     store.open("a").close()
 
 
-def _read(store: Path, name: str) -> dict[str, list[dict[str, Any]]]:
+def _read(store: Path, name: str) -> dict[str, list[Record]]:
     """Finished replicates. A line that an interruption cut short is passed over."""
     done = {}
     for line in store.read_text("utf-8", "replace").split("\n") if store.exists() else ():

@@ -10,6 +10,7 @@ import numpy as np
 
 AnyArray = Any  # NumPy's outside compiled code and JAX's within it, which have no type in common
 Constants = Any  # the arrays that a density needs besides theta, in a tree of its own making
+Kernel = Callable[..., AnyArray]  # compiled or not; it may give a tree of arrays
 State = TypeVar("State")
 
 

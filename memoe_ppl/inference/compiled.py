@@ -3,11 +3,11 @@
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import numpy as np
 
+from memoe_ppl.inference.array_types import AnyArray, Kernel
 from memoe_ppl.interrupts import aside, on_main_thread
 from memoe_ppl.running import refuse_forked_jax, works_alone
 
@@ -32,22 +32,22 @@ def _signature(leaves: list[object], structure: Hashable) -> int:
     return hash((structure, *map(kind, leaves)))
 
 
-def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(*static: str) -> Callable[[Kernel], Kernel]:
     """Like ``jax.jit`` with the named arguments static, always in float64.
 
     Nothing can interrupt a compilation, so the main thread leaves them to another.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Kernel) -> Kernel:
         jitted, seen = jax.jit(function, static_argnames=static), set[int]()
 
-        def run(args: Any, kwargs: Any) -> Any:
+        def run(args: tuple[object, ...], kwargs: dict[str, object]) -> AnyArray:
             _THIS_CALL.checks = set()
             with jax.enable_x64(True):
                 return jitted(*args, **kwargs)
 
         @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
+        def call(*args: object, **kwargs: object) -> AnyArray:
             refuse_forked_jax()
             if not on_main_thread() or works_alone() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
                 return run(args, kwargs)

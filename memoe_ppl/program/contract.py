@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from numpyro.distributions.transforms import biject_to
 
 from memoe_ppl.errors import ProgramError
 from memoe_ppl.families.family import Parameter
+from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.program import tracing
 from memoe_ppl.program.categories import Categories
 from memoe_ppl.program.data import Data
@@ -229,7 +229,7 @@ def _check_distributions(bare: ProgramDensity, samples: Trace) -> None:
         )
 
 
-def _parameters(bare: ProgramDensity, trace: Trace) -> tuple[tuple[Site, ...], dict[str, Any]]:
+def _parameters(bare: ProgramDensity, trace: Trace) -> tuple[tuple[Site, ...], dict[str, AnyArray]]:
     sizes, sites, initial = _sizes(bare), [], {}
     named: dict[str, np.ndarray] = {}
     for name, message in trace.items():
@@ -274,7 +274,7 @@ def _parameters(bare: ProgramDensity, trace: Trace) -> tuple[tuple[Site, ...], d
 
 
 def _entry_names(
-    name: str, coords: Any, axes: dict[str, int], earlier: dict[str, np.ndarray]
+    name: str, coords: object, axes: dict[str, int], earlier: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """A parameter's ``coords=``, checked against its own `axes` and other parameters' names."""
     if not isinstance(coords, Mapping | None):
@@ -317,8 +317,8 @@ def _check_standard_constraint(name: str, constraint: constraints.Constraint) ->
 
 
 def _nudged(
-    sites: tuple[Site, ...], initial: dict[str, Any], params: tracing.Params
-) -> dict[str, Any]:
+    sites: tuple[Site, ...], initial: dict[str, AnyArray], params: tracing.Params
+) -> dict[str, AnyArray]:
     """Parameters a little off their initial values, where a zero could hide a dependence."""
     rng = np.random.default_rng(0)
     return params | {

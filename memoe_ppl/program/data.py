@@ -1,7 +1,7 @@
 """What a program is given."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 
@@ -9,6 +9,7 @@ from memoe_ppl.inference.array_types import AnyArray
 
 _FURTHER = ("observed", "subject_observed", "subject_covariates", "bounds", "gap")
 _ARRAYS = ("bounds", "gap")
+_Keys = tuple[tuple[str, ...] | None, ...]  # of each part that is a dict
 
 
 class _Core(NamedTuple):
@@ -65,26 +66,26 @@ class Data(_Core):
     bounds: AnyArray
     gap: AnyArray
 
-    def __new__(cls, *core: Any, **named: Any) -> Self:
+    def __new__(cls, *core: AnyArray, **named: AnyArray) -> Self:
         further = {name: named.pop(name, None if name in _ARRAYS else {}) for name in _FURTHER}
         data = super().__new__(cls, *core, **named)
         vars(data).update(further)
         return data
 
     @classmethod
-    def _make(cls, iterable: Iterable[Any]) -> Self:  # type: ignore[override]
+    def _make(cls, iterable: Iterable[object]) -> Self:  # type: ignore[override]
         return cls(*iterable)
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: object) -> Self:
         return type(self)(**self._asdict() | vars(self) | changes)
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[list[AnyArray], _Keys]:
         """JAX would sort the keys of the dicts, whose order programs rely on."""
         parts = [*self, *(getattr(self, name) for name in _FURTHER)]
         keys = tuple(tuple(part) if isinstance(part, dict) else None for part in parts)
         return [list(part.values()) if isinstance(part, dict) else part for part in parts], keys
 
     @classmethod
-    def tree_unflatten(cls, keys: tuple[Any, ...], parts: Iterable[Any]) -> Self:
+    def tree_unflatten(cls, keys: _Keys, parts: Iterable[AnyArray]) -> Self:
         named = zip((*cls._fields, *_FURTHER), keys, parts, strict=True)
         return cls(**{n: p if k is None else dict(zip(k, p, strict=True)) for n, k, p in named})

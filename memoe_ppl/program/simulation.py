@@ -1,13 +1,13 @@
 """Drawing data from a program."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from numpyro import handlers
 
+from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.program import tracing
 from memoe_ppl.program.data import Data
@@ -15,7 +15,7 @@ from memoe_ppl.program.memoe import Program
 
 
 def simulate(
-    program: Program, data: Data, n_experts: int, params: Mapping[str, Any], seed: int
+    program: Program, data: Data, n_experts: int, params: Mapping[str, AnyArray], seed: int
 ) -> dict[str, np.ndarray]:
     """One draw of ``u``, ``expert`` and ``y``, given values for the program's parameters."""
     draw = _simulate(program, data, n_experts, dict(params), np.uint32(seed))

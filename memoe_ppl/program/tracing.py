@@ -14,6 +14,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from memoe_ppl.errors import ProgramError
+from memoe_ppl.families.family import NumPyroDistribution
 from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.program.categories import Categories
 from memoe_ppl.program.data import Data
@@ -41,14 +42,14 @@ def exclusively(checked: bool = False) -> Iterator[None]:
         yield
 
 
-def unwrap(distribution: dist.Distribution) -> Any:
+def unwrap(distribution: dist.Distribution) -> NumPyroDistribution:
     """The distribution inside a plate's broadcasting."""
     while isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
         distribution = distribution.base_dist
     return distribution
 
 
-def nested_distributions(distribution: dist.Distribution) -> list[Any]:
+def nested_distributions(distribution: dist.Distribution) -> list[NumPyroDistribution]:
     """The distribution, and those that it is made of, outermost first."""
     distribution = unwrap(distribution)
     inner = getattr(distribution, "base_dist", None)
@@ -91,7 +92,7 @@ class InvalidDistributionError(ProgramError):
 
 class _Set(Messenger):
     def __init__(
-        self, params: Mapping[str, Any], e: Array | None, expert: Array, centre: Array | None
+        self, params: Mapping[str, AnyArray], e: Array | None, expert: Array, centre: Array | None
     ) -> None:
         super().__init__()
         self.params, self.e, self.expert, self.centre = params, e, expert, centre
@@ -129,7 +130,7 @@ def run(
     program: Program,
     data: Data,
     n_experts: int,
-    params: Mapping[str, Any],
+    params: Mapping[str, AnyArray],
     e: AnyArray,
     expert: Array,
     centre: Array | None = None,

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,7 @@ from memoe_ppl.design.tables.subjects import number_subjects, with_joined_ids
 from memoe_ppl.design.tables.value_labels import with_codes
 from memoe_ppl.design.tables.weights import row_weights
 from memoe_ppl.errors import DataError, FormulaWarning, MissingDataWarning, warn
+from memoe_ppl.untyped import TableLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +116,7 @@ class Encoder:
 
     def encode(
         self,
-        data: Any,
+        data: TableLike,
         *,
         response: Literal["ignore", "optional", "require"] = "ignore",
         parts: Iterable[str] | None = None,
@@ -188,7 +189,7 @@ class Encoder:
             bounds=spread(bounds, whole),
         )
 
-    def observed_of_subjects(self, data: Any) -> tuple[pd.Index, np.ndarray]:
+    def observed_of_subjects(self, data: TableLike) -> tuple[pd.Index, np.ndarray]:
         """The ids in a table, and their ``subject_observed`` values, from incomplete rows too."""
         frame, formulas = self._table(data), self.formulas
         names = [formulas.subject_column, *formulas.subject_observed]
@@ -221,7 +222,7 @@ class Encoder:
         """Read what `to_json` wrote. Neither this nor using the result runs code from `text`."""
         return cls(*load_encoder(text))
 
-    def _table(self, data: Any) -> pd.DataFrame:
+    def _table(self, data: TableLike) -> pd.DataFrame:
         numeric = [name for name, kind in self._learnt.kinds.items() if kind != "text"]
         frame = with_codes(as_table(data), numeric)
         return with_joined_ids(frame, self.formulas.subject_column, optional=self._learnt.kinds)

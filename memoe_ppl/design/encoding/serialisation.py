@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from memoe_ppl.design.formulas.formula import Formulas, factors_of, response_of
 from memoe_ppl.design.formulas.respelling import bracket_logic, with_one_bar, with_one_offset
 from memoe_ppl.design.tables.packing import DAMAGE, pack_table, unpack_table
 from memoe_ppl.errors import DataError
+from memoe_ppl.untyped import Record
 
 _VERSION = 3
 
@@ -57,7 +57,7 @@ def load_encoder(text: str) -> tuple[Formulas, pd.Index, Learnt]:
         raise DataError(f"The saved design is damaged ({error}). Fit the model again.") from None
 
 
-def _version_1(fields: dict[str, Any], codings: dict[str, Coding]) -> Formulas:
+def _version_1(fields: Record, codings: dict[str, Coding]) -> Formulas:
     """The stored formulas, respelt only where they would otherwise change their meaning."""
     texts = [name for name in ("mean", "gate", "random_mean", "covariates") if fields[name]]
     fields = fields | {name: bracket_logic(fields[name]) for name in texts}
@@ -69,12 +69,12 @@ def _version_1(fields: dict[str, Any], codings: dict[str, Coding]) -> Formulas:
     return formulas
 
 
-def _array(dtype: str, values: list[Any]) -> np.ndarray:
+def _array(dtype: str, values: list[object]) -> np.ndarray:
     _require(np.dtype(dtype).kind in "iuf", "the ids")
     return np.array(values, dtype=dtype)
 
 
-def _coding(levels: list[Any] | None, width: int | None, boolean: bool = False) -> Coding:
+def _coding(levels: list[object] | None, width: int | None, boolean: bool = False) -> Coding:
     _require(width is None or (type(width) is int and width > 0), "a width")
     if levels is None:
         return Coding(width=width, boolean=bool(boolean))
@@ -83,7 +83,7 @@ def _coding(levels: list[Any] | None, width: int | None, boolean: bool = False) 
     return Coding(levels=tuple(levels))
 
 
-def _levels(labels: list[Any], scores: list[int]) -> Levels:
+def _levels(labels: list[object], scores: list[int]) -> Levels:
     _require(_coding(labels, None).size == len(scores), "the response's levels")
     _require(all(type(score) is int for score in scores), "the response's levels")
     _require(scores == sorted(set(scores)), "the response's levels")

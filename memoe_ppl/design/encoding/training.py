@@ -27,6 +27,7 @@ from memoe_ppl.design.tables.frames import as_table, find_columns
 from memoe_ppl.design.tables.subjects import number_subjects, warn_of_letter_case, with_joined_ids
 from memoe_ppl.design.tables.weights import row_weights, subject_weights
 from memoe_ppl.errors import DataError, FormulaWarning, MissingDataWarning, warn
+from memoe_ppl.untyped import TableLike
 
 # A categorical column is taken at its word up to this many levels, even if they look like numbers.
 _PLAUSIBLE_LEVELS = 50
@@ -34,7 +35,7 @@ _PLAUSIBLE_LEVELS = 50
 
 def learn_design(
     formulas: Formulas,
-    data: Any,
+    data: TableLike,
     *,
     missing: Literal["drop", "raise"] = "drop",
     weights: Any = None,

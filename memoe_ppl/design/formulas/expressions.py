@@ -17,6 +17,7 @@ from memoe_ppl.design.formulas.trees import NotAllowed, syntax_tree, tree_text
 from memoe_ppl.design.limits import MAX_NESTING
 from memoe_ppl.design.messages import show, suggestion
 from memoe_ppl.errors import DataError
+from memoe_ppl.untyped import Options
 
 _CONSTANTS = {"True": True, "False": False, "None": None, "TRUE": True, "FALSE": False}
 _SETTING_NAMES = {**_CONSTANTS, "T": True, "F": False}
@@ -32,7 +33,7 @@ class Expression:
     kind: str = field(compare=False)
     value: Any = field(default=None, compare=False)
     arguments: tuple["Expression", ...] = field(default=(), compare=False)
-    settings: dict[str, Any] = field(default_factory=dict, compare=False)
+    settings: Options = field(default_factory=dict, compare=False)
 
     def walk(self) -> Iterator["Expression"]:
         yield self
@@ -145,7 +146,7 @@ def _factor(node: ast.Call, name: str, depth: int) -> Expression:
     return Expression(tree_text(node), "C", "C", inner.arguments, inner.settings | settings)
 
 
-def _settings(node: ast.Call, name: str) -> dict[str, Any]:
+def _settings(node: ast.Call, name: str) -> Options:
     """Read the arguments after the first, which must be literal values."""
     names = (functions.FACTORS | functions.LEARNT)[name]
     given = dict(zip(names, node.args[1:], strict=False))

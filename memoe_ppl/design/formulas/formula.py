@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 from memoe_ppl.design.formulas.bars import Bar, join_bars, parse_bars
 from memoe_ppl.design.formulas.expressions import Expression, parse_expression
@@ -217,7 +216,7 @@ class Formulas:
         return self.parsed.subject or self.subject
 
 
-def as_names(given: Any, role: str) -> tuple[str, ...]:
+def as_names(given: object, role: str) -> tuple[str, ...]:
     """One name or several, in an order that can be relied on."""
     names = () if given is None else (given,) if isinstance(given, str) else given
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):

@@ -3,7 +3,6 @@
 import ast
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
@@ -11,7 +10,7 @@ from formulaic.transforms import TRANSFORMS
 _UNARY = "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign floor ceil sin cos tan tanh"
 
 #: Functions of one row at a time, with their number of arguments.
-ELEMENTWISE: dict[str, tuple[Callable[..., Any], int]] = {
+ELEMENTWISE: dict[str, tuple[Callable, int]] = {
     **{prefix + name: (getattr(np, name), 1) for name in _UNARY.split() for prefix in ("", "np.")},
     **{f"np.{name}": (getattr(np, name), 1) for name in ("arcsin", "arctan", "arcsinh", "round")},
     **{f"np.{name}": (getattr(np, name), 2) for name in ("minimum", "maximum", "power")},
@@ -62,7 +61,7 @@ LEARNT: dict[str, tuple[str, ...]] = {
 }
 BASES = frozenset({"poly", "bs", "ns", "cr", "cs", "cc"})
 
-CONTRASTS: dict[str, Callable[..., Any]] = {
+CONTRASTS: dict[str, Callable] = {
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},  # type: ignore[misc]
     **{
         f"contr.{name}": getattr(TRANSFORMS["contr"], name)
@@ -70,7 +69,7 @@ CONTRASTS: dict[str, Callable[..., Any]] = {
     },
 }
 
-ARITHMETIC: dict[type, Callable[..., Any]] = {
+ARITHMETIC: dict[type, Callable] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -81,12 +80,12 @@ ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.USub: np.negative,
     ast.UAdd: np.positive,
 }
-LOGIC: dict[type, Callable[..., Any]] = {
+LOGIC: dict[type, Callable] = {
     ast.BitAnd: np.logical_and,
     ast.BitOr: np.logical_or,
     ast.Invert: np.logical_not,
 }
-COMPARISONS: dict[type, Callable[..., Any]] = {
+COMPARISONS: dict[type, Callable] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from memoe_ppl.design.formulas import functions
 from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.errors import DataError
+from memoe_ppl.inference.array_types import AnyArray
 
 #: The values of a part of the left side on the training rows.
 Evaluate = Callable[[Expression], np.ndarray]
@@ -55,7 +56,7 @@ class Step(NamedTuple):
             return -math.pi / 2, math.pi / 2
         return 0.0 if self.kind in ("exp", "power") else -math.inf, math.inf
 
-    def inverse(self, t: Any, xp: ModuleType) -> Any:
+    def inverse(self, t: AnyArray, xp: ModuleType) -> AnyArray:
         match self.kind:
             case "affine":
                 return (t - self.b) / self.a
@@ -93,11 +94,11 @@ class Transform:
                 total, y = total + step.log_slope(y), step.forward(y)
         return total
 
-    def inverse(self, t: Any, xp: ModuleType = np) -> Any:
+    def inverse(self, t: AnyArray, xp: ModuleType = np) -> AnyArray:
         """In NumPy or its like. A value that no y gives goes to the end of y's range."""
         return self.inverse_and_strays(t, xp)[0]
 
-    def inverse_and_strays(self, t: Any, xp: ModuleType = np) -> tuple[Any, Any]:
+    def inverse_and_strays(self, t: AnyArray, xp: ModuleType = np) -> tuple[AnyArray, AnyArray]:
         """`inverse`, and where no y gives `t`, as for a negative square root."""
         stray = xp.zeros(xp.shape(t), bool)
         with np.errstate(all="ignore"):
@@ -114,7 +115,7 @@ class Transform:
         return bool((np.isinf(ends) & strays).any())
 
 
-_FUNCTIONS: dict[Callable[..., Any], tuple[Step, ...]] = {
+_FUNCTIONS: dict[object, tuple[Step, ...]] = {
     np.log: (Step("log"),),
     np.log2: (Step("log"), Step("affine", 1 / math.log(2))),
     np.log10: (Step("log"), Step("affine", 1 / math.log(10))),
@@ -177,14 +178,14 @@ def _steps(node: Expression, evaluate: Evaluate) -> tuple[Step, ...]:
     return _joined(*_steps(inner[0], evaluate), *own)
 
 
-def _is_known(node: Expression, function: Any) -> bool:
+def _is_known(node: Expression, function: object) -> bool:
     binary = np.add, np.subtract, np.multiply, np.divide, np.power
     standardises = node.kind == "learnt" and node.value not in functions.BASES
     return standardises or function in (*_FUNCTIONS, *binary, np.square)
 
 
 def _own_steps(
-    node: Expression, function: Any, x: np.ndarray, evaluate: Evaluate
+    node: Expression, function: object, x: np.ndarray, evaluate: Evaluate
 ) -> tuple[Step, ...] | None:
     """The steps of the outermost operation, whose varying argument has the values `x`."""
     if function in _FUNCTIONS:

@@ -4,7 +4,6 @@ import ast
 import math
 import re
 from numbers import Real
-from typing import Any
 
 from memoe_ppl.design.formulas.expressions import Expression, parse_expression
 from memoe_ppl.design.formulas.syntax import NAME, check_text, inside, split
@@ -46,7 +45,7 @@ def _bare(node: Expression) -> Expression:
     return _bare(node.arguments[0]) if (node.kind, node.value) == ("call", "I") else node
 
 
-def check_censor(censor: Any) -> Censor | None:
+def check_censor(censor: object) -> Censor | None:
     """The setting ``censor=`` as plain values. None stands for no limit, and for neither."""
     if censor is None:
         return None
@@ -62,7 +61,7 @@ def check_censor(censor: Any) -> Censor | None:
     return None if lower is None and upper is None else (lower, upper)
 
 
-def _limit(limit: Any, none: float) -> Limit:
+def _limit(limit: object, none: float) -> Limit:
     if isinstance(limit, str):
         return check_text(str(limit), "A limit in censor=")
     if limit is None or (isinstance(limit, Real) and float(limit) == none):

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
@@ -162,7 +162,7 @@ def _normalise(column: pd.Series | pd.Index, name: str) -> tuple[Values, np.ndar
     return _from_objects(column, name)
 
 
-def _times(values: Any) -> np.ndarray:
+def _times(values: object) -> np.ndarray:
     return pd.DatetimeIndex(pd.to_datetime(values, utc=True)).tz_localize(None).to_numpy()
 
 
@@ -202,17 +202,17 @@ def plain_label(value: Any) -> str | int | float | bool:
     return value if type(value) in (str, int, bool) else str(value)
 
 
-def label_order(label: Any) -> tuple[bool, Any]:
+def label_order(label: object) -> tuple[bool, Any]:
     """Sort key that puts numbers before text."""
     return isinstance(label, str), label
 
 
-def label_index(labels: list[Any]) -> pd.Index:
+def label_index(labels: Sequence[object]) -> pd.Index:
     """An index of plain labels that turns no integer into a float."""
     return pd.Index(labels, dtype=object if len(set(map(type, labels))) > 1 else None)
 
 
-def _labels(codes: np.ndarray, items: Any, sort: bool) -> tuple[pd.Categorical, np.ndarray]:
+def _labels(codes: np.ndarray, items: Values, sort: bool) -> tuple[pd.Categorical, np.ndarray]:
     """Blank text counts as missing: as an id it would merge strangers into one subject."""
     plain = [item if type(item) is str else plain_label(item) for item in list(items)]
     levels = [v for v in dict.fromkeys(plain) if not isinstance(v, str) or v.strip()]
@@ -223,13 +223,13 @@ def _labels(codes: np.ndarray, items: Any, sort: bool) -> tuple[pd.Categorical, 
     return pd.Categorical.from_codes(codes, label_index(levels)), codes < 0
 
 
-def not_numbers(labels: Iterable[Any]) -> list[Any]:
+def not_numbers(labels: Iterable[object]) -> list[object]:
     """The labels that Python would not read as numbers."""
     number = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
     return [label for label in labels if not number.fullmatch(str(label))]
 
 
-def check_true_factor(name: str, levels: list[Any]) -> None:
+def check_true_factor(name: str, levels: list[object]) -> None:
     """Refuse text that is really numbers or dates. Two levels code the same either way."""
     texts = [str(level).strip() for level in levels]
     if len(texts) <= 2:

@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Container, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from memoe_ppl.design.messages import listing, suggestion
 from memoe_ppl.errors import DataError
+from memoe_ppl.untyped import TableLike
 
 
-def as_table(data: Any) -> pd.DataFrame:
+def as_table(data: TableLike) -> pd.DataFrame:
     """Return `data` as a pandas DataFrame; one that already is one is not copied.
 
     Parameters
@@ -41,7 +41,7 @@ def as_table(data: Any) -> pd.DataFrame:
     )
 
 
-def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+def _from_mapping(data: Mapping[object, TableLike]) -> pd.DataFrame:
     lengths = {name: len(v) for name, v in data.items() if pd.api.types.is_list_like(v)}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The columns must be equally long, but their lengths are {lengths}.")
@@ -52,7 +52,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         raise DataError(f"The dict does not make a table of 1-D columns: {error}") from None
 
 
-def _from_any(column: Any) -> Any:
+def _from_any(column: object) -> TableLike:
     """pandas would read another library's column as plain values, without its categories."""
     library = type(column).__module__.partition(".")[0]
     if library == "pyarrow" and hasattr(column, "to_pandas"):
@@ -71,7 +71,7 @@ def _from_dictionary(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
     return pd.Series(labels, column.index) if isinstance(column, pd.Series) else pd.Index(labels)
 
 
-def _from_polars(column: Any) -> Any:
+def _from_polars(column: TableLike) -> object:
     """Convert without pyarrow, and without passing integers through floats."""
     dtype = column.dtype
     if dtype.is_integer() and str(dtype).endswith(("Int8", "16", "32", "64")):

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from memoe_ppl.errors import DataError, TableWarning, warn
+from memoe_ppl.untyped import Record
 
 #: What reading malformed JSON or arrays can raise.
 DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
@@ -21,7 +22,7 @@ DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, R
 _REMEDY = "Give the data an index of numbers, text or dates, as with reset_index(drop=True)."
 
 _Arrays = dict[str, np.ndarray]
-_Spec = dict[str, Any]
+_Spec = Record
 
 
 def _nanoseconds(span: datetime.timedelta) -> int:
@@ -36,7 +37,7 @@ def _duration(nanoseconds: int) -> datetime.timedelta:
 
 
 # Tag: type, writer, reader. A subclass comes before its base.
-_SCALARS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
+_SCALARS: dict[str, tuple[type, Callable, Callable]] = {
     "NA": (type(pd.NA), lambda _: None, lambda _: pd.NA),
     "NaT": (type(pd.NaT), lambda _: None, lambda _: pd.NaT),
     "float": (float, repr, float),
@@ -175,7 +176,7 @@ def _unpack(spec: _Spec, arrays: Mapping[str, np.ndarray]) -> pd.Series:
     return distinct.take(_get(spec["codes"], arrays)).reset_index(drop=True)
 
 
-def _with_dtype(labels: list[Any], name: str) -> pd.Series:
+def _with_dtype(labels: list[object], name: str) -> pd.Series:
     """The labels as plain objects, if pandas cannot rebuild their type from its name."""
     with contextlib.suppress(*DAMAGE, NotImplementedError, AssertionError, ImportError):
         dtype = pd.api.types.pandas_dtype(name)
@@ -230,7 +231,7 @@ def _get(key: str | None, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
     return np.zeros(0, dtype=np.int64) if key is None else np.asarray(arrays[key])
 
 
-def _dump(value: Any) -> Any:
+def _dump(value: object) -> object:
     if isinstance(value, np.datetime64 | np.timedelta64):
         value = pd.Timestamp(value) if isinstance(value, np.datetime64) else pd.Timedelta(value)
     elif isinstance(value, np.number | np.bool_ | np.str_):
@@ -243,5 +244,5 @@ def _dump(value: Any) -> Any:
     raise DataError(f"Cannot save labels of type {type(value).__name__}. {_REMEDY}")
 
 
-def _load(value: Any) -> Any:
+def _load(value: object) -> Any:
     return _SCALARS[value[0]][2](value[1]) if isinstance(value, list) else value

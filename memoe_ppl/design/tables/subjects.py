@@ -4,8 +4,7 @@ import functools
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Container, Iterable
-from typing import Any
+from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -107,9 +106,9 @@ def per_subject(
     return reduced
 
 
-def check_distinct(labels: list[Any], what: str) -> None:
+def check_distinct(labels: Sequence[object], what: str) -> None:
     """Refuse labels that print alike, such as 7 and "7", or "a" and "a "."""
-    seen: dict[str, Any] = {}
+    seen: dict[str, object] = {}
     for label in labels:
         if (other := seen.setdefault(_tidy(label), label)) is not label:
             raise DataError(
@@ -118,7 +117,7 @@ def check_distinct(labels: list[Any], what: str) -> None:
             )
 
 
-def case_twins(labels: list[Any]) -> list[tuple[str, str]]:
+def case_twins(labels: Sequence[object]) -> list[tuple[str, str]]:
     """The pairs of distinct labels that differ only in letter case."""
     texts = [label for label in labels if isinstance(label, str)]
     if len(set(map(str.casefold, texts))) == len(texts):
@@ -128,7 +127,7 @@ def case_twins(labels: list[Any]) -> list[tuple[str, str]]:
     return [(one, other) for one, other in pairs if one != other]
 
 
-def warn_of_letter_case(labels: list[Any], what: str, units: str) -> None:
+def warn_of_letter_case(labels: Sequence[object], what: str, units: str) -> None:
     """Warn of labels such as "Placebo" and "placebo". They may be meant, as alleles are."""
     if twins := case_twins(labels):
         more = f" (and {count(len(twins) - 1, 'more such pair')})" * (len(twins) > 1)
@@ -173,7 +172,7 @@ def match_ids(known: pd.Index, new: pd.Index) -> np.ndarray:
     return np.array([*found, -1], dtype=np.int64)[codes]
 
 
-def _warn_of_near_ids(known: Iterable[Any], unmatched: list[Any]) -> None:
+def _warn_of_near_ids(known: Iterable[object], unmatched: list[object]) -> None:
     folded = {label.casefold(): label for label in unmatched if isinstance(label, str)}
     for label in known if folded else ():
         if isinstance(label, str) and (new := folded.get(label.casefold())):
@@ -185,24 +184,24 @@ def _warn_of_near_ids(known: Iterable[Any], unmatched: list[Any]) -> None:
             return
 
 
-def _present(ids: pd.Index) -> list[tuple[int, Any]]:
+def _present(ids: pd.Index) -> list[tuple[int, object]]:
     positions = np.flatnonzero(~ids.isna())
     return list(zip(positions.tolist(), ids[positions].tolist(), strict=True))
 
 
-def _label(value: Any) -> Any:
+def _label(value: object) -> object:
     if isinstance(value, pd.Timestamp):
         return str(value).removesuffix(" 00:00:00")
     return plain_label(value)
 
 
-def _match_spellings(old: dict[Any, int], wanted: list[Any]) -> list[int]:
+def _match_spellings(old: dict[object, int], wanted: list[object]) -> list[int]:
     alike = defaultdict(list)
     for label in old:
         alike[_loose(label)].append(label)
     # A known id that is spelt out exactly in the new data is not also meant by a look-alike.
     exact = {label for label in wanted if isinstance(label, str) and label in old}
-    claimed: dict[Any, Any] = {}
+    claimed: dict[object, object] = {}
     found = []
     for label in wanted:
         candidates = [label] if label in exact else alike.get(_loose(label), [])
@@ -223,18 +222,18 @@ def _match_spellings(old: dict[Any, int], wanted: list[Any]) -> list[int]:
     return found
 
 
-def _same(a: Any, b: Any) -> bool:
+def _same(a: object, b: object) -> bool:
     if isinstance(a, str) == isinstance(b, str):
         return bool(a == b)
     text, number = (a, b) if isinstance(a, str) else (b, a)
     return text in (str(number), f"{number}.0")
 
 
-def _tidy(label: Any) -> str:
+def _tidy(label: object) -> str:
     return unicodedata.normalize("NFC", str(label).strip())
 
 
-def _loose(label: Any) -> str:
+def _loose(label: object) -> str:
     """A key that all spellings of one id share."""
     text = _tidy(int(label) if isinstance(label, bool) else label)
     if ":" in text:

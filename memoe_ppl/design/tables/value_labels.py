@@ -11,11 +11,12 @@ from memoe_ppl.design.tables.cleaning import plain_label
 
 # In a table's `attrs`: by column, the code behind each level.
 _CODES = "memoe_codes"
+ValueLabels = dict[Any, str]  # by code
 
 
 def with_labels(
     table: pd.DataFrame,
-    labels: dict[str, dict[Any, str]],
+    labels: dict[str, ValueLabels],
     as_labels: Collection[str],
     as_codes: Collection[str],
 ) -> pd.DataFrame:
@@ -39,7 +40,7 @@ def with_labels(
     return table
 
 
-def _level(code: Any, label: str, uses: Counter[str]) -> str:
+def _level(code: object, label: str, uses: Counter[str]) -> str:
     if not label:
         return str(code)
     return label if uses[label] == 1 else f"{label} ({code})"

@@ -1,7 +1,6 @@
 """One weight a subject, from any of the ways of giving them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from memoe_ppl.errors import DataError
 
 
 def subject_weights(
-    weights: Any, index: pd.Index, rows: np.ndarray, subject: np.ndarray, ids: pd.Index
+    weights: object, index: pd.Index, rows: np.ndarray, subject: np.ndarray, ids: pd.Index
 ) -> np.ndarray:
     """Return weights [S] from a mapping or Series by id, or one value for each row of `index`."""
     if weights is None:
@@ -31,7 +30,7 @@ def subject_weights(
     return row_weights(values[rows], subject, ids, "weights")
 
 
-def row_weights(values: Any, subject: np.ndarray, ids: pd.Index, name: str) -> np.ndarray:
+def row_weights(values: object, subject: np.ndarray, ids: pd.Index, name: str) -> np.ndarray:
     """Return weights [S] from one value for each kept row."""
     numbers = _floats(values, name)
     _check_positive(numbers, ids, subject, name)
@@ -81,7 +80,7 @@ def _by_id(weights: pd.Series, ids: pd.Index) -> np.ndarray:
     return values
 
 
-def _floats(values: Any, name: str) -> np.ndarray:
+def _floats(values: object, name: str) -> np.ndarray:
     try:
         if np.asarray(values).dtype.kind not in "biufO":
             raise TypeError

@@ -1,13 +1,12 @@
 """Whether the search may have missed a better optimum."""
 
-from typing import Any
-
 import numpy as np
 
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.fitting.warm_start import is_warm
 from memoe_ppl.inference.search.ranking import FEW_HITS, MANY_HITS, SAME_OPTIMUM
 from memoe_ppl.inference.search.starts import NEARBY
+from memoe_ppl.untyped import Record
 
 # Optima this close below the best show what the top looks like. If several of them are hard to
 # reach, then so may a higher one be, however easy the best is: Good and Turing's argument.
@@ -25,7 +24,7 @@ def doubt(solution: Solution) -> str | None:
     )
 
 
-def agreement(starts: list[dict[str, Any]]) -> str:
+def agreement(starts: list[Record]) -> str:
     """How many starts reached the best optimum, in the terms of the warning."""
     reached = _independent_hits(starts)
     text = f"{sum(start['reached_best'] for start in starts)} of {len(starts)} starts"
@@ -34,7 +33,7 @@ def agreement(starts: list[dict[str, Any]]) -> str:
     return text
 
 
-def weak_evidence(starts: list[dict[str, Any]]) -> str | None:
+def weak_evidence(starts: list[Record]) -> str | None:
     """What the rows of `fit.starts` leave in doubt about their best optimum."""
     if len(starts) < 2:
         return None
@@ -51,16 +50,16 @@ def weak_evidence(starts: list[dict[str, Any]]) -> str | None:
     return None
 
 
-def _independent_hits(starts: list[dict[str, Any]]) -> list[bool]:
+def _independent_hits(starts: list[Record]) -> list[bool]:
     return [start["reached_best"] for start in starts if _is_independent(start)]
 
 
-def _is_independent(start: dict[str, Any]) -> bool:
+def _is_independent(start: Record) -> bool:
     """Older files do not say."""
     return start.get("independent", start["kind"] not in NEARBY)
 
 
-def _rare_rivals(starts: list[dict[str, Any]]) -> int:
+def _rare_rivals(starts: list[Record]) -> int:
     optimised = sorted(
         (s for s in starts if s["outcome"] == "climbed"), key=lambda s: -s["climbed"]
     )

@@ -1,9 +1,8 @@
 """The fit from beginning to end: search, finish, and a stable order of the experts."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -25,6 +24,7 @@ from memoe_ppl.inference.search.newton import (
 )
 from memoe_ppl.inference.search.ranking import SAME_OPTIMUM, Search, Start
 from memoe_ppl.running import meanwhile
+from memoe_ppl.untyped import Record
 
 METHODS = ("quadrature", "laplace-em")
 FAR_BELOW = 0.1  # a sigma under this share of the largest may be on its way to 0
@@ -55,7 +55,7 @@ class Estimate:
     steps: int  # Newton steps of the last optimisation, or EM sweeps
     gain: float  # the log-likelihood that one more Newton step would add
     error: float  # of integration
-    starts: list[dict[str, Any]]
+    starts: list[Record]
     search_rows: int
 
 
@@ -68,7 +68,7 @@ def estimate(
     n_starts: int | None,
     seed: int,
     report: Callable[[str], None],
-    map_starts: Callable[..., Any] = map,
+    map_starts: Callable[..., Iterable[list[Run]]] = map,
     given: Sequence[tuple[str, Run]] = (),
     in_place: bool = False,
 ) -> Estimate:
@@ -264,7 +264,7 @@ def _record(finish: Finish, search: Search, winner: Start, search_rows: int) -> 
     )
 
 
-def _describe(start: Start, winner: Start, independent: bool) -> dict[str, Any]:
+def _describe(start: Start, winner: Start, independent: bool) -> Record:
     leader = start.leader
     if leader.passed_over:
         outcome = "screened out"

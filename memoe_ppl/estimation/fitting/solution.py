@@ -2,7 +2,6 @@
 
 from dataclasses import InitVar, dataclass, fields
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 
@@ -34,7 +33,7 @@ class Solution:
         if ready is not None:
             self.__dict__["objective"] = ready
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property

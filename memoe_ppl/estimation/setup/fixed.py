@@ -5,7 +5,6 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -50,7 +49,7 @@ class FixedValues(Mapping[str, float]):
         return repr(dict(self._items))
 
 
-def check_fixed(fixed: Any) -> FixedValues | None:
+def check_fixed(fixed: object) -> FixedValues | None:
     """What can be checked without the data. None stands for no entries."""
     if fixed is None:
         return None

@@ -5,12 +5,12 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jax import Array
 
-from memoe_ppl.inference.array_types import Constants, namespace
+from memoe_ppl.inference.array_types import Constants, Kernel, namespace
 from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.floors import HUGE
 from memoe_ppl.inference.integration.nodes import Nodes
@@ -109,7 +109,7 @@ class Target(NamedTuple):
     constants: Constants
     panel: Panel
 
-    def bind(self, kernel: Callable[..., Any], theta: np.ndarray) -> Callable[..., Any]:
+    def bind(self, kernel: Kernel, theta: np.ndarray) -> Kernel:
         """Leave a kernel only its batch and per-slot arguments."""
         kernel = inspect.unwrap(kernel) if self.panel.in_numpy else kernel
         return functools.partial(kernel, self.density, theta, self.constants)

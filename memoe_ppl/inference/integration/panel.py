@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from memoe_ppl.inference.array_types import AnyArray, namespace
+from memoe_ppl.inference.array_types import AnyArray, Kernel, namespace
 from memoe_ppl.inference.integration.series import Series, ragged_range
 
 TILES_PER_BATCH = 512
@@ -256,10 +256,10 @@ class Panel:
             start = stop
 
     def run(
-        self, kernel: Callable[..., Any], subject: np.ndarray, *per_task: np.ndarray
-    ) -> Iterator[tuple[Packed, Any]]:
+        self, kernel: Kernel, subject: np.ndarray, *per_task: np.ndarray
+    ) -> Iterator[tuple[Packed, AnyArray]]:
         """Yield each batch with ``kernel(batch, *per_slot)``, packing one while another runs."""
-        running: deque[tuple[Packed, Any]] = deque()
+        running: deque[tuple[Packed, AnyArray]] = deque()
         for packed in self.batches(subject):
             running.append((packed, kernel(packed.batch, *map(packed.to_slots, per_task))))
             if len(running) > 2:
@@ -268,7 +268,7 @@ class Panel:
         for done, result in running:
             yield done, jax.tree.map(np.asarray, result)
 
-    def map(self, kernel: Callable[..., Any], subject: np.ndarray, *per_task: np.ndarray) -> Any:
+    def map(self, kernel: Kernel, subject: np.ndarray, *per_task: np.ndarray) -> AnyArray:
         """`run` for kernels whose results all lead with the slot axis: results by task."""
         parts = [
             jax.tree.map(packed.from_slots, result)
@@ -276,9 +276,7 @@ class Panel:
         ]
         return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
-    def add_by_row(
-        self, kernel: Callable[..., Any], subject: np.ndarray, *per_task: np.ndarray
-    ) -> np.ndarray:
+    def add_by_row(self, kernel: Kernel, subject: np.ndarray, *per_task: np.ndarray) -> np.ndarray:
         """`run` for a kernel that gives [A, L, T]: its sum over tasks, [rows, A]."""
         rows, values = self.by_row(kernel, subject, *per_task)
         sums = np.zeros((self.n_rows, values.shape[1]))
@@ -286,7 +284,7 @@ class Panel:
         return sums
 
     def by_row(
-        self, kernel: Callable[..., Any], subject: np.ndarray, *per_task: np.ndarray
+        self, kernel: Kernel, subject: np.ndarray, *per_task: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """`add_by_row` for only the rows that the tasks touch: their numbers, and their sums."""
         rows, values = [], []

@@ -7,10 +7,11 @@ else needs to know which was chosen.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from memoe_ppl.inference.array_types import AnyArray
 from memoe_ppl.inference.integration.frames import Integrand
 from memoe_ppl.inference.integration.integrand import Target
 from memoe_ppl.inference.integration.quadrature import FINE, ROUGH, Accuracy
@@ -114,7 +115,7 @@ class Likelihood(ABC):
         penalty, slope, curvature = self.penalty(theta)
         parts = [Sums(0.0, 0.0, 0.0, -slope, curvature, curvature)]
         parts += self.sums(theta, accuracy, hessian)
-        sums: list[Any] = [sum(column) for column in zip(*parts, strict=True)]
+        sums: list[AnyArray] = [sum(column) for column in zip(*parts, strict=True)]
         log_likelihood, error, squares, gradient, information, squared_scores = sums
         value = log_likelihood - penalty if all(np.isfinite(s).all() for s in sums) else -np.inf
         point = Point(

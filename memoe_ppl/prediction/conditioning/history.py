@@ -1,7 +1,7 @@
 """The rows already seen of the subjects for whom a prediction is wanted."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.estimation.setup.problem import subject_values
 from memoe_ppl.prediction.conditioning.overlap import find_overlap, same_visits
 from memoe_ppl.prediction.conditioning.reused_ids import warn_of_reused_ids
+from memoe_ppl.untyped import Options, TableLike
 
 _FALSE_ALARMS = 0.01  # the share of honest histories that may be said to hold the answer
 _SAY_SO = (
@@ -36,7 +37,7 @@ def gather_history(
     solution: Solution,
     new: Design,
     condition: bool,
-    history: Any,
+    history: TableLike,
     includes_training: bool | None = None,
 ) -> History:
     """The subjects' training rows, and their rows in `history`."""
@@ -72,7 +73,7 @@ def gather_history(
     return History(take_rows(joined, np.arange(len(subject))), np.unique(subject))
 
 
-def _bring_up_to_date(solution: Solution, seen_rows: Design, history: Any) -> None:
+def _bring_up_to_date(solution: Solution, seen_rows: Design, history: TableLike) -> None:
     """What the history observes of a subject, such as longer follow-up, replaces the training's."""
     names = solution.encoder.formulas.subject_observed
     ids, later = solution.encoder.observed_of_subjects(history)
@@ -96,7 +97,7 @@ def _bring_up_to_date(solution: Solution, seen_rows: Design, history: Any) -> No
 
 def stack(like: Design, parts: list[Design], subject: np.ndarray) -> Design:
     """The parts' rows end to end, as rows of the subjects of `like`."""
-    rows: dict[str, Any] = {
+    rows: Options = {
         name: np.concatenate([getattr(part, name) for part in parts]) for name in BY_ROW
     }
     return dataclasses.replace(like, **rows, subject=subject, weights=np.ones(len(like.w)))
@@ -113,7 +114,7 @@ def _places(source: Design, new: Design) -> np.ndarray:
     return place
 
 
-def _encode_history(solution: Solution, new: Design, history: Any) -> Design:
+def _encode_history(solution: Solution, new: Design, history: TableLike) -> Design:
     design = solution.encoder.encode(history, response="require")
     column = solution.encoder.formulas.subject_column
     nameless = np.asarray(design.subject_ids.isna())[design.subject]

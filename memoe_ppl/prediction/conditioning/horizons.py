@@ -1,6 +1,6 @@
 """A forecast's horizon: the time from its subject's last seen row."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from memoe_ppl.design.tables.frames import has_column, locate
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.fitting.solution import Solution
 from memoe_ppl.prediction.conditioning.history import History
+from memoe_ppl.untyped import TableLike
 
 _MOST_DISTINCT = 8  # up to so many horizons each get a band of their own
 _BANDS = 5  # of equally many rows, where there are more
@@ -68,11 +69,16 @@ def last_times(subject: np.ndarray, times: np.ndarray, count: int) -> np.ndarray
 
 
 def timing_of(
-    solution: Solution, time: str, new: Any, design: Design, history: Any, seen_rows: History
+    solution: Solution,
+    time: str,
+    new: TableLike,
+    design: Design,
+    history: TableLike,
+    seen_rows: History,
 ) -> Timing:
     """For the rows of `design`, which encodes `new`."""
 
-    def times(table: Any, name: str) -> np.ndarray:
+    def times(table: TableLike, name: str) -> np.ndarray:
         if not has_column(table := as_table(table), time):
             raise DataError(
                 f"The calibration measures horizons along {time!r}, which is not in {name}. Pass "

@@ -1,7 +1,7 @@
 """The response's two scales: the formula's left side, and the column that it is computed from."""
 
 import contextlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from memoe_ppl.design.limits import check_choice
 from memoe_ppl.design.tables.frames import find_columns, has_column, locate
 from memoe_ppl.errors import DataError
 from memoe_ppl.estimation.fitting.solution import Solution
+from memoe_ppl.untyped import TableLike
 
 SCALES = ("formula", "original")
 _SAME = 1e-6  # relative; a copy of a column in single precision is still that column
@@ -57,7 +58,7 @@ def transform_for(solution: Solution, scale: str) -> Transform | None:
     return transform if transform.steps else None
 
 
-def describe_response(solution: Solution, new: Any, design: Design) -> Response | None:
+def describe_response(solution: Solution, new: TableLike, design: Design) -> Response | None:
     """For the table `new`, or None for the training rows. None if the left side is a column."""
     left, transform = response_of(solution.encoder.formulas), None
     levels = solution.encoder.outcome.levels

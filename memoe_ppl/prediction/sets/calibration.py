@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,7 @@ from memoe_ppl.prediction.conditioning.horizons import (
     read_times,
 )
 from memoe_ppl.prediction.sets.cohort import Cohort, difference, read_cohort
+from memoe_ppl.untyped import Record
 
 _FORMAT, _VERSION = "memoe_ppl calibration", 2
 # Counting the subject to come lengthens a band's 95% sets by under a tenth from so many subjects
@@ -172,7 +173,7 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
     raise DataError(f"{path} is of a newer format than this release reads. Upgrade memoe_ppl.")
 
 
-def _restore(record: dict[str, Any]) -> Calibration:
+def _restore(record: Record) -> Calibration:
     edges, models = np.array(record["edges"], float), {}
     if not (record["models"] and edges.ndim == 1 and (np.diff(edges, prepend=0) > 0).all()):
         raise ValueError("it has no models, or its bands are out of order")
@@ -207,7 +208,7 @@ def identify(formulas: Formulas, spec: Spec, method: str) -> dict[str, str]:
     return settings
 
 
-def _program_name(program: Any) -> str:
+def _program_name(program: object) -> str:
     """With the numbers and text that `functools.partial` gave it."""
     function, bound = getattr(program, "func", program), getattr(program, "keywords", {})
     given = [*enumerate(getattr(program, "args", ())), *sorted(bound.items())]
@@ -215,7 +216,7 @@ def _program_name(program: Any) -> str:
     return getattr(function, "__name__", type(function).__name__) + f"({plain})" * bool(plain)
 
 
-def calibration_for(settings: dict[str, str], given: Any) -> Calibration:
+def calibration_for(settings: dict[str, str], given: object) -> Calibration:
     """The part of a backtest, or of its file, that is of the model with these settings."""
     if isinstance(given, str | os.PathLike):
         given = load_calibration(given)

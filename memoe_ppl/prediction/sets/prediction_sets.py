@@ -97,7 +97,7 @@ class PredictionSets:
         flags = False if self._calibrated is None else self._calibrated.copy()
         return pd.Series(flags, self._index, name="calibrated")
 
-    def contains(self, y: Any, *, scale: str | None = None) -> pd.Series:
+    def contains(self, y: object, *, scale: str | None = None) -> pd.Series:
         """Whether each row's set holds its value of `y`; missing where either is.
 
         A Series with another index is aligned by label. Anything else is taken by position.
@@ -167,7 +167,7 @@ class PredictionSets:
             return self._pieces
         return _mapped(self._pieces, self._response.transform)
 
-    def _warn_of_other_scale(self, response: Response, values: np.ndarray, name: Any) -> None:
+    def _warn_of_other_scale(self, response: Response, values: np.ndarray, name: object) -> None:
         other = "original" if self.scale == "formula" else "formula"
         named = name == self._name(other)
         if response.transform is None:

@@ -46,7 +46,7 @@ class Fingerprint:
 
 
 def _digest(run: Run, data: Data, params: tracing.Params) -> tuple[str, bool]:
-    def outputs(data: Data, params: tracing.Params) -> list[Any]:
+    def outputs(data: Data, params: tracing.Params) -> list[object]:
         with tracing.exclusively(checked=True):
             return [_output(site) for site in run(data, params).values()]
 
@@ -61,7 +61,7 @@ def _digest(run: Run, data: Data, params: tracing.Params) -> tuple[str, bool]:
     return hashlib.sha256(b"\0".join(parts)).hexdigest(), b"pure_callback" in parts
 
 
-def _output(site: tracing.Message) -> Any:
+def _output(site: tracing.Message) -> object:
     if site["type"] == "param":
         return jax.tree.leaves(site["kwargs"].get("constraint"))
     if site["type"] != "sample":
@@ -75,7 +75,7 @@ def _parts(graph: Any) -> Iterator[bytes]:
     """From the outputs backwards, so that what none of them needs plays no part."""
     jaxpr = graph.jaxpr if isinstance(graph, ClosedJaxpr) else graph
     constants = dict(zip(jaxpr.constvars, getattr(graph, "consts", ()), strict=False))
-    needed: dict[Any, int] = {}
+    needed: dict[object, int] = {}
 
     def name(variable: Any) -> bytes:
         kind = str(variable.aval).encode()

@@ -1,7 +1,7 @@
 """A program's observed sites other than y: which there are, and what each depends on."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -97,7 +97,7 @@ def _changed(values: AnyArray) -> tuple[AnyArray, ...]:
     return values + jnp.nan, values + 1, 0 * values
 
 
-def _differs(name: str, before: dict[str, Any], after: list[dict[str, Any]]) -> bool:
+def _differs(name: str, before: dict[str, AnyArray], after: list[dict[str, AnyArray]]) -> bool:
     return not all(np.array_equal(before[name], now[name], equal_nan=True) for now in after)
 
 

@@ -1,7 +1,6 @@
 """Full Bayes by NUTS on the parameters and the random effects, with the labels summed out."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,7 +48,7 @@ class Posterior:
         The warnings of this run, such as that chains sit in different modes.
     """
 
-    inference_data: Any
+    inference_data: object
     table: pd.DataFrame
     divergences: int
     notes: tuple[str, ...] = ()

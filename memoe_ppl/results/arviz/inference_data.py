@@ -1,7 +1,5 @@
 """The groups of an InferenceData."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -20,6 +18,7 @@ from memoe_ppl.results.tables.estimates import coordinates
 from memoe_ppl.running import one_blas_thread
 from memoe_ppl.sampling.draws import parameters, responses, subjects
 from memoe_ppl.sampling.priors import PRIOR_SD, Prior
+from memoe_ppl.untyped import TableLike
 
 _SAMPLE = ("chain", "draw")
 _ROUGHEST = 0.25  # the deviation of the sampler's error in log-likelihood that the draws can bear
@@ -47,7 +46,7 @@ def groups(
     solution: Solution,
     count: int,
     seed: int,
-    new: Any,
+    new: TableLike,
     kind: str,
     progress: bool | None,
     pointwise: str = "subject",
@@ -141,7 +140,7 @@ def _normal_groups(
     return found
 
 
-def _attrs(solution: Solution, kind: str, approximation: str) -> dict[str, Any]:
+def _attrs(solution: Solution, kind: str, approximation: str) -> dict[str, str | int]:
     return {
         "inference_library": "memoe_ppl",
         "approximation": approximation,
@@ -286,7 +285,7 @@ def _constants(solution: Solution, design: Design, row: str, subject: str) -> xr
         "observed": (row, "observed_column", design.observed, encoder.formulas.all_observed),
         "bounds": (row, "bound", design.bounds, range(design.bounds.shape[1])),
     }
-    variables: dict[str, Any] = {
+    variables: dict[str, object] = {
         "subject_of_row": (row, ids[design.subject]),
         "offset": (row, design.offset.copy()),
         "weight": (subject, design.weights.copy()),

@@ -14,7 +14,7 @@ it, and m_k is the mean of z weighted by p_k.
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,7 @@ from memoe_ppl.inference.floors import TINY
 from memoe_ppl.results.classes.classification import first_rows
 from memoe_ppl.results.tables.summary import Summary
 from memoe_ppl.results.tables.wald import Joint, WaldTest, joint_test
+from memoe_ppl.untyped import TableLike
 
 MOST_LEVELS = 30
 _STEP = 0.1  # in standard errors of theta: small for the curvature, large for the quadrature
@@ -109,8 +110,8 @@ class _Variation(NamedTuple):
 def compare_classes(
     solution: Solution,
     findings: list[Finding],
-    column: Any,
-    data: Any,
+    column: object,
+    data: TableLike,
     level: float,
     categorical: bool | None,
 ) -> ClassComparison:
@@ -361,7 +362,7 @@ def _as_numbers(values: pd.Series, categorical: bool | None) -> tuple[np.ndarray
     return np.eye(len(levels))[codes], pd.Index(np.asarray(levels))
 
 
-def _by_subject(solution: Solution, column: Any, data: Any) -> pd.Series:
+def _by_subject(solution: Solution, column: object, data: TableLike) -> pd.Series:
     """The values of those of the fit's subjects that have one, under their places in the fit."""
     design, subject = solution.design, solution.encoder.formulas.subject_column
     if isinstance(column, str):

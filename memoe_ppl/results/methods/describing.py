@@ -1,7 +1,6 @@
 """The methods of `Fit` that describe its experts."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from memoe_ppl.results.methods.fitted import Fitted
 from memoe_ppl.results.tables import contrasts
 from memoe_ppl.results.tables.wald import WaldTest
 from memoe_ppl.running import one_blas_thread
+from memoe_ppl.untyped import TableLike
 
 _NO_BOUNDS = {"trials": [1.0], "limits": [-np.inf, np.inf]}
 
@@ -37,7 +37,7 @@ class Describing(Fitted):
         self._require_classes("fit.responsibilities")
         return classification.by_subject(self._solution.design, self._solution.responsibilities)
 
-    def classify(self, new: Any) -> pd.DataFrame:
+    def classify(self, new: TableLike) -> pd.DataFrame:
         """P(expert | the subject's rows in `new`), at the estimates. Nothing is refitted.
 
         Parameters
@@ -81,7 +81,7 @@ class Describing(Fitted):
 
     def expert_means(
         self,
-        new: Any = None,
+        new: TableLike = None,
         level: float = 0.95,
         kind: str | None = None,
         *,
@@ -128,7 +128,7 @@ class Describing(Fitted):
             table, design.index, pd.MultiIndex.from_product(levels, names=[None, "expert"])
         )
 
-    def test(self, expressions: Any, kind: str | None = None, level: float = 0.95) -> WaldTest:
+    def test(self, expressions: object, kind: str | None = None, level: float = 0.95) -> WaldTest:
         """Estimate functions of the parameters, and test that they are 0: singly and all at once.
 
         Parameters
@@ -165,8 +165,8 @@ class Describing(Fitted):
 
     def compare_classes(
         self,
-        column: Any,
-        data: Any = None,
+        column: object,
+        data: TableLike = None,
         level: float = 0.95,
         *,
         categorical: bool | None = None,
@@ -206,7 +206,7 @@ class Describing(Fitted):
             )
 
 
-def population_rows(solution: Solution, new: Any, latent: bool) -> Design:
+def population_rows(solution: Solution, new: TableLike, latent: bool) -> Design:
     """Rows that belong to no subject. The built-in model's means do not read the gate."""
     solution.problem.density.refuse_ordered_rows("A population mean")
     encoder = solution.encoder

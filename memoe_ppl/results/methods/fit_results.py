@@ -1,7 +1,6 @@
 """A fit's estimates, and with them every method that gives numbers."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +22,7 @@ from memoe_ppl.results.methods.residuals import ResidualChecks
 from memoe_ppl.results.methods.sampling import Sampling
 from memoe_ppl.results.tables import estimates, summary
 from memoe_ppl.running import one_blas_thread
+from memoe_ppl.untyped import TableLike
 
 
 class FitResults(PredictingLevels, Describing, Sampling, Checking, ResidualChecks):
@@ -167,7 +167,7 @@ class FitResults(PredictingLevels, Describing, Sampling, Checking, ResidualCheck
         return found
 
     def posterior_mean(
-        self, function: Function, data: Any = None, by: str = "subject"
+        self, function: Function, data: TableLike = None, by: str = "subject"
     ) -> pd.Series:
         """E[function(u, label) | the subject's rows], at the estimates.
 
@@ -207,10 +207,10 @@ class FitResults(PredictingLevels, Describing, Sampling, Checking, ResidualCheck
     def simulate(
         self,
         seed: int = 0,
-        new: Any = None,
+        new: TableLike = None,
         *,
         condition: bool | None = None,
-        history: Any = None,
+        history: TableLike = None,
         history_includes_training: bool | None = None,
     ) -> pd.Series:
         """A new response for each row, at the estimates, with fresh random effects and labels.

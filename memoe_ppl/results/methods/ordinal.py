@@ -1,7 +1,6 @@
 """The methods of `Fit` for an ordinal response."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,14 +10,15 @@ from memoe_ppl.errors import DataError
 from memoe_ppl.prediction.predictive.scores import log_predictive
 from memoe_ppl.results.methods.predicting import Predicting
 from memoe_ppl.running import one_blas_thread
+from memoe_ppl.untyped import TableLike
 
 
 class PredictingLevels(Predicting):
     def level_probabilities(
         self,
-        new: Any = None,
+        new: TableLike = None,
         condition: bool = True,
-        history: Any = None,
+        history: TableLike = None,
         *,
         history_includes_training: bool | None = None,
     ) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """The methods of `Fit` that predict."""
 
 import contextlib
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,20 +25,21 @@ from memoe_ppl.prediction.sets.prediction_sets import (
 )
 from memoe_ppl.results.methods.fitted import Fitted
 from memoe_ppl.running import one_blas_thread
+from memoe_ppl.untyped import TableLike
 
 
 class Predicting(Fitted):
     def predict(
         self,
-        new: Any = None,
+        new: TableLike = None,
         rule: str = "mean",
         condition: bool = True,
-        history: Any = None,
+        history: TableLike = None,
         *,
         details: bool = False,
         history_includes_training: bool | None = None,
         scale: str = "formula",
-    ) -> Any:
+    ) -> pd.Series | pd.DataFrame:
         """Predict the response of new rows.
 
         Parameters
@@ -102,15 +102,15 @@ class Predicting(Fitted):
 
     def prediction_sets(
         self,
-        new: Any = None,
+        new: TableLike = None,
         level: float = 0.95,
         condition: bool = True,
-        history: Any = None,
+        history: TableLike = None,
         *,
         method: str = "exact",
         history_includes_training: bool | None = None,
         scale: str = "formula",
-        calibration: Any = None,
+        calibration: object = None,
     ) -> PredictionSets:
         """The shortest sets that hold new responses with probability `level`.
 
@@ -157,9 +157,9 @@ class Predicting(Fitted):
 
     def log_score(
         self,
-        new: Any,
+        new: TableLike,
         condition: bool = True,
-        history: Any = None,
+        history: TableLike = None,
         *,
         by: str = "row",
         history_includes_training: bool | None = None,
@@ -195,7 +195,7 @@ class Predicting(Fitted):
         return pd.Series(values, design.index, name="log_score")
 
     def gate_probabilities(
-        self, new: Any = None, level: float = 0.95, kind: str | None = None
+        self, new: TableLike = None, level: float = 0.95, kind: str | None = None
     ) -> pd.DataFrame:
         """Each expert's probability before the response is seen, with an interval.
 
@@ -219,7 +219,7 @@ class Predicting(Fitted):
         )
 
     def _prepare(
-        self, new: Any, condition: bool, history: Any, includes_training: bool | None
+        self, new: TableLike, condition: bool, history: TableLike, includes_training: bool | None
     ) -> tuple[Design, History]:
         solution = self._solution
         design = solution.measured.design if new is None else None

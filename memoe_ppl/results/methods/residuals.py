@@ -1,7 +1,6 @@
 """The methods of `Fit` that give its residuals."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ _FEWEST_REPLICATES = 40  # fewer have no 2.5% quantile
 class ResidualChecks(Fitted):
     def quantile_residuals(
         self, time: str | None = None, seed: int = 0, *, details: bool = False
-    ) -> Any:
+    ) -> pd.Series | pd.DataFrame:
         """Residuals that are independent and standard normal if the model is right.
 
         That of row j is the normal quantile of P(Y_j <= y_j | the subject's earlier rows), at the

@@ -7,6 +7,7 @@ from memoe_ppl.estimation.uncertainty.standard_errors import check_kind
 from memoe_ppl.results.arviz import inference_data
 from memoe_ppl.results.arviz.narrow_draws import warn_of_narrow_draws
 from memoe_ppl.results.methods.fitted import Fitted
+from memoe_ppl.untyped import TableLike
 
 
 class Sampling(Fitted):
@@ -15,7 +16,7 @@ class Sampling(Fitted):
         draws: int = 1000,
         seed: int = 0,
         *,
-        new: Any = None,
+        new: TableLike = None,
         covariance: str = "model",
         pointwise: str = "subject",
         progress: bool | None = None,

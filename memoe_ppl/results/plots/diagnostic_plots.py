@@ -17,6 +17,7 @@ from memoe_ppl.results.checks.diagnostics import NORMAL_95, Basis
 from memoe_ppl.results.methods.fit_results import FitResults
 from memoe_ppl.results.methods.residuals import effect_scores_of, residuals_of
 from memoe_ppl.results.plots.drawing import labelled, legend, literal, new_axes
+from memoe_ppl.untyped import Options
 
 # None of these is an expert's colour.
 _INK, _DOTS, _EXPECTED, _OUTSIDE = "#08306b", "#7f9bb8", "0.82", "#b2182b"
@@ -130,7 +131,7 @@ class DiagnosticPlots:
             at = missed.index.get_level_values("time")
             ax.scatter(at, missed["observed"], 45, _OUTSIDE, marker="x", zorder=3, label="outside")
         if "note" in table.attrs:
-            below: dict[str, Any] = {"xycoords": ("axes fraction", ax.xaxis.label), "va": "top"}
+            below: Options = {"xycoords": ("axes fraction", ax.xaxis.label), "va": "top"}
             below |= {"xytext": (0, -6), "textcoords": "offset points", "fontsize": "small"}
             ax.annotate(
                 literal(textwrap.fill(table.attrs["note"], 72)), (0, 0), color="0.3", **below

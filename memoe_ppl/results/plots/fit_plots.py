@@ -23,6 +23,7 @@ from memoe_ppl.results.plots.diagnostic_plots import DiagnosticPlots
 from memoe_ppl.results.plots.drawing import colour, labelled, legend, literal, new_axes
 from memoe_ppl.results.plots.handmade import follows, products
 from memoe_ppl.results.plots.mean_curves import Curves, heading, joined, rows_to_show, typical
+from memoe_ppl.untyped import Options, TableLike
 
 _BAND, _HIT, _MISS = "#9ecae1", "#08306b", "#d94801"
 _TICK_LINE = 16  # characters; longer names of levels would run into one another
@@ -40,15 +41,15 @@ class Plots(DiagnosticPlots):
         self,
         time: str,
         level: float = 0.95,
-        ax: Any = None,
+        ax: Axes | Sequence[Axes] | None = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Mapping[str, object] | None = None,
         by: str | None = None,
         kind: str | None = None,
         scale: str = "formula",
         latent: bool = False,
         observed: bool = True,
-    ) -> Any:
+    ) -> Axes | np.ndarray:
         """Each expert's population mean along the column `time`, with its band, over the series.
 
         A curve is drawn only where its expert is the likeliest for some rows, and dotted where it
@@ -96,15 +97,15 @@ class Plots(DiagnosticPlots):
 
     def forecast(
         self,
-        new: Any,
+        new: TableLike,
         time: str,
-        history: Any = None,
+        history: TableLike = None,
         level: float = 0.95,
         ax: Axes | None = None,
         *,
         history_includes_training: bool | None = None,
         scale: str = "formula",
-        calibration: Any = None,
+        calibration: object = None,
     ) -> Axes:
         """One subject's seen rows, and its predictions and sets at the rows of `new`.
 
@@ -149,7 +150,7 @@ class Plots(DiagnosticPlots):
         return legend(labelled(ax, time, self._name(scale), title))
 
     def prediction_sets(
-        self, new: Any, n: int = 100, ax: Axes | None = None, **options: Any
+        self, new: TableLike, n: int = 100, ax: Axes | None = None, **options: Any
     ) -> Axes:
         """The sets of up to `n` observed rows, with hits and misses. The title counts all rows.
 
@@ -206,7 +207,7 @@ class Plots(DiagnosticPlots):
         found = self.fit.gate_probabilities(new, level, kind)
         for k in found["estimate"]:
             estimate, lower, upper = (found[part][k] for part in ("estimate", "lower", "upper"))
-            style: dict[str, Any] = {"color": colour(k), "label": f"expert {k}"}
+            style: Options = {"color": colour(k), "label": f"expert {k}"}
             valid = lower.notna()
             if smooth:
                 ax.fill_between(grid, lower, upper, color=colour(k), alpha=0.18, linewidth=0)
@@ -253,7 +254,7 @@ class Plots(DiagnosticPlots):
             place = np.arange(len(terms)) + 0.7 * (expert - (k - 1) / 2) / k
             ax.hlines(place, rows["lower"], rows["upper"], colour(expert))
             faces = [colour(expert) if valid else "white" for valid in rows["std_error"].notna()]
-            style: dict[str, Any] = {"facecolors": faces, "edgecolors": colour(expert), "zorder": 3}
+            style: Options = {"facecolors": faces, "edgecolors": colour(expert), "zorder": 3}
             ax.scatter(rows["estimate"], place, s=20, label=f"expert {expert}", **style)
         ax.set_yticks(range(len(terms)), [literal(term) for term in terms])
         ax.set_ylim(len(terms) - 0.5, -0.5)
@@ -273,7 +274,7 @@ class Plots(DiagnosticPlots):
         """
         return caterpillar(self.fit.subject_effects(level), term, level, ax)
 
-    def calibration(self, new: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
+    def calibration(self, new: TableLike = None, ax: Axes | None = None, **options: Any) -> Axes:
         """How often sets of each level hold the response; a calibrated model lies on the diagonal.
 
         Without `new` the training rows are predicted as new subjects, so that no row sees itself.
@@ -331,7 +332,7 @@ class Plots(DiagnosticPlots):
         transform = transform_for(self._solution, scale)
         return y if transform is None else transform.inverse(y)
 
-    def _observed(self, new: Any) -> np.ndarray:
+    def _observed(self, new: TableLike) -> np.ndarray:
         design = self._solution.encoder.encode(new, response="optional")
         if np.isnan(design.y).all():
             raise DataError(f"This plot needs rows with the response {self._response!r}. Add it.")
@@ -356,7 +357,7 @@ def _draw_sets(ax: Axes, x: np.ndarray, ends: np.ndarray, width: float, label: s
         ends = np.clip(ends, min(limits), max(limits))
         for side, marker in enumerate("v^"):
             if (open_ := ~finite[:, side]).any():
-                style: dict[str, Any] = {"marker": marker, "color": _BAND, "clip_on": False}
+                style: Options = {"marker": marker, "color": _BAND, "clip_on": False}
                 ax.scatter(x[open_], ends[open_, side], label="set without end", **style)
     ax.vlines(x, ends[:, 0], ends[:, 1], _BAND, linewidth=width, label=label, zorder=1)
 

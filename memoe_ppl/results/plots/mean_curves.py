@@ -1,7 +1,7 @@
 """The experts' mean curves over the observed series."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ from memoe_ppl.results.plots.drawing import (
     new_axes,
 )
 from memoe_ppl.results.plots.handmade import Recipe, follows, products
+from memoe_ppl.untyped import Options
 
 MOST_SUBJECTS = 400  # more series than this hide one another
 _FEWEST_SHOWN = 10  # of an expert's subjects, however small its share
@@ -42,7 +43,7 @@ _HALO = [matplotlib.patheffects.withStroke(linewidth=4.5, foreground="white")]
 class _Facet(NamedTuple):
     title: str
     rows: np.ndarray  # of the training data
-    at: dict[str, Any]
+    at: dict[str, object]
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Curves:
 
     fit: Describing
     time: str
-    at: Mapping[str, Any] | None = None
+    at: Mapping[str, object] | None = None
     level: float = 0.95
     kind: str | None = None
     scale: str = "formula"
@@ -76,14 +77,20 @@ class Curves:
     def _solution(self) -> Solution:
         return solution_of(self.fit).measured
 
-    def plot(self, by: str | None, observed: bool, ax: Any) -> Any:
+    def plot(
+        self, by: str | None, observed: bool, ax: Axes | Sequence[Axes] | None
+    ) -> Axes | np.ndarray:
         solution = self._solution
         t = numbers_in(solution.design.table, self.time)
         y, response = self.observed()
         held, panels = self._held(), self._panels(by)
         made = self._made(held | panels[0].at, by)
         tables = [self._table(panel.rows, held | panel.at, made) for panel in panels]
-        axes = [new_axes(ax, (7.6, 4.6))] if by is None else grid_of_axes(ax, len(panels))
+        axes = (
+            [new_axes(None, (7.6, 4.6))]
+            if by is None and ax is None
+            else grid_of_axes(ax, len(panels))
+        )
         title, notes = (
             f"Mean by expert, with {100 * self.level:g}% intervals",
             self._stated(held, made, by),
@@ -112,7 +119,7 @@ class Curves:
         for k in table["estimate"]:
             estimate, lower, upper = (table[part][k] for part in ("estimate", "lower", "upper"))
             valid, drawn = lower.notna().to_numpy(), estimate.notna().to_numpy()
-            style: dict[str, Any] = {"color": colour(k), "linewidth": 2.2, "zorder": 4}
+            style: Options = {"color": colour(k), "linewidth": 2.2, "zorder": 4}
             label = f"_mean {k}" if labels is None else labels[k]
             ax.fill_between(grid, lower, upper, color=colour(k), alpha=0.3, linewidth=0, zorder=3)
             ax.plot(grid, estimate.where(valid), label=label, path_effects=_HALO, **style)
@@ -129,7 +136,7 @@ class Curves:
             ax.plot([], [], ":", color="0.4", label="no valid interval")
 
     def _table(
-        self, rows: np.ndarray, held: dict[str, Any], made: dict[str, Recipe]
+        self, rows: np.ndarray, held: dict[str, object], made: dict[str, Recipe]
     ) -> pd.DataFrame:
         """`expert_means` by time, and NaN where the expert has none of these rows."""
         solution, followers = self._solution, [n for n in self._covariates if n not in held]
@@ -168,7 +175,7 @@ class Curves:
         names += [] if self._latent else solution.encoder.outcome.bound_columns
         return [name for name in dict.fromkeys(names) if name != self.time]
 
-    def _held(self) -> dict[str, Any]:
+    def _held(self) -> dict[str, object]:
         """The value of each covariate that does not follow time."""
         design, at = self._solution.design, {} if self.at is None else self.at
         if not isinstance(at, Mapping):
@@ -188,14 +195,16 @@ class Curves:
                 held[name] = typical(self._solution, design.table[name])
         return held
 
-    def _made(self, held: dict[str, Any], by: str | None = None) -> dict[str, Recipe]:
+    def _made(self, held: dict[str, object], by: str | None = None) -> dict[str, Recipe]:
         """The `held` covariates that are products of others after all."""
         moving = [self.time, *(name for name in self._covariates if name not in held)]
         return products(
             self._solution.design.table, moving, list(held), [*(self.at or ()), by or ""]
         )
 
-    def _stated(self, held: dict[str, Any], made: dict[str, Recipe], by: str | None = None) -> str:
+    def _stated(
+        self, held: dict[str, object], made: dict[str, Recipe], by: str | None = None
+    ) -> str:
         followers = [name for name in self._covariates if name not in held and name != by]
         values = [f"{name} = {_short(v)}" for name, v in held.items() if name not in (by, *made)]
         parts = [f"at {', '.join(values)}"] * bool(values)
@@ -236,7 +245,7 @@ class Curves:
         ]
 
 
-def typical(solution: Solution, column: pd.Series, rows: np.ndarray | None = None) -> Any:
+def typical(solution: Solution, column: pd.Series, rows: np.ndarray | None = None) -> object:
     """A median or mode of a training column. It occurs, so that it is valid under C() too."""
     counts = _counts(solution, column, rows)
     return _quantile(counts, 0.5) if column.dtype.kind in "iuf" else counts.idxmax()
@@ -306,7 +315,7 @@ def _series(ax: Axes, solution: Solution, t: np.ndarray, y: np.ndarray, rows: np
         ax.plot(*joined(solution, rows, t, y), color="0.88", linewidth=0.4, zorder=1)
     alpha = 0.3 if len(rows) > _FEW_ROWS else 0.55
     for k in np.unique(expert).tolist():
-        style: dict[str, Any] = {"color": colour(k), "alpha": alpha, "zorder": 2}
+        style: Options = {"color": colour(k), "alpha": alpha, "zorder": 2}
         if whole:
             ax.plot(*joined(solution, rows[expert == k], t, y), linewidth=0.5, **style)
         dots = rows[(expert == k) & (single | (not whole))]

@@ -1,10 +1,7 @@
 """Bring the record of a saved fit from an earlier format to the present one."""
 
-from typing import Any
-
 from memoe_ppl.design import Encoder
-
-Record = dict[str, Any]
+from memoe_ppl.untyped import Record
 
 
 def migrate(record: Record, version: int) -> Record:

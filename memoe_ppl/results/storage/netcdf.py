@@ -5,7 +5,7 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,7 @@ from memoe_ppl.results.arviz import inference_data
 from memoe_ppl.results.methods.fit_results import FitResults
 from memoe_ppl.results.methods.fitted import solution_of
 from memoe_ppl.results.storage.migration import migrate
+from memoe_ppl.untyped import Record
 
 FORMAT_VERSION = 3
 _GROUP = "memoe_fit"
@@ -40,7 +41,7 @@ _SAME_LIKELIHOOD = 1e-3  # beyond the integration error; other versions of JAX r
 class Stored(NamedTuple):
     """A file's contents, checked against its checksum and brought to the present format."""
 
-    record: dict[str, Any]
+    record: Record
     arrays: dict[str, np.ndarray]
 
 
@@ -68,7 +69,7 @@ def _groups(fit: FitResults, draws: int, complete: bool) -> dict[str, xr.Dataset
     return groups
 
 
-def _contents(fit: FitResults) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _contents(fit: FitResults) -> tuple[Record, dict[str, np.ndarray]]:
     solution = solution_of(fit)
     design, coordinates = solution.design, solution.problem.coordinates
     estimate = dataclasses.asdict(solution.estimate)
@@ -197,7 +198,7 @@ def restore(stored: Stored, spec: Spec) -> Solution:
     return solution
 
 
-def _layout(fields: dict[str, Any], encoder: Encoder) -> Layout:
+def _layout(fields: Record, encoder: Encoder) -> Layout:
     fields = fields | {"random_blocks": tuple(fields["random_blocks"])}
     if fields["random_blocks"] != encoder.random_blocks:
         raise ValueError("the blocks of Sigma do not fit the formula")

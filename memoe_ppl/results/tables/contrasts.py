@@ -261,7 +261,7 @@ def _pooled_df(solution: Solution, axes: np.ndarray, along: np.ndarray) -> float
 
 
 def wald_test(
-    solution: Solution, findings: list[Finding], expressions: Any, kind: str, level: float
+    solution: Solution, findings: list[Finding], expressions: object, kind: str, level: float
 ) -> WaldTest:
     parameters, labels, tests = _Parameters(solution, findings, kind), [], []
     for label, text in _labelled(expressions):

@@ -25,7 +25,7 @@ def coordinates(solution: Solution) -> dict[str, Any]:
         "random_term_2": encoder.random_terms,
         "mean_term": encoder.mean_terms,
     }
-    found: dict[str, Any] = {}
+    found: dict[str, object] = {}
     for site in solution.problem.density.sites:
         for dim, size in zip(site.dims, site.shape, strict=True):
             found[dim] = np.array(names[dim], dtype=str) if dim in names else np.arange(size)

@@ -1,14 +1,14 @@
 """Chains of NumPyro's NUTS, started and scaled by what the fit knows."""
 
 import functools
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.hmc_util import dual_averaging
 
 from memoe_ppl.estimation.fitting.solution import Solution
@@ -39,6 +39,8 @@ _DRAWS_PER_PARAMETER = 5  # with so many, the draws' correlations count half
 _LEAST_INFORMATION = 0.1  # keeps the first points near the fit where the data say nothing
 _MOST_COPIES = 10  # of the average subject; above that quadrature is the cheaper
 _ORDERS = {1: 11, 2: 5, 3: 4}  # of Gauss-Hermite rules, by the number of random terms
+
+_Tuning = tuple[AnyArray, ...]
 
 
 class Chains(NamedTuple):
@@ -71,7 +73,7 @@ class _Geometry(NamedTuple):
 class _Chain(NamedTuple):
     position: AnyArray
     key: AnyArray
-    tuning: Any  # the state of dual averaging, which begins with log step size and its average
+    tuning: _Tuning  # the state of dual averaging, which begins with log step size and its average
 
 
 def run_chains(
@@ -193,13 +195,15 @@ def _stretch(
         chain.position, 0, adapt_step_size=False, adapt_mass_matrix=False, rng_key=chain.key
     )
 
-    def iterate(state: Any, tuning: Any) -> tuple[Any, Any]:
+    def iterate(state: HMCState, tuning: _Tuning) -> tuple[HMCState, _Tuning]:
         step_size = jnp.exp(jnp.where(tune, tuning[0], tuning[1]))
         state = advance(state._replace(adapt_state=state.adapt_state._replace(step_size=step_size)))
         tuned = update(acceptance - state.accept_prob, tuning)
         return state, jax.tree.map(functools.partial(jnp.where, tune), tuned, tuning)
 
-    def step(carry: tuple[Any, Any], number: Array) -> tuple[tuple[Any, Any], dict[str, Array]]:
+    def step(
+        carry: tuple[HMCState, _Tuning], number: Array
+    ) -> tuple[tuple[HMCState, _Tuning], dict[str, Array]]:
         state, tuning = jax.lax.cond(number < length, iterate, lambda *same: same, *carry)
         z = state.z[:size]
         return (state, tuning), {

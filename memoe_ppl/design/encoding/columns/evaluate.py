@@ -3,7 +3,6 @@
 import ast
 import functools
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -82,7 +81,7 @@ class Evaluator:
             self.states[node.text] = learn_state(node, x)
         return apply_state(node, x, self.states[node.text])
 
-    def _check_finite(self, node: Expression, values: Any) -> None:
+    def _check_finite(self, node: Expression, values: Values) -> None:
         if np.asarray(values).dtype.kind != "f" or np.isfinite(values).all():
             return
         bad = ~np.isfinite(values)

@@ -1,5 +1,6 @@
 """Learn and apply the coding of one factor: a number, a basis, or a set of levels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,7 @@ from memoe_ppl.errors import DataError
 class Coding:
     """The `levels` of a categorical factor, or the `width` of a basis; neither for a number."""
 
-    levels: tuple[Any, ...] | None = None
+    levels: tuple[object, ...] | None = None
     width: int | None = None
     boolean: bool = False  # a number here, but a factor in R
 
@@ -66,13 +67,13 @@ def learn_coding(factor: Expression, values: Values) -> Coding:
     return Coding(levels=tuple(levels))
 
 
-def level_named(name: Any, levels: list[Any]) -> Any:
+def level_named(name: Any, levels: Sequence[object]) -> object:
     """The level that R would print as `name`, such as 2 for '2'; otherwise `name` itself."""
     printed = {str(v).upper() if isinstance(v, bool) else str(v): v for v in levels}
     return name if name in levels else printed.get(name, name)
 
 
-def _reference(factor: Expression, levels: list[Any]) -> int:
+def _reference(factor: Expression, levels: Sequence[object]) -> int:
     """The place of relevel's `ref`. As in R, text names a level and a number counts from 1."""
     ref = factor.settings["ref"]
     if type(ref) is int and 1 <= ref <= len(levels):

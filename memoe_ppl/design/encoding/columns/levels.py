@@ -1,6 +1,7 @@
 """The levels of an ordinal response, and the whole numbers that stand for them."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,14 +26,14 @@ class Levels:
     among those declared, counted from 1.
     """
 
-    labels: tuple[Any, ...]
+    labels: tuple[object, ...]
     scores: tuple[int, ...]
 
     @property
     def named(self) -> bool:
         return self.labels != self.scores
 
-    def score(self, values: Any, name: str) -> np.ndarray:
+    def score(self, values: object, name: str) -> np.ndarray:
         """The scores of some labels; NaN where one is missing."""
         codes, distinct = pd.factorize(pd.Series(values))
         known = dict(zip(self.labels, self.scores, strict=True))
@@ -55,7 +56,7 @@ class Levels:
 
     def within(
         self, row: np.ndarray, lower: np.ndarray, upper: np.ndarray, n_rows: int
-    ) -> list[tuple[Any, ...]]:
+    ) -> list[tuple[object, ...]]:
         """Each row's labels, from intervals of scores."""
         held, scores = np.zeros((n_rows, len(self.scores)), bool), np.array(self.scores)
         np.logical_or.at(held, row, (lower[:, None] <= scores) & (scores <= upper[:, None]))
@@ -90,7 +91,7 @@ def learn_levels(response: Expression, values: Values, order: list[Any] | None) 
     return Levels(tuple(labels), tuple(order.index(label) + 1 for label in labels))
 
 
-def _unordered(response: Expression, seen: list[Any]) -> DataError:
+def _unordered(response: Expression, seen: Sequence[object]) -> DataError:
     column = response.columns[0]
     text = [label for label in seen if isinstance(label, str)]
     odd = [label for label in seen if not isinstance(label, int)] or seen

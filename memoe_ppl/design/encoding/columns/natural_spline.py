@@ -1,18 +1,17 @@
 """`ns()`: cubic splines that are straight beyond their boundary knots, with R's columns."""
 
-from typing import Any
-
 import numpy as np
 import scipy
 
 from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.messages import listing
 from memoe_ppl.errors import DataError
+from memoe_ppl.untyped import Record
 
 _DEGREE = 3
 
 
-def learn(call: Expression, x: np.ndarray) -> dict[str, Any]:
+def learn(call: Expression, x: np.ndarray) -> Record:
     """The knots, and each column's coefficients on the cubic B-splines of those knots.
 
     The columns are an orthogonal complement of the two conditions of no curvature at the
@@ -32,7 +31,7 @@ def learn(call: Expression, x: np.ndarray) -> dict[str, Any]:
     }
 
 
-def basis(x: np.ndarray, state: dict[str, Any]) -> np.ndarray:
+def basis(x: np.ndarray, state: Record) -> np.ndarray:
     """The columns [n, df] at `x`."""
     knots = state["knots"]
     spline, edge = (

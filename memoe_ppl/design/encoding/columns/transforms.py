@@ -10,8 +10,9 @@ from memoe_ppl.design.formulas.expressions import Expression
 from memoe_ppl.design.limits import MAX_DESIGN_COLUMNS
 from memoe_ppl.design.messages import count
 from memoe_ppl.errors import DataError, ExtrapolationWarning, warn
+from memoe_ppl.untyped import Options, Record
 
-State = dict[str, Any]
+State = Record
 _EDGE_STEP = 1e-7  # of a spline's range; over it, the slope at an end has about seven digits
 
 
@@ -29,7 +30,7 @@ def learn_state(call: Expression, x: np.ndarray) -> State:
     if call.value == "ns":
         return natural_spline.learn(call, x)
     state: State = {}
-    overrides: dict[str, Any] = {"extrapolation": "clip"} if _continues(call) else {}
+    overrides: Options = {"extrapolation": "clip"} if _continues(call) else {}
     if call.value == "bs" and call.settings.get("knots"):
         overrides["knots"] = sorted(call.settings["knots"])  # formulaic takes them as they come
     _run(call, x, state, **overrides)
@@ -111,7 +112,7 @@ def _check_settings(call: Expression) -> None:
         raise DataError(f"A spline has more knots than the limit of {MAX_DESIGN_COLUMNS} columns.")
 
 
-def _as_list(value: Any) -> list[Any]:
+def _as_list(value: object) -> list[object]:
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
@@ -127,7 +128,7 @@ def _run(call: Expression, x: np.ndarray, state: State, **overrides: Any) -> np.
         raise DataError(f"Cannot compute {call.text}; check its settings. {error}") from None
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, dict):  # poly's weights, keyed 0, 1, ...
         value = [value[k] for k in range(len(value))]
     return np.asarray(value).tolist()

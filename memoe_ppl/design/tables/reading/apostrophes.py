@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
 
 import pandas as pd
 
@@ -44,7 +43,7 @@ def _is_risky(text: str) -> bool:
 
 
 def _each_text(table: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         return change(value) if isinstance(value, str) else value
 
     changed = table.rename(columns=cell)

@@ -48,7 +48,7 @@ def check_names(option: str, names: Sequence[str], columns: Sequence[str]) -> No
 
 
 def convert_columns(
-    columns: dict[str, Sequence[Any]], lines: Sequence[int], typing: Typing
+    columns: dict[str, Sequence[object]], lines: Sequence[int], typing: Typing
 ) -> pd.DataFrame:
     """Type the columns as numbers, booleans or text."""
     check_names("text", typing.text, list(columns))
@@ -62,7 +62,7 @@ def settled_marks(columns: list[Column]) -> set[str]:
     return {column.marks[0] for column in columns if len(column.marks) == 1}
 
 
-def classify(name: str, raw: Sequence[Any] | pd.Series, typing: Typing) -> Column:
+def classify(name: str, raw: Sequence[object] | pd.Series, typing: Typing) -> Column:
     """Find which cells are missing, and whether the others are numbers."""
     codes, distinct = pd.factorize(raw if isinstance(raw, pd.Series) else np.array(raw, object))
     missing = typing.missing
@@ -150,7 +150,7 @@ def _value(cell: str | float) -> int | float:
     return int(cell) if WHOLE.fullmatch(str(cell)) else float(cell)
 
 
-def _as_labels(cells: list[Any], as_text: bool) -> pd.Series:
+def _as_labels(cells: list[object], as_text: bool) -> pd.Series:
     if not as_text and all(str(c).lower() in ("true", "false") for c in cells if c is not None):
         flags = [None if cell is None else str(cell).lower() == "true" for cell in cells]
         return pd.Series(flags, dtype="boolean" if None in flags else bool)
@@ -170,7 +170,7 @@ def _as_times(cells: list[Any]) -> pd.Series:
     return pd.Series(pd.to_timedelta([_duration(cell) for cell in cells]))
 
 
-def _duration(cell: datetime.time | datetime.datetime | datetime.timedelta | None) -> Any:
+def _duration(cell: datetime.time | datetime.datetime | datetime.timedelta | None) -> object:
     day_zero = datetime.datetime(1899, 12, 31)
     if isinstance(cell, datetime.time):
         cell = datetime.datetime.combine(day_zero, cell)

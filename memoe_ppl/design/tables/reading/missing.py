@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +30,7 @@ class Missing:
     usual: bool  # the user gave no list
 
     @classmethod
-    def of(cls, given: Iterable[Any] | None) -> "Missing":
+    def of(cls, given: Iterable[object] | None) -> "Missing":
         """Interpret `read_table`'s option."""
         spellings = {""} | (USUAL if given is None else set())
         numbers: dict[str, set[int | float]] = {mark: set() for mark in MARKS}
@@ -57,7 +56,7 @@ class Missing:
         """Whether the user listed codes, and no word or sign."""
         return self.has_numbers and all(map(readings, self.spellings - {""}))
 
-    def spells_number(self, cell: Any, decimal: str | None = None) -> bool:
+    def spells_number(self, cell: object, decimal: str | None = None) -> bool:
         """Whether a cell among text is one of the numbers, however else it could be read."""
         values = {} if is_code(str(cell)) else readings(str(cell))
         marks = [decimal] if decimal in values else list(values)

@@ -3,7 +3,6 @@
 import io
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -17,7 +16,7 @@ _LAST_DAY = 2_957_003  # the year 9999, from either of Excel's origins
 
 
 #: A sheet's values, and its merged ranges: top, bottom, left and right, as slices count them.
-_Sheet = tuple[list[list[Any]], list[tuple[int, int, int, int]]]
+_Sheet = tuple[list[list[object]], list[tuple[int, int, int, int]]]
 
 
 def read_sheet(file: Path, sheet: str | int | None) -> tuple[list[Row], list[Merge]]:
@@ -59,7 +58,7 @@ def _read_xlsx(file: Path, sheet: str | int | None) -> dict[str, _Sheet]:
 def _read_xls(file: Path, sheet: str | int | None) -> dict[str, _Sheet]:
     import xlrd
 
-    def value(cell: xlrd.sheet.Cell) -> Any:
+    def value(cell: xlrd.sheet.Cell) -> object:
         if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < _LAST_DAY:
             moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
             return moment.time() if cell.value < 1 else moment
@@ -83,7 +82,7 @@ def _read_xls(file: Path, sheet: str | int | None) -> dict[str, _Sheet]:
     return found
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, str | bool):
         return str(value).strip()
     return "" if pd.isna(value) else value

@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Iterable
 from numbers import Integral
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -16,7 +15,7 @@ from memoe_ppl.design.tables.reading import apostrophes, bulk, delimited, grid, 
 from memoe_ppl.design.tables.reading.cells import Typing, check_names, convert_columns
 from memoe_ppl.design.tables.reading.missing import USUAL, Missing
 from memoe_ppl.design.tables.subjects import case_twins
-from memoe_ppl.design.tables.value_labels import with_labels
+from memoe_ppl.design.tables.value_labels import ValueLabels, with_labels
 from memoe_ppl.errors import DataError, TableWarning, warn
 
 # Text with no repeat in so many rows is no factor, and slow to compare. A fit checks its own ids.
@@ -146,7 +145,7 @@ def _choice(columns: object) -> list[str] | bool | None:
 
 def _label(
     table: pd.DataFrame,
-    labels: dict[str, dict[Any, str]],
+    labels: dict[str, ValueLabels],
     codes: list[str] | bool | None,
     value_labels: list[str] | bool | None,
 ) -> pd.DataFrame:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -13,7 +12,9 @@ from memoe_ppl.design.tables.reading.delimited import decode_values
 from memoe_ppl.design.tables.reading.foreign import position_of, reading
 from memoe_ppl.design.tables.reading.grid import tell_apart
 from memoe_ppl.design.tables.reading.missing import Missing
+from memoe_ppl.design.tables.value_labels import ValueLabels
 from memoe_ppl.errors import DataError
+from memoe_ppl.untyped import Options
 
 _LABELLED = {"codes", "value_labels"}
 #: By suffix, the options that each format has a use for, beside `missing`.
@@ -32,12 +33,12 @@ class _Labelled:
 
     table: pd.DataFrame
     formats: Mapping[str, str | None] = field(default_factory=dict)
-    labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    labels: dict[str, ValueLabels] = field(default_factory=dict)
 
 
 def read_typed(
     file: Path, encoding: str | None, member: str | int | None, missing: Missing, notes: list[str]
-) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
+) -> tuple[pd.DataFrame, dict[str, ValueLabels]]:
     """The table, and by column the labels of its values that are not missing."""
     suffix, clocks = file.suffix.lower(), times.SAS
     if suffix == ".dta":
@@ -109,7 +110,7 @@ def _read_spss(file: Path, encoding: str | None) -> _Labelled:
         table, meta = pyreadstat.read_sav(
             str(file), encoding=encoding, disable_datetime_conversion=True
         )
-        declared: dict[str, Any] = pyreadstat.read_sav(
+        declared: Options = pyreadstat.read_sav(
             str(file), encoding=encoding, metadataonly=True, user_missing=True
         )[1].missing_ranges
     labels = {
