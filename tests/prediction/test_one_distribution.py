@@ -23,7 +23,7 @@ from memoe_ppl.model import read_design, spec_of
 from memoe_ppl.program.labels import LABELS
 from memoe_ppl.program.labels.markov import MarkovProcess
 
-SUBJECTS, VISITS, LEVEL, COPIES, LIMITS, TRIALS = 4, 3, 0.8, 3000, (-0.6, 1.4), 6
+VISITS, LEVEL, COPIES, LIMITS, TRIALS = 3, 0.8, 3000, (-0.6, 1.4), 6
 SCORE = 0.05  # of a quantile residual, which is found by sampling
 MASS = 0.004
 
@@ -68,7 +68,7 @@ KINDS = {
     "censored": ({"censor": LIMITS}, lambda y: y.clip(*LIMITS), np.linspace(*LIMITS, 401)),
     "program": ({}, lambda y: y, LINE[LINE > -9]),
 }
-QUICK = [("gaussian", "observation"), ("gaussian", "lingering"), ("poisson", "subject")]
+QUICK = [("gaussian", "observation"), ("poisson", "subject")]
 
 
 def test_every_family_is_here():

@@ -4,7 +4,6 @@ import io
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -29,8 +28,8 @@ def transform_of(left, y=Y):
 
 def mean_of(law, left):
     with jax.enable_x64(True), mm.program.tracing.exclusively():
-        sums = expect(law(), transform_of(left)[0], jnp.ones(1))
-        return float(sums.mean[0]) if sums.exists(np.ones(1))[0] else np.nan
+        sums = expect(law(), transform := transform_of(left)[0], (1,))
+        return sums.estimate(transform).item()
 
 
 @pytest.fixture(scope="module")

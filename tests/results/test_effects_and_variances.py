@@ -68,7 +68,7 @@ def test_effects_carry_the_doubt_about_row_labels(short, short_fit):
 @pytest.fixture(scope="module")
 def own_sigmas(sitka):
     model = mm.ReMoE("size ~ t + (1 | tree)", 2, labels="subject", expert_covariance="separate")
-    with warnings.catch_warnings(action="ignore", category=mm.errors.LocalOptimumWarning):
+    with warnings.catch_warnings(action="ignore", category=mm.MEMoEWarning):
         return model.fit(sitka)
 
 

@@ -15,7 +15,7 @@ from memoe_ppl.inference.integration.frames import Anchor, Integrand, Scouts
 from memoe_ppl.inference.integration.integrand import LOG_2PI
 from memoe_ppl.inference.integration.lattice import Demands, LatticeSums, Plan
 from memoe_ppl.inference.integration.modes import find_peaks, first_tasks
-from memoe_ppl.inference.integration.posterior import AroundModes, Posterior
+from memoe_ppl.inference.integration.posterior import AroundModes, EffectsPosterior
 from memoe_ppl.inference.integration.quadrature import FINE, Accuracy, integrate, parts_of
 from memoe_ppl.running import in_threads
 
@@ -49,7 +49,7 @@ def posterior_of(
     scouts: Scouts | None = None,
     reuse: Reuse | None = None,
     rng: np.random.Generator | None = None,
-) -> Posterior:
+) -> EffectsPosterior:
     """The posteriors of `subjects` at each of `thetas` [T, P], with their marginal likelihoods.
 
     Ask for `moments` if derivatives will be taken, and give `rng` if effects will be drawn. The
@@ -64,7 +64,9 @@ def posterior_of(
     if integrand.is_normal:
         log_joint = section.log_peak(frames) + small_matrices.log_determinant(frames.axes)
         log_joint = log_joint.astype(float) + 0.5 * q * LOG_2PI
-        return Posterior(subjects, log_joint, np.zeros(log_joint.shape), frames, None, nowhere, [])
+        return EffectsPosterior(
+            subjects, log_joint, np.zeros(log_joint.shape), frames, None, nowhere, []
+        )
 
     if most := _most_nodes(q, accuracy, shared=reuse is not None):
         searched = outline.scouts is not None and outline.scouts.precision is not None
@@ -82,11 +84,11 @@ def posterior_of(
     with_nodes = len(thetas) == 1 or rng is not None  # otherwise only the values are read
     others = _off_lattice(integrand, thetas, subjects, sums, accuracy, with_nodes)
     log_joint, error, failed, pieces, plan = sums
-    return Posterior(subjects, log_joint, error, frames, pieces, failed, others, plan)
+    return EffectsPosterior(subjects, log_joint, error, frames, pieces, failed, others, plan)
 
 
 def in_parts(
-    function: Callable[[Posterior], T],
+    function: Callable[[EffectsPosterior], T],
     integrand: Integrand,
     theta: np.ndarray,
     count: int | None = None,

@@ -28,13 +28,13 @@ class AroundModes(NamedTuple):
     nodes: Nodes  # by the panel's subjects; a `mode` below 0 stands for a labelling
 
 
-class Draws(NamedTuple):
+class EffectDraws(NamedTuple):
     e: np.ndarray  # [T, S, q]
     label: np.ndarray  # [T, S] the class drawn with it; 0 where labels belong to rows
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class EffectsPosterior:
     """Of some subjects at T values of theta. A component is a normal distribution or a point."""
 
     subjects: np.ndarray  # [S] in order of their length
@@ -112,7 +112,7 @@ class Posterior:
         weights = nodes.weights * shares
         return nodes._replace(weights=weights / np.bincount(place, weights)[place])
 
-    def draw(self, rng: np.random.Generator) -> Draws:
+    def draw(self, rng: np.random.Generator) -> EffectDraws:
         """One for each subject and theta. The lattices must have been shifted at random."""
         label = pick_by_weight(self.shares.swapaxes(0, 1), rng)
 
@@ -138,7 +138,7 @@ class Posterior:
                 _of_labellings(nodes, rng) if nodes.mode[0] < 0 else _resampled(given, nodes, rng)
             )
             e[:, theta, places[here]] = drawn[here].T
-        return Draws(np.moveaxis(e, 0, -1), label)
+        return EffectDraws(np.moveaxis(e, 0, -1), label)
 
     def _normals(self) -> list[Piece]:
         """With a rule that has their moments up to the fifth."""

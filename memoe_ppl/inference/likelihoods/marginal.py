@@ -14,7 +14,7 @@ from memoe_ppl.inference.integration import lattice
 from memoe_ppl.inference.integration.integral import posterior_of
 from memoe_ppl.inference.integration.integrand import Detail
 from memoe_ppl.inference.integration.nodes import Nodes
-from memoe_ppl.inference.integration.posterior import Posterior
+from memoe_ppl.inference.integration.posterior import EffectsPosterior
 from memoe_ppl.inference.integration.quadrature import FINE, Accuracy, parts_of
 from memoe_ppl.inference.likelihoods.interface import (
     HELD_ENTRIES,
@@ -32,13 +32,13 @@ _REMEMBERED = 4_000_000  # nodes
 class Integrated(Likelihood):
     """A likelihood whose random effects are integrated out numerically."""
 
-    _last: tuple[Hashable, dict[tuple[int, int], Posterior]] = (None, {})
+    _last: tuple[Hashable, dict[tuple[int, int], EffectsPosterior]] = (None, {})
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_last"}
 
     def over_parts(
-        self, function: Callable[[Posterior], T], theta: np.ndarray, accuracy: Accuracy
+        self, function: Callable[[EffectsPosterior], T], theta: np.ndarray, accuracy: Accuracy
     ) -> Iterator[T]:
         """Integrate all subjects, part by part and in parallel, and apply `function` to each part.
 
@@ -60,7 +60,7 @@ class Integrated(Likelihood):
         return in_threads(work, parts)
 
     def log_marginals(self, theta: np.ndarray, accuracy: Accuracy = FINE) -> np.ndarray:
-        def in_order(part: Posterior) -> np.ndarray:
+        def in_order(part: EffectsPosterior) -> np.ndarray:
             return part.log_marginal[0, part.subjects.argsort()]
 
         return np.concatenate(list(self.over_parts(in_order, theta, accuracy)))
@@ -69,7 +69,7 @@ class Integrated(Likelihood):
         integrand, panel, k = self.integrand, self.target.panel, self.target.density.n_experts
         gamma = np.ones((panel.n_rows, k))
 
-        def fill(part: Posterior) -> None:
+        def fill(part: EffectsPosterior) -> None:
             if not integrand.has_row_labels:
                 _, rows, series = panel.rows(part.subjects)
                 gamma[rows] = series.spread(part.shares[0]).T
@@ -115,7 +115,7 @@ class Integrated(Likelihood):
         return parts_of(self.target.panel, self.target.density.n_random)
 
     def _add_up(
-        self, theta: np.ndarray, accuracy: Accuracy, hessian: bool, part: Posterior
+        self, theta: np.ndarray, accuracy: Accuracy, hessian: bool, part: EffectsPosterior
     ) -> Sums:
         weights, error = self.target.panel.weights, part.error[0]
         weight = weights[part.subjects]
@@ -136,6 +136,6 @@ class Integrated(Likelihood):
         )
 
 
-def nodes_of(posterior: Posterior, accuracy: Accuracy = FINE) -> Nodes:
+def nodes_of(posterior: EffectsPosterior, accuracy: Accuracy = FINE) -> Nodes:
     """Those that derivatives need."""
     return posterior.nodes(accuracy.negligible * lattice.ease(posterior.frames))

@@ -203,7 +203,7 @@ def _check_constant(
     pairs = [(encoder.mean_terms, source.w[source.subject[rows]], new.w[place])]
     own = subject_values(new, new.subject_covariates)[place]
     pairs.append((encoder.subject_covariate_terms, source.subject_covariates[rows], own))
-    if solution.problem.spec.label_process.by_subject:
+    if encoder.formulas.gate_per_subject:
         pairs.append((encoder.gate_terms, source.gate[rows], subject_values(new, new.gate)[place]))
     for terms, before, now in pairs:
         slack = _SAME_VALUE * np.abs(before).max(0, initial=0)

@@ -21,7 +21,7 @@ from memoe_ppl.inference.integration.integral import in_parts
 from memoe_ppl.inference.integration.integrand import Density, Detail, Target, conditional
 from memoe_ppl.inference.integration.nodes import Nodes, split_into_tasks
 from memoe_ppl.inference.integration.panel import Batch
-from memoe_ppl.inference.integration.posterior import Posterior, pick_by_weight
+from memoe_ppl.inference.integration.posterior import EffectsPosterior, pick_by_weight
 from memoe_ppl.inference.integration.quadrature import FINE, log_joint_at
 from memoe_ppl.inference.integration.series import ragged_range
 from memoe_ppl.inference.likelihoods.interface import Likelihood
@@ -52,7 +52,7 @@ class SubjectPosterior:
 
     likelihood: Likelihood
     theta: np.ndarray
-    integral: Posterior
+    integral: EffectsPosterior
     labels: LabelProcess
     doubts: list[int]  # counts of subjects whose posterior may be wrong
 
@@ -176,7 +176,7 @@ def over_subjects(
 
     doubts: list[int] = []
 
-    def work(integral: Posterior) -> T:
+    def work(integral: EffectsPosterior) -> T:
         own = [int((~(integral.error < _FAILED)).sum())]
         found = function(SubjectPosterior(likelihood, theta, integral, labels, own))
         doubts.append(max(own))

@@ -51,7 +51,7 @@ def _kind(column: pd.Series) -> str:
     return "prose" if any(isinstance(v, str) and len(v) > _PROSE for v in column) else "text"
 
 
-class Section:
+class PageSection:
     def __init__(self, element: Element, made: dict[str, tuple[str, str]], title: str) -> None:
         self._element, self._made, self._title = element, made, title
 
@@ -156,13 +156,13 @@ class Page:
         self._links, self._main = _add(header, "nav"), _add(body, "main")
         self._first = self.section("Warnings")
 
-    def section(self, title: str) -> Section:
+    def section(self, title: str) -> PageSection:
         """`title` is the library's own text, and gives the anchor."""
         anchor = title.lower().replace(" ", "-")
         _add(self._links, "a", title, href=f"#{anchor}")
         element = _add(self._main, "section", id=anchor)
         _add(element, "h2", title)
-        return Section(element, self.made, title)
+        return PageSection(element, self.made, title)
 
     def link(self, part: str) -> Element:
         anchor, title = self.made[part]

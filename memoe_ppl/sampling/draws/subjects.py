@@ -10,7 +10,7 @@ import numpy as np
 from memoe_ppl.inference.integration.frames import Anchor, Integrand, Scouts
 from memoe_ppl.inference.integration.integral import Reuse, modes_as_scouts, posterior_of
 from memoe_ppl.inference.integration.panel import Panel
-from memoe_ppl.inference.integration.posterior import Posterior
+from memoe_ppl.inference.integration.posterior import EffectsPosterior
 from memoe_ppl.inference.integration.quadrature import Accuracy
 from memoe_ppl.inference.integration.series import ragged_range
 from memoe_ppl.inference.likelihoods.interface import Likelihood
@@ -72,7 +72,9 @@ class NearEstimate:
                 reuse = reuse._replace(plan=grown.plan)
             yield replace(self, reuse=reuse._replace(trusted=True))
 
-    def _probe(self, thetas: np.ndarray, accuracy: Accuracy, scouts: Scouts | None) -> Posterior:
+    def _probe(
+        self, thetas: np.ndarray, accuracy: Accuracy, scouts: Scouts | None
+    ) -> EffectsPosterior:
         reuse = Reuse(self.reuse.anchor, None)
         return posterior_of(
             self.integrand, thetas, self.subjects, accuracy, reuse=reuse, scouts=scouts
@@ -80,7 +82,7 @@ class NearEstimate:
 
     def __call__(
         self, thetas: np.ndarray, accuracy: Accuracy, rng: np.random.Generator | None = None
-    ) -> Posterior:
+    ) -> EffectsPosterior:
         return posterior_of(
             self.integrand, thetas, self.subjects, accuracy, reuse=self.reuse, rng=rng
         )
