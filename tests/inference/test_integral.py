@@ -195,7 +195,9 @@ warnings.simplefilter("ignore")
 seen = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: seen.append(event))
 mm.ReMoE("log_bili ~ years + (1 | id)", 2).fit(mm.datasets.pbc(), n_starts=2)
-assert not [event for event in seen if "backend_compile" in event], seen
 assert "scipy.stats" not in sys.modules
+growth = mm.ReMoE("log_bili ~ years + (1 | id)", 2, labels="subject").fit(mm.datasets.pbc())
+growth.summary(), growth.expert_means(), growth.subject_effects(), growth.to_inference_data(20)
+assert not [event for event in seen if "backend_compile" in event], seen
 """
     subprocess.run([sys.executable, "-c", code], check=True)

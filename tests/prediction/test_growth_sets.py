@@ -28,6 +28,15 @@ def test_each_class_has_its_own_sensitivity(sitka, sitka_fit):
     np.testing.assert_allclose(posterior.sensitivity[:, 0].T, slopes, rtol=1e-2, atol=1e-6)
 
 
+def test_a_wild_history_scales_the_set_and_no_more(sleep_fit):
+    def ends(wild):
+        history = pd.DataFrame({"Subject": -1, "Days": [0, 1], "Reaction": [250, wild]})
+        sets = sleep_fit.prediction_sets({"Subject": [-1], "Days": [2]}, history=history)
+        return sets.intervals[["lower", "upper"]].to_numpy() / wild
+
+    np.testing.assert_allclose(ends(1e12), ends(1e7), rtol=1e-3)
+
+
 def test_a_doubtful_class_does_not_lengthen_a_known_subjects_set():
     """The classes differ only in a level that u absorbs, so either gives the same forecast."""
     rng, ids = np.random.default_rng(0), np.repeat(np.arange(79), 5)

@@ -218,6 +218,8 @@ def test_what_takes_rows_apart_is_refused(fit, data):
             method()
     with pytest.raises(mm.DataError, match="give only later rows"):
         fit.predict()
+    with pytest.raises(mm.DataError, match="two rows at"):
+        fit.predict(data.iloc[[0, 0]], condition=False)
     with pytest.raises(mm.DataError, match="time= gives another"):
         fit.quantile_residuals("x")
     with pytest.raises(mm.DataError, match="no M-step for labels='sticky'"):

@@ -135,6 +135,8 @@ def test_new_responses_follow_the_table(sleep, sleep_fit):
     new = pd.DataFrame({"Subject": [308, 308, -1], "Days": [9, np.nan, 9]}, ["b", "a", "b"])
     drawn = sleep_fit.simulate(0, new)
     assert drawn.index.equals(new.index) and drawn.isna().tolist() == [False, True, False]
+    with pytest.raises(mm.DataError, match="A table comes second"):
+        sleep_fit.simulate(new)
     for condition in False, True:
         y = [sleep_fit.simulate(seed, new, condition=condition).iloc[0] for seed in range(100)]
         gap = np.mean(y) - sleep_fit.predict(new, condition=condition).iloc[0]

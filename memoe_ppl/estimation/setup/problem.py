@@ -37,7 +37,7 @@ from memoe_ppl.inference.search.features import Features
 from memoe_ppl.inference.search.guide import Guide
 from memoe_ppl.inference.standard_columns import Standardised
 from memoe_ppl.program import factors
-from memoe_ppl.program.density import ProgramDensity
+from memoe_ppl.program.density import ProgramDensity, Widths
 from memoe_ppl.program.labels import ByRow
 
 
@@ -176,11 +176,7 @@ class Problem:
         start = -np.inf if since is None else since[design.subject[order]]
         gap[order] = time[order] - np.where(first, start, np.roll(time[order], 1))
         for tied in np.flatnonzero(gap == 0)[:1]:
-            raise DataError(
-                f"Subject {design.subject_ids[design.subject[tied]]} has two rows at "
-                f"{widths.time} = {time[tied]:g}, and this model needs their order. Give each row "
-                "of a subject its own time."
-            )
+            raise tied_rows(design, widths, tied)
         return order, gap[:, None]
 
     def _standardised(self, design: Design, layout: Layout) -> Standardised:
@@ -230,6 +226,14 @@ def _penalty(
         return value, slope, precision
     more = [np.asarray(part) for part in own(theta)]
     return value + float(more[0]), slope + more[1], precision + more[2]
+
+
+def tied_rows(design: Design, widths: Widths, row: int) -> DataError:
+    return DataError(
+        f"Subject {design.subject_ids[design.subject[row]]} has two rows at {widths.time} = "
+        f"{widths.times(design.covariates)[row]:g}, and this model needs their order. Give each "
+        "row of a subject its own time."
+    )
 
 
 def _order(design: Design, residuals: np.ndarray) -> np.ndarray:

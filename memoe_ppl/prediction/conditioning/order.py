@@ -7,6 +7,7 @@ import numpy as np
 from memoe_ppl.design import Design
 from memoe_ppl.design.encoding.arrays import take_rows
 from memoe_ppl.errors import DataError
+from memoe_ppl.estimation.setup.problem import tied_rows
 from memoe_ppl.inference.integration.series import ragged_range
 from memoe_ppl.prediction.conditioning.history import History, stack
 from memoe_ppl.program.density import Widths
@@ -23,7 +24,7 @@ def last_seen(widths: Widths, new: Design, history: History) -> np.ndarray:
         raise DataError(
             f"Subject {new.subject_ids[new.subject[row]]} has a new row at {widths.time} = "
             f"{time[row]:g}, but its history runs to {last[new.subject[row]]:g}. This model reads "
-            "rows in their order: give only later rows, each at its own time, or condition=False."
+            "rows in their order: give only later rows, or condition=False."
         )
     return last
 
@@ -41,6 +42,9 @@ def in_turn(widths: Widths, new: Design, history: History) -> tuple[Design, Hist
     blank = replace(new, y=np.full(len(rows), np.nan), observed=new.observed * np.nan)
     both = stack(new, [blank, seen], np.append(new.subject, history.subject[seen.subject]))
     order = np.lexsort((widths.times(both.covariates), both.subject))
+    places = np.column_stack([both.subject, widths.times(both.covariates)])[order]
+    for row in order[:-1][(places[1:] == places[:-1]).all(1)][:1]:
+        raise tied_rows(both, widths, row)
     first = both.subject[order].searchsorted(new.subject)
     counts = order.argsort()[rows] - first
     earlier = take_rows(

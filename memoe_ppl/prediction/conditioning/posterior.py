@@ -19,7 +19,7 @@ from memoe_ppl.inference.compiled import compiled
 from memoe_ppl.inference.integration.importance import Proposal, even_points, root_of
 from memoe_ppl.inference.integration.integral import in_parts
 from memoe_ppl.inference.integration.integrand import Density, Detail, Target, conditional
-from memoe_ppl.inference.integration.nodes import Nodes, split_into_tasks
+from memoe_ppl.inference.integration.nodes import Nodes, moments, split_into_tasks
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.integration.posterior import EffectsPosterior, pick_by_weight
 from memoe_ppl.inference.integration.quadrature import FINE, log_joint_at
@@ -30,8 +30,9 @@ from memoe_ppl.program.labels import ByRow, LabelProcess
 
 T = TypeVar("T")
 _FAILED = 0.1  # an error of a subject's log-likelihood at which its posterior may be wrong
-# Of a mode's spread. Unless the posterior is near normal it comes twice, for any long tail.
-_WIDEN = np.array([1.4, 3.0])
+# Of a mode's spread. Unless the posterior is near normal it comes thrice, for any long tail: the
+# last time as wide as the prior.
+_WIDEN = 1.4, 3.0
 _SAME_MASS = 0.02  # between the points' log marginal likelihood and the integral's
 _NO_MEMORY = ByRow()  # the state is then the integral's own class
 
@@ -83,10 +84,11 @@ class SubjectPosterior:
         """
         reduced = self.components.reduced()
         modes, q = reduced.modes()[0], reduced.means.shape[-1]
-        copies = ~(modes.weight < RARE) * (1 + (reduced.weights[modes.group, 1] > 0))
-        widths = _WIDEN[ragged_range(copies), None, None]
-        modes = modes.take(np.arange(len(copies)).repeat(copies))
-        proposal = Proposal(modes.group, modes.mean, widths * root_of(modes.covariance))
+        copies = ~(modes.weight < RARE) * np.where(reduced.weights[modes.group, 1] > 0, 3, 1)
+        modes, copy = modes.take(np.arange(len(copies)).repeat(copies)), ragged_range(copies)
+        root = root_of(modes.covariance)
+        roots = np.broadcast_arrays(*(width * root for width in _WIDEN), np.eye(q))
+        proposal = Proposal(modes.group, modes.mean, np.choose(copy[:, None, None], roots))
         points = proposal.place(_mirrored_points(q, count))
         subject, state = (part.repeat(points.shape[1]) for part in modes[:2])
         log_ratios, flat = -proposal.log_density(points).ravel(), np.concatenate(points)
@@ -146,15 +148,18 @@ class SubjectPosterior:
             return slopes
         (modes, place), group = reduced.modes(), components.group
         centres = np.einsum("nj,nja->na", reduced.shares, modes.mean[place[group]])
-        factors = np.column_stack([np.ones(len(run)), nodes.points - centres[run]])
-        factors *= (nodes.weights / whole.weight[group[run]])[:, None]
+        gaps, own = nodes.points - centres[run], group[run]
+        weights = nodes.weights / whole.weight[own]
+        # Their mean is 0 but for rounding, which a wild response's score would magnify.
+        gaps -= moments(own, gaps, weights, len(whole.mean))[1][own]
+        factors = weights[:, None] * np.column_stack([np.ones(len(run)), gaps])
         theta = self.likelihood.allowed(self.theta)
         allowed = (self.likelihood.allowed(self.theta + directions.T) - theta).T
         for state in np.unique(whole.state):
             here = components.state[run] == state
             for a in range(0 if whole.state.any() else 1, factors.shape[1]):
-                own = nodes._replace(weights=factors[:, a]).take(here)
-                scores = self.likelihood.integrand.derivatives(theta, own, Detail.NONE)[0]
+                some = nodes._replace(weights=factors[:, a]).take(here)
+                scores = self.likelihood.integrand.derivatives(theta, some, Detail.NONE)[0]
                 slopes[whole.state == state, a] = scores @ allowed
         return slopes
 
@@ -177,7 +182,7 @@ def over_subjects(
     doubts: list[int] = []
 
     def work(integral: EffectsPosterior) -> T:
-        own = [int((~(integral.error < _FAILED)).sum())]
+        own = [int((~((integral.error < _FAILED) & np.isfinite(integral.log_marginal))).sum())]
         found = function(SubjectPosterior(likelihood, theta, integral, labels, own))
         doubts.append(max(own))
         return found

@@ -227,7 +227,12 @@ class FitResults(PredictingLevels, Describing, Sampling, Checking, ResidualCheck
             As for `predict`, to draw a known subject's effects and class given its rows. Here
             `condition` is False unless it or `history` is given.
         """
-        solution, rng = self._solution, np.random.default_rng(seed)
+        try:
+            solution, rng = self._solution, np.random.default_rng(seed)
+        except (TypeError, ValueError):
+            raise DataError(
+                "seed must be a whole number from 0. A table comes second: simulate(seed, new)."
+            ) from None
         condition = history is not None if condition is None else condition
         design, seen_rows = self._prepare(new, condition, history, history_includes_training)
         if new is not None:  # the order of the draws would follow any responses in it
