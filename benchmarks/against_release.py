@@ -117,7 +117,8 @@ def methods(fit, data, folder, samplers):
         "loo": lambda: fit.loo().pointwise,
         "quantile_residuals": lambda: fit.quantile_residuals("t"),
         "residual_correlation": lambda: fit.residual_correlation("t"),
-        "diagnostics": lambda: fit.diagnostics("t"),
+        # The checks of the random effects rest on one random draw.
+        "diagnostics": lambda: fit.diagnostics("t").filter(regex="^(?!random)", axis=0),
         "predictive_check": lambda: fit.predictive_check("t"),
         "plot": lambda: len(fit.plot.trajectories("t").lines),
         "save": reopened,

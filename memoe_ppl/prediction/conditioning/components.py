@@ -16,8 +16,8 @@ RARE = 1e-6  # the shape of a less probable state does not matter
 _SOFTNESS = 0.5  # of the few normals' own spread; it makes them overlap, and so their sum smooth
 _LEAST_BLUR = 1e-20  # gives a normal of one point a covariance that can be inverted
 _SWEEPS = 12
-_APART = 2.0  # deviations of their difference; the parts of one normal lie under 1 apart
-_EMPTY = 1e-12  # of its state's weight
+_VALLEY = np.log(0.8)  # a shallower dip in the few normals' sum may be a ripple of theirs
+_WAY = np.linspace(0, 1, 9)  # where a dip is sought, from one's mean to another's
 
 
 class Components(NamedTuple):
@@ -84,17 +84,13 @@ class Reduced(NamedTuple):
         return Components(*own, weight, *(p.reshape(len(weight), *p.shape[2:]) for p in parts))
 
     def modes(self) -> tuple[Components, np.ndarray]:
-        """One normal for those that overlap; and the place of each among these, [G, J]."""
-        gap, q = self.means[:, :, None] - self.means[:, None], self.means.shape[-1]
-        root = root_of(self.covariances[:, :, None] + self.covariances[:, None])
-        distance = (np.linalg.solve(root, gap[..., None]) ** 2).sum((-2, -1)) if q else gap.sum(-1)
-        real = self.weights > _EMPTY
-        linked = (distance < _APART**2) & real[:, None] & real[..., None] | np.eye(FEW, dtype=bool)
-        leader = np.linalg.matrix_power(linked, FEW).argmax(-1)
-        leader = np.where(real, leader, leader[np.arange(len(real)), real.argmax(1), None])
-        place = np.unique(leader + FEW * np.arange(len(real))[:, None], return_inverse=True)[1]
+        """One normal for each mode of their sum; and the place of each among these, [G, J]."""
+        leader = np.zeros(self.weights.shape, int)
+        if (several := self.weights[:, 1:].any(1)).any():
+            leader[several] = _leaders(*(part[several] for part in self[1:-1]))
+        place = np.unique(leader + FEW * np.arange(len(leader))[:, None], return_inverse=True)[1]
         order = np.argsort(place := place.ravel(), kind="stable")
-        return self.flat().take(order).merged(place[order]), place.reshape(real.shape)
+        return self.flat().take(order).merged(place[order]), place.reshape(leader.shape)
 
 
 def run_numbers(*keys: np.ndarray) -> np.ndarray:
@@ -111,6 +107,25 @@ def _far_from_normal(own: Components, whole: Components, group: np.ndarray) -> n
     found = add_runs(own.weight[:, None] * squares * np.hstack([white, squares]), first)
     found[:, -1] -= q * (q + 2)
     return (np.abs(found).max(1) > _NEARLY_NORMAL) & (np.bincount(group) > 1)
+
+
+def _leaders(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """[G, J]. Each normal follows the one at the highest density that no valley parts it from."""
+    ways = (
+        means[:, :, None, None] + _WAY[:, None] * (means[:, None] - means[:, :, None])[..., None, :]
+    )
+    whitener, flat = (
+        np.linalg.inv(root_of(covariances)),
+        ways.reshape(len(ways), 1, -1, ways.shape[-1]),
+    )
+    log_peak = np.log(weights + TINY) + np.linalg.slogdet(whitener)[1]
+    squares = (((flat - means[:, :, None]) @ whitener.mT) ** 2).sum(-1)
+    log_density = np.logaddexp.reduce(log_peak[..., None] - squares / 2, 1).reshape(ways.shape[:-1])
+    reached = log_density.min(-1) > log_density[..., 0] + _VALLEY
+    leader = np.where(reached, log_density[..., -1], -np.inf).argmax(-1)
+    for _ in range(FEW):
+        leader = np.take_along_axis(leader, leader, 1)
+    return leader
 
 
 def _fits(own: Components, group: np.ndarray, shares: np.ndarray) -> list[np.ndarray]:
