@@ -4,17 +4,19 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from memoe_ppl.inference.floors import TINY
 from memoe_ppl.inference.integration.importance import root_of
 from memoe_ppl.inference.integration.nodes import moments
 from memoe_ppl.inference.integration.panel import add_runs
+from memoe_ppl.inference.standard_columns import softmax
 
 FEW = 4  # normals that stand for a distribution that is far from normal
 _NEARLY_NORMAL = 0.05  # skewness and excess kurtosis; they move a 95% set's mass by under 0.001
 RARE = 1e-6  # the shape of a less probable state does not matter
 _SOFTNESS = 0.5  # of the few normals' own spread; it makes them overlap, and so their sum smooth
-_LEAST_BLUR = 1e-20  # gives a normal of one point a covariance that can be inverted
+_LEAST_BLUR = 1e-12  # of the whole's variance; less is lost in rounding
 _SWEEPS = 12
 _VALLEY = np.log(0.8)  # a shallower dip in the few normals' sum may be a ripple of theirs
 _WAY = np.linspace(0, 1, 9)  # where a dip is sought, from one's mean to another's
@@ -59,13 +61,19 @@ class Components(NamedTuple):
     def reduced(self) -> "Reduced":
         """A few normals for each subject and state, which keep its mean and covariance."""
         group = self.group
-        whole, shares = self.merged(group), np.eye(FEW)[np.zeros_like(group)]
-        relative = self._replace(weight=self.weight / whole.weight[group])
-        far = _far_from_normal(relative, whole, group) & (whole.weight > RARE)
-        if far.any():
-            shares[far[group]] = _shares(relative.take(far[group]))
-        weights, means, covariances = _fits(relative, group, shares)
-        return Reduced(whole, weights, means, covariances, shares)
+        whole, shares = self.merged(group), np.zeros((FEW, len(group)))
+        relative, shares[0] = self._replace(weight=self.weight / whole.weight[group]), 1
+        whitener = np.linalg.inv(root_of(whole.covariance))[group]
+        white = relative._replace(
+            mean=np.einsum("nab,nb->na", whitener, self.mean - whole.mean[group])
+        )
+        if self.covariance.any():
+            white = white._replace(covariance=whitener @ self.covariance @ whitener.mT)
+        if (far := (_far_from_normal(white, group) & (whole.weight > RARE))[group]).any():
+            shares[:, far] = _shares(white.take(far))
+        each = (relative._replace(weight=relative.weight * own).merged(group)[2:] for own in shares)
+        weights, means, covariances = (np.stack(part, 1) for part in zip(*each, strict=True))
+        return Reduced(whole, weights, means, covariances, shares.T)
 
 
 class Reduced(NamedTuple):
@@ -98,13 +106,11 @@ def run_numbers(*keys: np.ndarray) -> np.ndarray:
     return np.cumsum(np.any([np.diff(key, prepend=key[:1]) for key in keys], 0))
 
 
-def _far_from_normal(own: Components, whole: Components, group: np.ndarray) -> np.ndarray:
-    """By Mardia's moments of the components' means."""
-    q, first = own.mean.shape[1], np.flatnonzero(np.diff(group, prepend=-1))
-    whitener = np.linalg.inv(root_of(whole.covariance))
-    white = np.einsum("nab,nb->na", whitener[group], own.mean - whole.mean[group])
-    squares = (white**2).sum(1, keepdims=True)
-    found = add_runs(own.weight[:, None] * squares * np.hstack([white, squares]), first)
+def _far_from_normal(white: Components, group: np.ndarray) -> np.ndarray:
+    """By Mardia's moments of the means, where each group has the mean 0 and the covariance I."""
+    q, squares = white.mean.shape[1], np.einsum("na,na->n", white.mean, white.mean)
+    weight = white.weight * squares
+    found = np.transpose([np.bincount(group, weight * own) for own in (*white.mean.T, squares)])
     found[:, -1] -= q * (q + 2)
     return (np.abs(found).max(1) > _NEARLY_NORMAL) & (np.bincount(group) > 1)
 
@@ -128,15 +134,10 @@ def _leaders(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) ->
     return leader
 
 
-def _fits(own: Components, group: np.ndarray, shares: np.ndarray) -> list[np.ndarray]:
-    """The weights, means and covariances that the `shares` give, each [G, J, ...]."""
-    each = (own._replace(weight=own.weight * share).merged(group)[2:] for share in shares.T)
-    return [np.stack(part, 1) for part in zip(*each, strict=True)]
-
-
 def _shares(own: Components) -> np.ndarray:
-    """Share each component among a few normals, [N, J]."""
-    group, points, q = own.group, own.mean, own.mean.shape[1]
+    """Share each component among a few normals, [J, N]. Each group has the mean 0 and the
+    covariance I."""
+    group, points, (n, q) = own.group, own.mean, own.mean.shape
     label, count = np.zeros_like(group), group[-1] + 1
     for fresh in range(1, FEW):  # halve the widest normal across its longest axis
         place = group * FEW + label
@@ -145,15 +146,22 @@ def _shares(own: Components) -> np.ndarray:
         widest = (np.sqrt(mass) * sizes[:, -1]).reshape(count, FEW).argmax(1)
         beyond = np.einsum("na,na->n", points - mean[place], axes[place, :, -1]) > 0
         label[beyond & (label == widest[group])] = fresh
-    mass, mean, covariance = _fits(own, group, np.eye(FEW)[label])
-    blur = _SOFTNESS * np.einsum("gj,gjab->gab", mass, covariance) + _LEAST_BLUR * np.eye(q)
-    for sweep in range(_SWEEPS):  # EM, blurred so that no normal shrinks onto a single point
-        whitener = np.linalg.inv(root_of(covariance + blur[:, None]))
-        white = np.einsum("njab,njb->nja", whitener[group], points[:, None] - mean[group])
-        log_terms = (np.log(mass + TINY) + np.linalg.slogdet(whitener)[1])[group]
-        log_terms -= 0.5 * np.einsum("nja,nja->nj", white, white)
-        shares = np.exp(np.maximum(log_terms - log_terms.max(1, keepdims=True), -100))
-        shares /= shares.sum(1, keepdims=True)
-        if sweep < _SWEEPS - 1:
-            mass, mean, covariance = _fits(own, group, shares)
+    # Moments are sums of these powers, and a normal's log density is linear in them.
+    squares = (own.covariance + points[:, :, None] * points[:, None]).reshape(n, -1)
+    values, size = np.hstack([np.ones((n, 1)), points, squares]), 1 + q + q * q
+    columns = (size * group[:, None] + np.arange(size)).ravel()
+    powers = scipy.sparse.csr_array((values.ravel(), columns, size * np.arange(n + 1)))
+    shares, blur = 1.0 * (label == np.arange(FEW)[:, None]), None
+    for _ in range(_SWEEPS):  # EM, blurred so that no normal shrinks onto a single point
+        sums = (powers.T @ (shares * own.weight).T).reshape(count, size, FEW).mT
+        mass = sums[..., :1] + TINY
+        mean, second = np.split(sums[..., 1:] / mass, [q], -1)
+        covariance = second.reshape(count, FEW, q, q) - mean[..., None] * mean[..., None, :]
+        if blur is None:
+            blur = _SOFTNESS * (mass[..., None] * covariance).sum(1, keepdims=True)
+        precision = np.linalg.inv(covariance + blur + _LEAST_BLUR * np.eye(q))
+        slope = (precision @ mean[..., None])[..., 0]
+        level = np.linalg.slogdet(precision)[1] - (slope * mean).sum(-1)
+        terms = np.log(mass) + level[..., None] / 2, slope, -precision.reshape(second.shape) / 2
+        shares = softmax((powers @ np.concatenate(terms, -1).mT.reshape(-1, FEW)).T.copy(), 0)[0]
     return shares

@@ -22,7 +22,7 @@ from memoe_ppl.inference.integration.integrand import Density, Detail, Target, c
 from memoe_ppl.inference.integration.nodes import Nodes, moments, split_into_tasks
 from memoe_ppl.inference.integration.panel import Batch
 from memoe_ppl.inference.integration.posterior import EffectsPosterior, pick_by_weight
-from memoe_ppl.inference.integration.quadrature import FINE, log_joint_at
+from memoe_ppl.inference.integration.quadrature import COARSE, FINE, log_joint_at
 from memoe_ppl.inference.integration.series import ragged_range
 from memoe_ppl.inference.likelihoods.interface import Likelihood
 from memoe_ppl.prediction.conditioning.components import RARE, Components, Reduced, run_numbers
@@ -55,6 +55,7 @@ class SubjectPosterior:
     theta: np.ndarray
     integral: EffectsPosterior
     labels: LabelProcess
+    negligible: float  # of its class's weight; a lighter node is left out
     doubts: list[int]  # counts of subjects whose posterior may be wrong
 
     @property
@@ -115,7 +116,7 @@ class SubjectPosterior:
     @functools.cached_property
     def _parts(self) -> tuple[Components, Nodes, np.ndarray]:
         """The components, the nodes that they are made from, and each node's component."""
-        nodes = self.integral.nodes_of_every_class(FINE.negligible)
+        nodes = self.integral.nodes_of_every_class(self.negligible)
         # Whoever has no density at all is lost to the integral, and `over_subjects` says so.
         lost = np.setdiff1d(self.integral.subjects, nodes.subject)
         nowhere = np.full((len(lost), nodes.points.shape[1]), np.nan)
@@ -172,23 +173,24 @@ def over_subjects(
     *,
     count: int | None = None,
     rng: np.random.Generator | None = None,
-    warns: bool = True,
+    rough: bool = False,
 ) -> Iterator[T]:
     """Apply `function` to the posteriors of the first `count` subjects, or all, part by part.
 
-    Give the model's `labels` if their memory matters, and `rng` for draws.
+    Give the model's `labels` if their memory matters, and `rng` for draws. A `rough` posterior
+    only guides a sampler: it lacks its lightest nodes, and its errors are not warned of.
     """
 
-    doubts: list[int] = []
+    doubts, negligible = list[int](), (COARSE if rough else FINE).negligible
 
     def work(integral: EffectsPosterior) -> T:
         own = [int((~((integral.error < _FAILED) & np.isfinite(integral.log_marginal))).sum())]
-        found = function(SubjectPosterior(likelihood, theta, integral, labels, own))
+        found = function(SubjectPosterior(likelihood, theta, integral, labels, negligible, own))
         doubts.append(max(own))
         return found
 
     yield from in_parts(work, likelihood.integrand, likelihood.allowed(theta), count, rng)
-    if warns and any(doubts):
+    if not rough and any(doubts):
         warn(
             f"For {sum(doubts)} of {likelihood.target.panel.n_subjects} subjects the random "
             "effects given their rows could not be found accurately, so their results may be "

@@ -110,7 +110,7 @@ def _propose(series: _Series, at: _Stretches) -> Proposal:
     ends, which = np.unique(ends, axis=0, return_inverse=True)  # the empty prefixes come first
     empty, (before, after) = (ends[:, 0] == 0).sum(), which.reshape(2, count)
     likelihood = series.problem.likelihood(series.prefixes(ends[empty:])[0])
-    parts = over_subjects(_modes, likelihood, series.theta, count=len(ends) - empty, warns=False)
+    parts = over_subjects(_modes, likelihood, series.theta, count=len(ends) - empty, rough=True)
     modes = Components.joined(parts)
     modes = modes.take(np.lexsort((-modes.weight, modes.subject)))
     place = empty + modes.subject, ragged_range(np.bincount(modes.subject))
