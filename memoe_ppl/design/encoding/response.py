@@ -27,7 +27,7 @@ def check_left_side(formulas: Formulas, kind: str) -> None:
     response = response_of(formulas)
     if response.kind == "cbind" and kind != "trials":
         raise DataError(
-            f"{response.text} counts successes and failures, which needs family='binomial'. object "
+            f"{response.text} counts successes and failures, which needs family='binomial'. Any "
             "other family takes one column."
         )
     if formulas.censor is not None and kind != "real":

@@ -13,7 +13,7 @@ from memoe_ppl.inference.integration.panel import add_runs
 from memoe_ppl.inference.standard_columns import softmax
 
 FEW = 4  # normals that stand for a distribution that is far from normal
-_NEARLY_NORMAL = 0.05  # skewness and excess kurtosis; they move a 95% set's mass by under 0.001
+_NEARLY_NORMAL = 0.05  # skewness and excess kurtosis; with less, one normal serves
 RARE = 1e-6  # the shape of a less probable state does not matter
 _SOFTNESS = 0.5  # of the few normals' own spread; it makes them overlap, and so their sum smooth
 _LEAST_BLUR = 1e-12  # of the whole's variance; less is lost in rounding
@@ -64,9 +64,8 @@ class Components(NamedTuple):
         whole, shares = self.merged(group), np.zeros((FEW, len(group)))
         relative, shares[0] = self._replace(weight=self.weight / whole.weight[group]), 1
         whitener = np.linalg.inv(root_of(whole.covariance))[group]
-        white = relative._replace(
-            mean=np.einsum("nab,nb->na", whitener, self.mean - whole.mean[group])
-        )
+        gaps = self.mean - whole.mean[group]
+        white = relative._replace(mean=np.einsum("nab,nb->na", whitener, gaps))
         if self.covariance.any():
             white = white._replace(covariance=whitener @ self.covariance @ whitener.mT)
         if (far := (_far_from_normal(white, group) & (whole.weight > RARE))[group]).any():
@@ -117,13 +116,9 @@ def _far_from_normal(white: Components, group: np.ndarray) -> np.ndarray:
 
 def _leaders(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     """[G, J]. Each normal follows the one at the highest density that no valley parts it from."""
-    ways = (
-        means[:, :, None, None] + _WAY[:, None] * (means[:, None] - means[:, :, None])[..., None, :]
-    )
-    whitener, flat = (
-        np.linalg.inv(root_of(covariances)),
-        ways.reshape(len(ways), 1, -1, ways.shape[-1]),
-    )
+    gaps, whitener = means[:, None] - means[:, :, None], np.linalg.inv(root_of(covariances))
+    ways = means[:, :, None, None] + _WAY[:, None] * gaps[..., None, :]  # [G, from, to, way, q]
+    flat = ways.reshape(len(ways), 1, -1, ways.shape[-1])
     log_peak = np.log(weights + TINY) + np.linalg.slogdet(whitener)[1]
     squares = (((flat - means[:, :, None]) @ whitener.mT) ** 2).sum(-1)
     log_density = np.logaddexp.reduce(log_peak[..., None] - squares / 2, 1).reshape(ways.shape[:-1])

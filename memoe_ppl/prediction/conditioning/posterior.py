@@ -30,8 +30,8 @@ from memoe_ppl.program.labels import ByRow, LabelProcess
 
 T = TypeVar("T")
 _FAILED = 0.1  # an error of a subject's log-likelihood at which its posterior may be wrong
-# Of a mode's spread. Unless the posterior is near normal it comes thrice, for any long tail: the
-# last time as wide as the prior.
+# Of a mode's spread. Near normal, the first serves. Otherwise the mode also gets points at the
+# second, and points as wide as the prior, for any long tail.
 _WIDEN = 1.4, 3.0
 _SAME_MASS = 0.02  # between the points' log marginal likelihood and the integral's
 _NO_MEMORY = ByRow()  # the state is then the integral's own class
@@ -70,9 +70,8 @@ class SubjectPosterior:
         if directions.size and whole.state.any():
             run = run_numbers(whole.subject)
             first = np.flatnonzero(np.diff(run, prepend=-1))
-            logits = np.log(whole.weight)[:, None] + slopes[:, 0] @ standard_draws(
-                len(directions.T)
-            )
+            changes = slopes[:, 0] @ standard_draws(directions.shape[1])
+            logits = np.log(whole.weight)[:, None] + changes
             averaged = np.exp(logits - np.logaddexp.reduceat(logits, first)[run]).mean(1)
             weight = np.where(whole.weight > RARE, averaged, whole.weight)
             whole = whole._replace(weight=weight / np.bincount(run, weight)[run])
@@ -180,7 +179,6 @@ def over_subjects(
     Give the model's `labels` if their memory matters, and `rng` for draws. A `rough` posterior
     only guides a sampler: it lacks its lightest nodes, and its errors are not warned of.
     """
-
     doubts, negligible = list[int](), (COARSE if rough else FINE).negligible
 
     def work(integral: EffectsPosterior) -> T:
