@@ -80,8 +80,7 @@ class Family(ABC):
 
     def latent(self, distribution: NumPyroDistribution, mean: Array) -> tuple[ArrayLike, ArrayLike]:
         """In compiled code: the linear predictor of one of the `distributions`, and the variance
-        that the family adds on that scale (Nakagawa, Johnson and Schielzeth, 2017), where the
-        responses have this `mean`."""
+        that the family adds on that scale, where the responses have this `mean`."""
         return distribution.mean, distribution.variance
 
     def begin_draw(
