@@ -62,7 +62,7 @@ def pile_up(solution: Solution) -> str:
 def rounded_limits(solution: Solution) -> str:
     """A warning if rows pile up just inside their own limits, as rounding leaves censored ones."""
     design = solution.design
-    if solution.problem.density.bounded_by != "limits":
+    if not solution.problem.density.censored:
         return ""
     exact = ~(design.y[:, None] == design.bounds).any(1)
     steps, spread = np.diff(np.unique(design.y[exact])), design.y.std()

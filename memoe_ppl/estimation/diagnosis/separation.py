@@ -71,7 +71,7 @@ def one_sided_directions(solution: Solution) -> dict[int, np.ndarray]:
     """
     problem, theta, found = solution.problem, solution.theta, {}
     layout, density = problem.layout, problem.density
-    if density.support not in ("count", "binary") and density.bounded_by != "limits":
+    if not (density.discrete or density.censored):
         return {}
     width = layout.own + layout.shared - layout.kappa
     x = solution.measured.design.x @ problem.coordinates.standardisation.x_map[:, :width]

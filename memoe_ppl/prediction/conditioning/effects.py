@@ -32,6 +32,8 @@ class Effects(NamedTuple):
 
 def expected_effects(solution: Solution) -> np.ndarray:
     """E[u | y], [S, q]."""
+    if not solution.problem.density.n_random:
+        return np.zeros((len(solution.design.w), 0))
     return _summarise(solution, lambda u, _: [u.merged(run_numbers(u.subject)).mean])[0]
 
 

@@ -33,10 +33,10 @@ _ACROSS_ORDERS = {1: 9, 2: 5, 3: 3}  # by the number of directions other than th
 Rule = tuple[np.ndarray, np.ndarray] | None  # points and weights; None where the mean of e serves
 
 
-def rule_for(density: ProgramDensity, transform: Transform | None, normal: bool = True) -> Rule:
-    """For a `normal` component, or for a point."""
+def rule_for(density: ProgramDensity, transform: Transform | None) -> Rule:
+    """For a normal distribution of e."""
     q = density.n_random
-    if not (q and normal) or (density.linear if transform is None else density.quadratic):
+    if not q or (density.linear if transform is None else density.quadratic):
         return None
     if transform is None:
         line = np.arange(-_REACH, _REACH + _SPACING / 2, _SPACING)

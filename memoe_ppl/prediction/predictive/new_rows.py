@@ -101,7 +101,7 @@ class Predictive:
         for normal in np.unique(spread).tolist():
             subject, state, weight, mean, covariance = components.take(spread == normal)
             root = root_of(covariance) if normal else covariance
-            rule = rule_for(density, transform, normal)
+            rule = rule_for(density, transform) if normal else None
             at_rule = functools.partial(kernel, rule=rule, transform=transform)
             counts = np.bincount(subject, minlength=len(self.new.w))[self.new.subject]
             rows = np.flatnonzero(counts)

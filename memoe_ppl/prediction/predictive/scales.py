@@ -104,7 +104,7 @@ def log_jacobians(solution: Solution, design: Design, transform: Transform) -> n
 
 def censored_rows(solution: Solution, design: Design) -> np.ndarray:
     at_bound = (design.y[:, None] == design.bounds).any(1)
-    return at_bound & (solution.problem.density.censored)
+    return at_bound & solution.problem.density.censored
 
 
 def original_responses(solution: Solution, design: Design, transform: Transform) -> np.ndarray:

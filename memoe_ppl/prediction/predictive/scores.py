@@ -19,10 +19,12 @@ def log_predictive(solution: Solution, new: Design, history: History, by_row: bo
     """
     problem, theta, widths = solution.problem, solution.theta, solution.problem.density.widths
     new = dataclasses.replace(new, observed=np.full(new.observed.shape, np.nan))
-    new, history = in_turn(widths, new, history) if by_row else (new, history)
-    last_seen(widths, new, history)
-    group = np.arange(len(new.y)) if by_row else new.subject
-    owner = new.subject if by_row else np.arange(len(new.w))
+    if by_row:
+        new, history = in_turn(widths, new, history)
+        group, owner = np.arange(len(new.y)), new.subject
+    else:
+        last_seen(widths, new, history)  # for its check
+        group, owner = new.subject, np.arange(len(new.w))
     counts = history.rows_by_subject(len(new.w))
     order = np.argsort(history.design.subject, kind="stable")
     first = np.cumsum(counts) - counts

@@ -57,12 +57,13 @@ def predictive_mixture(predictive: Predictive) -> Mixture:
     location = experts.location + (means - whole.mean[at, None]) @ slope.mT
     rest = experts.location_variance + np.einsum("nka,njab,nkb->njk", slope, covariances, slope)
     # Side by side for each row: its subject's states, their normals and the experts.
-    place, counts = np.nonzero(weights != 0), np.bincount(row, (weights != 0).sum((1, 2)))
-    column = ragged_range(counts.astype(int))
+    place = np.nonzero(weights)
+    line = row[place[0]]
+    column = ragged_range(np.bincount(line))
 
     def by_row(values: np.ndarray, padding: float = 1.0) -> np.ndarray:
         found = np.full((len(rows), column.max() + 1, 1), padding)
-        found[row[place[0]], column, 0] = np.broadcast_to(values, weights.shape)[place]
+        found[line, column, 0] = np.broadcast_to(values, weights.shape)[place]
         return found
 
     spread = by_row(np.minimum(experts.log_variance_sd, _MOST_SPREAD))
